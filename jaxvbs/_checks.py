@@ -1,0 +1,170 @@
+"""Rules on input values, stated once.
+
+A rule on a concrete value is evaluated by NumPy and raises at once. On a traced value it is
+evaluated by JAX and ends up in the status.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from ._algebra import CROSSOVER
+
+
+class Rule(NamedTuple):
+    holds: Any
+    message: str
+
+
+def is_traced(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def enforce(rules: Iterable[Rule]) -> None:
+    """Raise for the first rule that is known to be broken."""
+    for rule in rules:
+        if not is_traced(rule.holds) and not rule.holds:
+            raise ValueError(rule.message)
+
+
+def all_hold(rules: Iterable[Rule]) -> Bool[Array, ""]:
+    return jnp.stack([jnp.asarray(rule.holds) for rule in rules]).all()
+
+
+def as_numbers(name: str, value: Any) -> Any:
+    """A JAX array if `value` holds one, else a NumPy array in its full precision."""
+    if is_traced(value) or isinstance(value, jax.Array):
+        array: Any = jnp.asarray(value)
+    else:
+        try:
+            if hasattr(value, "to_numpy") and np.asarray(value).dtype == object:
+                value = value.to_numpy(dtype=float, na_value=np.nan)
+            array = np.asarray(value)
+            if array.dtype == object:
+                array = array.astype(float)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be a regular array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, but its dtype is {array.dtype}.")
+    return np.where(value.mask, np.nan, array) if np.ma.isMaskedArray(value) else array
+
+
+def as_array(name: str, value: Any) -> Array:
+    """A floating-point JAX array. Integers and Python numbers take the others' precision."""
+    array = as_numbers(name, value)
+    if array.dtype.kind != "f" or isinstance(value, float | list | tuple):
+        return _weakly_typed(array)
+    return jnp.asarray(array) if is_traced(array) else _concrete(array)
+
+
+def _concrete(array: Any) -> Array:
+    # Inside a user's `jit` a constant stays a constant, so that it can still be checked.
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(array)
+
+
+def _weakly_typed(array: Any) -> Array:
+    if is_traced(array):
+        return array if array.dtype.kind == "f" else array * 1.0
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(np.asarray(array, float)) if array.ndim else jnp.asarray(float(array))
+
+
+def as_scalar(name: str, value: Any) -> Array:
+    array = as_array(name, value)
+    if array.ndim:
+        raise ValueError(f"{name} must be one number, but has shape {array.shape}.")
+    return array
+
+
+def as_matrix(name: str, value: Any) -> Array:
+    """A matrix, with or without a leading time axis. A number is a 1 × 1 matrix."""
+    array = as_array(name, value)
+    if array.size == 1 and array.ndim < 2:
+        with jax.ensure_compile_time_eval():
+            return array.reshape(1, 1)
+    if array.ndim not in (2, 3) or 0 in array.shape[-2:]:
+        remedy = (
+            "Write a row as (1, n), a column as (n, 1), and one number for each step as (n, 1, 1)."
+            if array.ndim == 1
+            else "For a batch, use jax.vmap or smooth_batch."
+        )
+        raise ValueError(
+            f"{name} must be a matrix, or matrices along one leading time axis, "
+            f"but has shape {array.shape}. {remedy}"
+        )
+    return array
+
+
+def as_square(name: str, value: Any) -> Array:
+    array = as_matrix(name, value)
+    if array.shape[-1] != array.shape[-2]:
+        raise ValueError(f"{name} must be square, but has shape {array.shape}.")
+    return array
+
+
+def positive_integer(name: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
+        raise ValueError(f"{name} must be a positive Python integer, but is {value!r}.")
+    return int(value)
+
+
+def inspectable(array: Any) -> tuple[Any, Any]:
+    """The array and its namespace: NumPy, which compiles nothing, unless it is traced."""
+    return (jax.lax.stop_gradient(array), jnp) if is_traced(array) else (np.asarray(array), np)
+
+
+def finite(name: str, array: Array) -> Rule:
+    value, xp = inspectable(array)
+    return Rule(xp.isfinite(value).all(), f"{name} must be finite, but holds NaN or infinity.")
+
+
+def above(name: str, number: Array, bound: float, why: str = "") -> Rule:
+    value, xp = inspectable(number)
+    shown = "" if xp is jnp else f", but is {value}"
+    message = f"{name} must be finite and greater than {bound}{why}{shown}."
+    return Rule((value > bound) & xp.isfinite(value), message)
+
+
+def discount_in_range(discount: Array) -> Rule:
+    value, xp = inspectable(discount)
+    shown = "" if xp is jnp else f", but is {value}"
+    message = f"discount must lie in (0, 1]{shown}. Use 1 for constant noise."
+    return Rule((value > 0) & (value <= 1), message)
+
+
+def covariance(name: str, array: Array, *, definite: str | None = None) -> Iterator[Rule]:
+    """The rules for a covariance. Give `definite`, a remedy, if it must not be singular."""
+    yield finite(name, array)
+    a, xp = inspectable(array)
+    eps, identity = np.finfo(a.dtype).eps, np.eye(a.shape[-1], dtype=a.dtype)
+    # On the scale of correlations the tolerances have no units.
+    deviation = xp.sqrt(xp.abs(xp.diagonal(a, axis1=-2, axis2=-1)))
+    unit = xp.where(deviation > 0, deviation, 1)
+    a = a / unit[..., :, None] / unit[..., None, :]
+    yield Rule((xp.abs(a - a.mT) <= 1e-4).all(), f"{name} must be symmetric, but is not.")
+    yield Rule(
+        _is_definite(a + eps**0.6 * identity, xp),
+        f"{name} must be positive {'' if definite else 'semi'}definite, "
+        "but has a negative eigenvalue.",
+    )
+    if definite:
+        yield Rule(
+            _is_definite(a - 2 * len(identity) * eps * identity, xp),
+            f"{name} must be positive definite, but is singular. {definite}",
+        )
+
+
+def _is_definite(a: Any, xp: Any) -> Any:
+    if xp is jnp and a.shape[-1] > CROSSOVER:
+        return jnp.isfinite(jnp.linalg.cholesky(a)).all()
+    positive = True
+    while a.shape[-1]:
+        pivot = a[..., :1, :1]
+        positive &= pivot > 0
+        a = a[..., 1:, 1:] - a[..., 1:, :1] * a[..., :1, 1:] / xp.where(pivot > 0, pivot, np.inf)
+    return xp.all(positive)

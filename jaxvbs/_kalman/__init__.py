@@ -1,0 +1,1 @@
+"""Gaussian inference for given noise covariances, as scans over time."""

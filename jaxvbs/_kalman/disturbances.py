@@ -1,0 +1,36 @@
+"""The disturbance smoother (Durbin and Koopman), which is all that a sweep needs.
+
+It inverts no state covariance, so the process noise may be singular.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._algebra import dot
+from .filter import Innovation, kalman_filter
+from .system import Steps, System
+
+
+class Disturbance(NamedTuple):
+    """Given all measurements, a noise of covariance Σ has mean Σ r and covariance Σ - Σ N Σ."""
+
+    r: Float[Array, "*T d"]
+    N: Float[Array, "*T d d"]
+
+
+def smooth_disturbances(system: System) -> tuple[Disturbance, Disturbance]:
+    """The process noise and the measurement noise of every step."""
+
+    def retreat(later: Disturbance, step: Steps, innovation: Innovation) -> tuple:
+        (r, N), (v, _, F_inverse, K), C = later, innovation, step.C
+        L = step.A - dot(K, C)
+        u, D = dot(F_inverse, v) - dot(K.T, r), F_inverse + dot(K.T, N, K)
+        earlier = Disturbance(
+            dot(C.T, u) + dot(step.A.T, r), dot(C.T, F_inverse, C) + dot(L.T, N, L)
+        )
+        return earlier, (Disturbance(step.into_noise(r), step.gather(N)), Disturbance(u, D))
+
+    nothing = Disturbance(jnp.zeros_like(system.m0), jnp.zeros_like(system.P0))
+    return system.scan(retreat, nothing, kalman_filter(system), reverse=True)[1]

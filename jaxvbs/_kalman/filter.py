@@ -1,0 +1,55 @@
+"""The Kalman filter."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._algebra import cholesky, diagonal, dot, fortify, restrict, restricted_inverse, solve_lower
+from .system import Steps, System
+
+Moments = tuple[Float[Array, " nx"], Float[Array, "nx nx"]]
+
+
+class Innovation(NamedTuple):
+    """A prediction error v of covariance F, and its gain K on the next state.
+
+    Missing entries have zeros in `F_inverse` and `K`.
+    """
+
+    v: Float[Array, "*T ny"]
+    F: Float[Array, "*T ny ny"]
+    F_inverse: Float[Array, "*T ny ny"]
+    K: Float[Array, "*T nx ny"]
+
+
+def _advance(moments: Moments, step: Steps) -> tuple[Moments, Innovation]:
+    """Update and predict at once, which shortens the chain that each step must wait for."""
+    (m, P), A, C = moments, step.A, step.C
+    PC = dot(P, C.T)
+    v = step.y - dot(C, m)
+    F = fortify(dot(C, PC) + step.R)
+    F_inverse = restricted_inverse(F, step.observed)
+    K = dot(dot(A, PC), F_inverse)
+    # Joseph's form is a sum of positive terms, whatever the rounding in K.
+    L = A - dot(K, C)
+    P = fortify(dot(L, P, L.T) + dot(K, step.R, K.T) + step.spread(step.Q))
+    return (step.propagate(m) + dot(K, v), P), Innovation(v, F, F_inverse, K)
+
+
+def kalman_filter(system: System) -> Innovation:
+    return system.scan(lambda moments, step, _: _advance(moments, step), (system.m0, system.P0))[1]
+
+
+def likelihood(system: System) -> tuple[Float[Array, ""], Float[Array, "T ny"]]:
+    """The log-likelihood, and the standardised innovations with zeros where y is missing."""
+
+    def standardise(moments: Moments, step: Steps, _: None) -> tuple[Moments, tuple]:
+        moments, (v, F, *_) = _advance(moments, step)
+        L = cholesky(restrict(F, step.observed))
+        z = solve_lower(L, jnp.where(step.observed, v, 0))
+        terms = z**2 / 2 + jnp.log(diagonal(L) * (2 * jnp.pi) ** 0.5)
+        return moments, (jnp.sum(jnp.where(step.observed, terms, 0)), z)
+
+    _, (surprise, z) = system.scan(standardise, (system.m0, system.P0))
+    return -surprise.sum(), z
