@@ -1,0 +1,1 @@
+"""Noise models: how Q or R is updated from the smoothed disturbances."""

@@ -1,0 +1,115 @@
+"""The noise model of Ardeshiri et al. (2015), Table I."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .. import _checks as checks
+from .._algebra import inverse, outer, symmetrize
+from .base import Evidence, recur
+from .matrix import MatrixNoise
+from .posterior import NoisePosterior
+from .structure import as_structure
+
+COLLAPSE = 1e-6
+"""With a discount, a variance this far below the nominal one has collapsed."""
+
+
+class BetaBartlett(MatrixNoise):
+    """The paper's inverse Wishart noise, with Beta-Bartlett dynamics.
+
+    With a discount below 1 every sweep shrinks the covariance, so do not run it to convergence:
+    give `smooth` the paper's `iterations=50`, or use `Drifting`.
+
+    Args:
+        nominal: The prior mean.
+        discount: In (0, 1]. The noise is constant at 1.
+        dof: The prior's degrees of freedom, above 2d + 2. By default 2d + 3.
+        structure: "full", "diagonal", or a boolean block pattern.
+    """
+
+    nominal: Float[Array, "d d"]
+    discount: Float[Array, ""]
+    dof: Float[Array, ""]
+
+    def __init__(
+        self,
+        nominal: ArrayLike,
+        discount: ArrayLike = 1.0,
+        *,
+        dof: ArrayLike | None = None,
+        structure: Any = "full",
+    ) -> None:
+        self.nominal = checks.as_square("nominal", nominal)
+        d = self.nominal.shape[-1]
+        self.discount = checks.as_scalar("discount", discount)
+        self.dof = checks.as_scalar("dof", 2 * d + 3 if dof is None else dof)
+        self.structure = as_structure(structure, d)
+
+    @property
+    def _given(self) -> tuple[str, Array]:
+        return "nominal", self.nominal
+
+    @property
+    def _least_dof(self) -> int:
+        return 2 * self.shape[-1] + 2
+
+    def _rules(self) -> Iterator[checks.Rule]:
+        yield from super()._rules()
+        yield checks.discount_in_range(self.discount)
+        yield checks.above("dof", self.dof, self._least_dof, " (2d + 2) for the mean to exist")
+
+    def _prior_scale(self) -> Float[Array, "d d"]:
+        return (self.dof - self._least_dof) * self._reference
+
+    def _initial(self, steps: int) -> Float[Array, "T d d"]:
+        d = self.shape[-1]
+        return jnp.broadcast_to(self._prior_scale() / (self.dof - d - 1), (steps, d, d))
+
+    def _schedule(self, informed: Bool[Array, " T"]) -> tuple[Array, Array, Array]:
+        """The forward and backward discounts, and the smoothed dof.
+
+        Time stands still where nothing is observed. A gap would otherwise discount the scale
+        to zero, and drag down its neighbours.
+        """
+        index = jnp.arange(len(informed))
+        ended = index >= jnp.max(jnp.where(informed, index, 0))
+        discount = jnp.where(informed, self.discount, 1)
+        forward, backward = jnp.where(ended, 1, discount), jnp.where(ended, 0, discount)
+        # Discounting ν - (2d + 2) is ν ← λν + (1 - λ)(2d + 2), which Table I misprints.
+        counts = informed + jnp.where(index == 0, self.dof - self._least_dof, 0)
+        filtered = recur(jnp.roll(forward, 1), counts)
+        smoothed = recur(backward, (1 - backward) * filtered, reverse=True)
+        return forward, backward, smoothed + self._least_dof
+
+    def _update(self, state: Array, evidence: Evidence, schedule: Any) -> Float[Array, "T d d"]:
+        d = self.shape[-1]
+        forward, backward, dof = schedule
+
+        def filter_step(V: Array, inputs: tuple) -> tuple[Array, Array]:
+            cov, step, discount, dof = inputs
+            # A missing entry counts at its posterior mean, or its variance would wither.
+            missing = ~step.observed & step.informed
+            shortfall = jnp.where(outer(missing, missing), (d + 1) / (dof - 2 * d - 2) * cov, 0)
+            V = V + self.structure.impose(step.moment(cov) + shortfall)
+            return discount * V, inverse(V)
+
+        def smoother_step(later: Array, inputs: tuple) -> tuple[Array, Array]:
+            V_inverse, discount, dof = inputs
+            V_inverse = (1 - discount) * V_inverse + discount * later
+            return V_inverse, symmetrize(inverse(V_inverse)) / (dof - d - 1)
+
+        _, filtered = lax.scan(filter_step, self._prior_scale(), (state, evidence, forward, dof))
+        return lax.scan(smoother_step, filtered[-1], (filtered, backward, dof), reverse=True)[1]
+
+    def _posterior(self, state: Array, schedule: Any) -> NoisePosterior:
+        *_, dof = schedule
+        return NoisePosterior.inverse_wishart(state, dof - self.shape[-1] - 1, dof)
+
+    def _collapsed(self, encoded: Array) -> Bool[Array, ""]:
+        withered = jnp.min(encoded[: self.shape[-1]]) < np.log(COLLAPSE)
+        return super()._collapsed(encoded) | (withered & (self.discount < 1))

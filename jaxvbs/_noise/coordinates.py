@@ -1,0 +1,51 @@
+"""Unconstrained, unit-free coordinates for positive definite matrices.
+
+With Σ = L D Lᵀ in units of a reference's standard deviations, they are log D and the entries of
+L below its unit diagonal.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._algebra import cholesky, diagonal, dot, outer
+
+
+def _unit(reference: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    deviation = jnp.sqrt(diagonal(lax.stop_gradient(reference)))
+    return outer(deviation, deviation)
+
+
+def encode(cov: Float[Array, "*T d d"], reference: Float[Array, "d d"]) -> Float[Array, "p *T"]:
+    unit = _unit(reference)
+
+    def one(cov: Array) -> tuple[Array, Array]:
+        L = cholesky(cov / unit)
+        return diagonal(L), (L / diagonal(L)[None])[np.tril_indices(len(L), -1)]
+
+    roots, below = one(cov) if cov.ndim == 2 else lax.map(one, cov)
+    return jnp.concatenate([2 * jnp.log(roots.T), below.T])
+
+
+def decode(
+    coordinates: Float[Array, "p *T"], reference: Float[Array, "d d"]
+) -> Float[Array, "*T d d"]:
+    unit, d = _unit(reference), len(reference)
+    # Where each entry of L stands in (0, 1, the entries below the diagonal).
+    source = np.eye(d, dtype=int)
+    source[np.tril_indices(d, -1)] = 2 + np.arange(d * (d - 1) // 2)
+
+    def one(parts: tuple[Array, Array]) -> Array:
+        roots, below = parts
+        L = jnp.concatenate([jnp.arange(2, dtype=below.dtype), below])[source] * roots[None]
+        return dot(L, L.T) * unit
+
+    parts = jnp.exp(coordinates[:d] / 2).T, coordinates[d:].T
+    return one(parts) if coordinates.ndim == 1 else lax.map(one, parts)
+
+
+def is_singular(coordinates: Float[Array, "p *T"], d: int) -> Bool[Array, ""]:
+    """Whether the pivots of some matrix span nearly all the digits of the dtype."""
+    spread = jnp.ptp(coordinates[:d], axis=0)
+    return jnp.any(spread > -np.log(10 * np.finfo(coordinates.dtype).eps))

@@ -1,0 +1,44 @@
+"""Noise that is not learned."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import _checks as checks
+from .._algebra import symmetrize
+from .base import Evidence, NoiseModel
+
+
+class Known(NoiseModel):
+    """A covariance that is given. A bare array in its place means the same.
+
+    Args:
+        cov: One matrix, or one for each step. As Q it may be singular.
+    """
+
+    cov: Float[Array, "*T d d"]
+
+    def __init__(self, cov: ArrayLike, *, _name: str = "cov") -> None:
+        self.cov = checks.as_square(_name, cov)
+        checks.enforce(checks.covariance(_name, self.cov))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.cov.shape
+
+    def _rules(self) -> Iterator[checks.Rule]:
+        return checks.covariance("cov", self.cov)
+
+    def _initial(self, steps: int) -> None:
+        return None
+
+    def _covariance(self, state: None) -> Float[Array, "*T d d"]:
+        return symmetrize(self.cov)
+
+    def _update(self, state: None, evidence: Evidence, schedule: Any) -> None:
+        return None
+
+
+def as_noise_model(name: str, noise: Any) -> NoiseModel:
+    return noise if isinstance(noise, NoiseModel) else Known(noise, _name=name)

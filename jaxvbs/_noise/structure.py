@@ -1,0 +1,59 @@
+"""Known patterns of zeros in a covariance."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """Which block each entry belongs to, and whether a block may only change by a factor."""
+
+    blocks: tuple[int, ...]
+    scaled: bool = False
+
+    @property
+    def pattern(self) -> Bool[np.ndarray, "d d"]:
+        return np.equal.outer(self.blocks, self.blocks)
+
+    @property
+    def members(self) -> Bool[np.ndarray, "blocks d"]:
+        return np.equal.outer(np.unique(self.blocks), self.blocks)
+
+    def impose(self, matrix: Float[Array, "*T d d"]) -> Float[Array, "*T d d"]:
+        if self.pattern.all():
+            return matrix
+        return matrix * np.broadcast_to(self.pattern, (1,) * (matrix.ndim - 2) + matrix.shape[-2:])
+
+    def __repr__(self) -> str:
+        count = len(self.members)
+        if self.scaled:
+            return "'scale'" if count == 1 else f"<{count} scaled blocks>"
+        names = {len(self.blocks): "'diagonal'", 1: "'full'"}
+        return names.get(count, f"<{count} blocks>")
+
+
+def as_structure(structure: Any, d: int, *, allow_scale: bool = False) -> Structure:
+    named = {"full": Structure((0,) * d), "diagonal": Structure(tuple(range(d)))}
+    if allow_scale:
+        named["scale"] = Structure((0,) * d, scaled=True)
+    expected = f"{', '.join(map(repr, named))} or a {d} × {d} pattern of true and false"
+
+    if isinstance(structure, Structure) and len(structure.blocks) == d:
+        return structure
+    if isinstance(structure, str):
+        if structure not in named:
+            raise ValueError(f"structure must be {expected}, but is {structure!r}.")
+        return named[structure]
+    pattern = np.asarray(structure)
+    if pattern.shape != (d, d) or not np.isin(pattern, (0, 1)).all():
+        raise ValueError(f"structure must be {expected}, but is {pattern.tolist()}.")
+    result = Structure(tuple(pattern.argmax(axis=1).tolist()))
+    if not (result.pattern == pattern).all():
+        raise ValueError(
+            "structure must be block diagonal in some order of the entries, as other patterns "
+            "do not keep a covariance positive definite. Mark the whole of each block as true."
+        )
+    return result
