@@ -1,0 +1,1 @@
+"""The variational smoother: models, the sweep, its drivers and its result."""
