@@ -1,0 +1,1 @@
+"""Monte Carlo studies: simulate, smooth, score and store."""

@@ -1,0 +1,123 @@
+"""The two studies of Ardeshiri et al. (2015), with the corrections in `docs/method.md`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+
+from .._noise.beta_bartlett import BetaBartlett
+from .._noise.drifting import Drifting
+from .._noise.point_estimate import PointEstimate
+from .._smoother.devices import chunk_size_for, in_chunks
+from .._smoother.model import Model
+from .._smoother.sweep import Pair, bind, sweep
+from .runner import run_key, run_study
+from .scores import Study, markdown_table, mean_and_spread
+from .simulate import draw, noise_roots
+
+SWEEPS = 50
+DISCOUNT = 0.98
+Q0 = 27 * np.kron(np.eye(2), [[1 / 3, 1 / 2], [1 / 2, 1]])
+R0 = 2 * np.array([[5.0, 1.0], [1.0, 5.0]])
+
+
+def tracking_model(Q: Any, R: Any) -> Model:
+    A, C = np.kron(np.eye(2), [[1.0, 1.0], [0.0, 1.0]]), np.kron(np.eye(2), [[1.0, 0.0]])
+    return Model(A=A, C=C, m0=[0, 5, 0, 5], P0=30**2 * np.eye(4), Q=Q, R=R)
+
+
+class Scenario(NamedTuple):
+    title: str
+    steps: int
+    truth: Model
+    smoothers: dict[str, Model]
+    published: dict[str, tuple[float, ...]]  # the paper's RMSE, E_R and E_Q
+
+    def run(self, runs: int, **options: Any) -> Study:
+        return run_study(
+            self.truth,
+            self.smoothers,
+            steps=self.steps,
+            runs=runs,
+            iterations={name: SWEEPS for name, errors in self.published.items() if errors[1:]},
+            **options,
+        )
+
+    def table(self, study: Study) -> str:
+        rows = [["smoother", "RMSE", "paper", "E_R", "paper", "E_Q", "paper", "sweeps"]]
+        for name in study.smoothers:
+            scores, row = study[name], [name]
+            published = [f"{value:.3f}" for value in self.published.get(name, ())] + [""] * 3
+            for measure, value in zip(("rmse", "E_R", "E_Q"), published, strict=False):
+                row += [mean_and_spread(scores[measure]), value]
+            rows.append([*row, f"{np.median(scores['iterations']):.0f}"])
+        return f"{self.title}, {len(study.scores)} runs\n\n{markdown_table(rows)}"
+
+
+def _common(truth: Model, discount: float) -> dict[str, Model]:
+    Q, R = BetaBartlett(Q0, discount), BetaBartlett(R0, discount)
+    return {
+        "Oracle-RTS": truth,
+        "RTS": tracking_model(Q0, R0),
+        "VBS-R": tracking_model(Q0, R),
+        "VBS-RQ": tracking_model(Q, R),
+    }
+
+
+def varying_noise(K: int = 4000) -> Scenario:
+    wave = np.cos(4 * np.pi * np.arange(K + 1) / K)[:, None, None]
+    truth = tracking_model((2 + wave[:-1]) / 3 * Q0, (2 - wave) * R0)
+    R = Drifting(R0, DISCOUNT)
+    ours = {
+        f"Drifting, {structure}": tracking_model(Drifting(Q0, DISCOUNT, structure=structure), R)
+        for structure in ("full", "scale")
+    }
+    published = {
+        "Oracle-RTS": (3.608,),
+        "RTS": (3.879,),
+        "VBS-R": (3.712, 1.687),
+        "VBS-RQ": (3.653, 1.485, 1.572),
+    }
+    return Scenario("Time-varying noise", K + 1, truth, _common(truth, DISCOUNT) | ours, published)
+
+
+def fixed_noise(K: int = 1000) -> Scenario:
+    truth = tracking_model(Q0 / 3, 2 * R0)
+    others = {
+        "EMS-RQ": tracking_model(PointEstimate(Q0), PointEstimate(R0)),
+        "VBS-RQ-D": tracking_model(*(BetaBartlett(S, structure="diagonal") for S in (Q0, R0))),
+    }
+    published = {
+        "Oracle-RTS": (3.399,),
+        "RTS": (3.786,),
+        "VBS-R": (3.595, 1.326),
+        "VBS-RQ": (3.402, 0.929, 0.668),
+        "EMS-RQ": (3.407, 0.975, 0.851),
+        "VBS-RQ-D": (3.433, 1.764, 1.515),
+    }
+    return Scenario("Fixed noise", K + 1, truth, _common(truth, 1.0) | others, published)
+
+
+def sweep_by_sweep(scenario: Scenario, name: str, runs: int, seed: int) -> Pair:
+    """A smoother's estimates of constant Q and R after each sweep, as (runs, sweeps, d, d)."""
+    shared = (scenario.truth, noise_roots(scenario.truth, scenario.steps), scenario.smoothers[name])
+    size = chunk_size_for(runs, scenario.steps * Q0.size)
+    chunks = in_chunks(_tracer(scenario.steps, seed), (shared, None), (None, np.arange(runs)), size)
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *(part for _, part in chunks))
+
+
+def _tracer(steps: int, seed: int) -> Callable[[tuple], Pair]:
+    def trace(inputs: tuple) -> Pair:
+        (truth, roots, model), number = inputs
+        problem = bind(model, draw(steps, truth, roots, run_key(seed, number))[1])
+
+        def advance(state: Pair, _: None) -> tuple[Pair, Pair]:
+            state = sweep(problem, state)
+            Q, R = problem.noises.each("_posterior", state, problem.schedules)
+            return state, Pair(Q.mean[0], R.mean[0])
+
+        return lax.scan(advance, problem.initial(), length=SWEEPS)[1]
+
+    return trace
