@@ -1,0 +1,1 @@
+"""Learning discounts, and other leaves of a model, by gradient."""
