@@ -15,8 +15,8 @@ from .base import Evidence, NoiseModel
 from .known import as_noise_model
 from .posterior import NoisePosterior
 
-LEAST_DOF = 2.5
-"""A learned dof stays above this. Heavier tails would let the scale collapse."""
+LEAST_DOF = 3.0
+"""A learned dof stays above this. With heavier tails the path can follow a burst of outliers."""
 
 START_DOF = 4.0
 

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks as checks
-from .._progress import progress_bar
-from .devices import chunk_size_for, in_chunks, on_devices
+from .devices import chunk_size_for, gather, in_chunks, on_devices
 from .measurements import warn_of_rounding, working_dtype
 from .model import Model
 from .posterior import Posterior
@@ -51,21 +51,13 @@ def smooth_batch(
     y = y.reshape(*y.shape[:2], -1)
     warn_of_rounding(y, dtype)
     y, limits = y.astype(dtype), Limits.checked(dtype, tol, max_iterations)
-    shared = (None if one_each else models, None, limits)
-    own = (models if one_each else None, y, None)
+    own, shared = eqx.partition((models, y, limits), (one_each, True, False))
     if checks.is_traced((shared, own, jnp.zeros(()))):  # under `jit`, even a new zero is traced
         return on_devices(kernel(iterations), shared, own)
 
     size = chunk_size_for(len(y), y.shape[1] * first.P0.size, chunk_size)
-    whole = None
-    with progress_bar(len(y), "series", progress) as bar:
-        for rows, part in in_chunks(kernel(iterations), shared, own, size):
-            if whole is None:
-                whole = jax.tree.map(lambda a: np.empty((len(y), *a.shape[1:]), a.dtype), part)
-            for target, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
-                target[rows] = leaf
-            bar.update(rows.stop - rows.start)
-    return jax.device_put(whole)
+    chunks = in_chunks(kernel(iterations), shared, own, size)
+    return jax.device_put(gather(chunks, len(y), progress))
 
 
 def _as_batch(y: Any) -> Float[Array, "series T *ny"]:

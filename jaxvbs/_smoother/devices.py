@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from .. import _checks as checks
+from .._progress import progress_bar
 from .sequential import each_series
 
 CPU_CHUNK = 2**21
@@ -70,6 +71,19 @@ def in_chunks(
         queued = launch(start + size) if start + size < count else None
         yield collect(start, running)
         running = queued
+
+
+def gather(chunks: Iterator[tuple[slice, Any]], count: int, progress: bool | None = False) -> Any:
+    """The chunks' results as whole arrays, without ever holding them twice."""
+    whole = None
+    with progress_bar(count, "series", progress) as bar:
+        for rows, part in chunks:
+            if whole is None:
+                whole = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), part)
+            for target, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+                target[rows] = leaf
+            bar.update(rows.stop - rows.start)
+    return whole
 
 
 def _count(own: Any) -> int:

@@ -10,7 +10,7 @@ from jax.custom_batching import custom_vmap
 
 
 def each_series(f: Callable[[Any], Any], shared: Any, own: Any) -> Any:
-    """Map `f` over the leading axis of `own`, whose gaps `shared` fills.
+    """Map `f` over the leading axis of `own`. It and `shared` come from `eqx.partition`.
 
     A CPU takes one series after another: each stays in the cache, and stops at its own last
     sweep. Other devices vectorise.

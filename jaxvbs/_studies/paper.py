@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
+import equinox as eqx
 import numpy as np
 from jax import lax
 
 from .._noise.beta_bartlett import BetaBartlett
 from .._noise.drifting import Drifting
 from .._noise.point_estimate import PointEstimate
-from .._smoother.devices import chunk_size_for, in_chunks
+from .._smoother.devices import chunk_size_for, gather, in_chunks
 from .._smoother.model import Model
 from .._smoother.sweep import Pair, bind, sweep
 from .runner import run_key, run_study
@@ -102,10 +102,10 @@ def fixed_noise(K: int = 1000) -> Scenario:
 
 def sweep_by_sweep(scenario: Scenario, name: str, runs: int, seed: int) -> Pair:
     """A smoother's estimates of constant Q and R after each sweep, as (runs, sweeps, d, d)."""
-    shared = (scenario.truth, noise_roots(scenario.truth, scenario.steps), scenario.smoothers[name])
+    common = scenario.truth, noise_roots(scenario.truth, scenario.steps), scenario.smoothers[name]
+    own, shared = eqx.partition((common, np.arange(runs)), (False, True))
     size = chunk_size_for(runs, scenario.steps * Q0.size)
-    chunks = in_chunks(_tracer(scenario.steps, seed), (shared, None), (None, np.arange(runs)), size)
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *(part for _, part in chunks))
+    return gather(in_chunks(_tracer(scenario.steps, seed), shared, own, size), runs)
 
 
 def _tracer(steps: int, seed: int) -> Callable[[tuple], Pair]:

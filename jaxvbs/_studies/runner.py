@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -84,7 +85,7 @@ def run_study(
         models = [None if callable(s) else s for s in smoothers.values()]
         run = _one_run(steps, seed, builders, tuple(map(counts.get, names)))
         size = chunk_size_for(len(pending), steps * truth.P0.size, chunk_size)
-        shared, own = ((truth, roots, models), None), (None, pending)
+        own, shared = eqx.partition(((truth, roots, models), pending), (False, True))
         with progress_bar(len(mine), "run", progress, initial=len(mine) - len(pending)) as bar:
             for rows, values in in_chunks(run, shared, own, size):
                 scores[pending[rows]] = values

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .. import _checks as checks
 from .._noise.beta_bartlett import BetaBartlett
 from .._smoother.batch import smooth_batch
-from .._smoother.devices import chunk_size_for, in_chunks
+from .._smoother.devices import chunk_size_for, gather, in_chunks
 from .._smoother.measurements import warn_of_rounding, working_dtype
 from .._smoother.model import Model
 from .._smoother.posterior import Posterior
@@ -94,13 +95,13 @@ def _held_out(
 ) -> Objective:
     series, length, _ = y.shape
     held = folds(length, min(block, max(1, length // (4 * FOLDS))))
-    own = (None, None, y.repeat(FOLDS, axis=0), np.tile(held, (series, 1)))
+    tasks = y.repeat(FOLDS, axis=0), np.tile(held, (series, 1))
     size = chunk_size_for(series * FOLDS, 4 * length * parameters.model.P0.size)
     count = max(1, int(np.sum(~np.isnan(y).all(axis=2))))
 
     def objective(offsets: list[Array]) -> tuple[Any, list[Array]]:
-        chunks = in_chunks(_fold(iterations), (parameters, offsets, None, None), own, size)
-        values, slopes = jax.tree.map(lambda *p: np.concatenate(p), *(part for _, part in chunks))
+        own, shared = eqx.partition((parameters, offsets, tasks), (False, False, True))
+        values, slopes = gather(in_chunks(_fold(iterations), shared, own, size), series * FOLDS)
         # A fold that did not converge has no slope; the others still point the way.
         good = np.all([np.isfinite(s).reshape(len(s), -1).all(axis=1) for s in slopes], axis=0)
         share = count * float(good.mean()) or np.nan
@@ -116,7 +117,7 @@ def _fold(iterations: int | None) -> Callable[[tuple], Any]:
         return surprise(model, smooth(model, seen, iterations=iterations, tol=TOL), y)
 
     def evaluate(inputs: tuple) -> Any:
-        parameters, offsets, y, held = inputs
+        parameters, offsets, (y, held) = inputs
         return jax.value_and_grad(loss)(offsets, parameters, y, held)
 
     return jax.jit(evaluate)

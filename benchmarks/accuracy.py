@@ -1,0 +1,130 @@
+"""Accuracy in simulation: the figures of docs/accuracy.md."""
+
+import numpy as np
+from common import coverage, in_dtype, main, report, rmse, simulate_runs
+from likelihood_fit import maximum_likelihood
+
+import jaxvbs as vbs
+from jaxvbs._studies.paper import Q0, R0, fixed_noise, tracking_model, varying_noise
+
+STUDY = varying_noise()
+
+
+def drifting(structure="full", discount=0.98, Q=Q0, R=R0):
+    return tracking_model(vbs.Drifting(Q, discount, structure=structure), vbs.Drifting(R, discount))
+
+
+def smoothed(model, x, y, **options):
+    """The posteriors, and their mean RMSE of position."""
+    post = vbs.smooth_batch(model, y, progress=False, **options)
+    return post, rmse(post.mean[..., ::2], x[..., ::2]).mean()
+
+
+def nominal(runs=40):
+    x, y = simulate_runs(STUDY.truth, STUDY.steps, runs)
+    _, oracle = smoothed(STUDY.truth, x, y)
+    factors, rows = (1, 0.01, 100), []
+    scaled = [(f"{q} Q₀, {r} R₀", q * Q0, r * R0) for q in factors for r in factors]
+    for name, Q, R in [*scaled, ("identity", np.eye(4), np.eye(2))]:
+        rows.append([name])
+        for structure in ("full", "scale"):
+            post, error = smoothed(drifting(structure, Q=Q, R=R), x, y)
+            rows[-1] += [f"{error - oracle:.4f}", np.median(post.iterations)]
+    header = ["nominal", "full", "sweeps", "scale", "sweeps"]
+    report(f"RMSE above the oracle's, by nominal value ({runs} runs)", header, rows)
+
+
+def discounts(runs=40):
+    x, y = simulate_runs(STUDY.truth, STUDY.steps, runs)
+    _, oracle = smoothed(STUDY.truth, x, y)
+    rows = []
+    for discount in (0.8, 0.9, 0.95, 0.98, 0.99, 0.995, 0.999, 1.0):
+        rows.append([discount])
+        for structure in ("full", "scale"):
+            post, error = smoothed(drifting(structure, discount), x, y)
+            sweeps = f"{np.median(post.iterations):.0f} / {post.iterations.max()}"
+            rows[-1] += [f"{error - oracle:.4f}", sweeps, f"{post.converged.mean():.0%}"]
+    header = ["discount", "full", "sweeps", "converged", "scale", "sweeps", "converged"]
+    report(f"RMSE above the oracle's, with median / most sweeps ({runs} runs)", header, rows)
+
+
+def constant_noise(runs=20, steps=1000):
+    kinds = {
+        vbs.local_level: (np.eye(1), np.eye(1)),
+        vbs.constant_velocity: (np.array([[1.0, 1], [0, 1]]), Q0[:2, :2] / 27),
+    }
+    ratios, rows = (0.001, 0.01, 0.1, 1, 10), []
+    for ready, (A, shape) in kinds.items():
+        n, losses = len(A), []
+        for ratio in ratios:
+            truth = vbs.Model(
+                A=A, C=np.eye(1, n), m0=np.zeros(n), P0=100 * np.eye(n), Q=ratio * shape, R=1.0
+            )
+            x, y = simulate_runs(truth, steps, runs)
+            ours = vbs.smooth_batch([ready(series) for series in y], y, progress=False).mean
+
+            def covariances(p, shape=shape):
+                return np.exp(p[0]) * shape, np.exp(p[1:, None])
+
+            start = [np.log(ratio), 0.0]
+            theirs = np.stack([maximum_likelihood(s, truth, covariances, start) for s in y])
+            errors = [rmse(mean[..., :1], x[..., :1]).mean() for mean in (ours, theirs)]
+            losses.append(errors[0] / errors[1] - 1)
+        rows.append([ready.__name__, *(f"{loss:.1%}" for loss in [*losses, np.mean(losses)])])
+    title = f"RMSE lost to maximum likelihood on constant noise ({runs} runs)"
+    report(title, ["Q/R", *ratios, "mean"], rows)
+
+
+def intervals(runs=200):
+    x, y = simulate_runs(STUDY.truth, STUDY.steps, runs)
+    Q, R = (np.diagonal(noise.cov, axis1=1, axis2=2) for noise in (STUDY.truth.Q, STUDY.truth.R))
+    rows = []
+    for name, model, iterations in [
+        ("Drifting, full", drifting(), None),
+        ("Drifting, scale", drifting("scale"), None),
+        ("BetaBartlett, 50 sweeps", STUDY.smoothers["VBS-RQ"], 50),
+        ("constant_velocity", [vbs.constant_velocity(series) for series in y], None),
+    ]:
+        post, _ = smoothed(model, x, y, iterations=iterations)
+        shares = [
+            coverage(post.interval(), x),
+            None if isinstance(model, list) else coverage(post.Q.interval(), Q),
+            coverage(post.R.interval(), R),
+            np.mean(post.whiteness < 0.01),
+        ]
+        rows.append([name, *(None if share is None else f"{share:.1%}" for share in shares)])
+    header = ["model", "states", "Q", "R", "check of the fit fires"]
+    report(f"Coverage of the 90% intervals ({runs} runs)", header, rows)
+
+
+def float32(runs=40):
+    x, y = simulate_runs(STUDY.truth, STUDY.steps, runs)
+    # The paper's object flies millions of metres; past 2²¹ float32's steps are 0.25 m or more.
+    near = np.abs(y).max(axis=(1, 2)) < 2**21
+    x, y, rows = x[near], y[near], []
+    for name in ("VBS-RQ", "Drifting, full", "Drifting, scale"):
+        model, iterations = STUDY.smoothers[name], 50 if name in STUDY.published else None
+        _, double = smoothed(model, x, y, iterations=iterations)
+        model, narrow = in_dtype((model, y), np.float32)
+        post, single = smoothed(model, x, narrow, iterations=iterations)
+        rows.append([name, str(post.mean.dtype), f"{single / double - 1:+.4%}"])
+    report(f"RMSE against float64 ({near.sum()} runs)", ["smoother", "dtype", "change"], rows)
+
+
+def tuning(runs=4):
+    x, y = simulate_runs(STUDY.truth, STUDY.steps, runs)
+    grid = (0.9, 0.95, 0.97, 0.98, 0.99, 0.995, 0.999)
+    best = min(smoothed(drifting(discount=discount), x, y)[1] for discount in grid)
+    fixed, rows = fixed_noise(), []
+    _, constant = simulate_runs(fixed.truth, fixed.steps, runs)
+    for name, start, data in [("varying", 0.8, y), ("varying", 0.999, y), ("fixed", 0.9, constant)]:
+        tuned = [vbs.tune(drifting(discount=start), one, progress=False).model for one in data]
+        found = np.median([[m.Q.discount, m.R.discount] for m in tuned], axis=0)
+        excess = f"{smoothed(tuned, x, y)[1] / best - 1:+.2%}" if data is y else None
+        rows.append([name, start, *(f"{discount:.4f}" for discount in found), excess])
+    header = ["noise", "start", "Q discount", "R discount", "RMSE against the grid's best"]
+    report(f"Tuning each run from y alone ({runs} runs, medians)", header, rows)
+
+
+if __name__ == "__main__":
+    main(__doc__, [nominal, discounts, constant_noise, intervals, float32, tuning])
