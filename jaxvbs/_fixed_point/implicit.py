@@ -55,7 +55,7 @@ def _solve_linear(
     size = jnp.max(jnp.abs(b))
     unit = b / jnp.where(size > 0, size, 1)
     solution = anderson(
-        lambda v: v - matvec(v) + unit, unit, tol=tol, max_evaluations=max_evaluations
+        lambda v: v - matvec(v) + unit, unit, tol=tol, max_evaluations=max_evaluations, linear=True
     )
     # A loss that ignores this series has no derivative in it, converged or not.
     return jnp.where((solution.change <= tol) | (size == 0), size * solution.value, jnp.nan)

@@ -13,9 +13,6 @@ from .._fixed_point.implicit import with_implicit_derivative
 from .start import find_sizes
 from .sweep import Pair, Problem, sweep
 
-REACH = 1.0
-"""An extrapolation changes no variance by more than a factor of e to this power."""
-
 
 class Outcome(NamedTuple):
     problem: Problem
@@ -84,7 +81,6 @@ def run_to_convergence(problem: Problem, tol: Array, max_sweeps: Array) -> Outco
         tol=tol,
         max_evaluations=max_sweeps - spent,
         mask=_relevant(fixed, encoded),
-        reach=REACH,
         hopeless=lambda x: _collapsed(fixed, unravel(x)),
     )
     collapsed = _collapsed(fixed, unravel(x))
