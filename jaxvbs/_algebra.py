@@ -58,8 +58,17 @@ def fortify(a: Square) -> Square:
     The margin is relative, so it has no units. It keeps a covariance positive definite when
     a vague prior makes it singular to working precision.
     """
-    margin = 2 * len(a) * np.finfo(a.dtype).eps
-    return (a + a.T) * ((1 + margin * np.eye(len(a))) / 2).astype(a.dtype)
+    return (a + a.T) * ((1 + _margin(a) * np.eye(len(a))) / 2).astype(a.dtype)
+
+
+def transform(L: Square, P: Square) -> Square:
+    """L P Lᵀ, plus a bound on its rounding error, which is all that is left if L cancels P."""
+    bound = dot(L * L, _margin(P) * diagonal(P))
+    return dot(L, P, L.T) + jnp.where(np.eye(len(P), dtype=bool), bound[None], 0)
+
+
+def _margin(a: Square) -> float:
+    return 2 * len(a) * float(np.finfo(a.dtype).eps)
 
 
 def restrict(a: Square, keep: Bool[Array, " n"]) -> Square:

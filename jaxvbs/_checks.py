@@ -141,7 +141,8 @@ def covariance(name: str, array: Array, *, definite: str | None = None) -> Itera
     """The rules for a covariance. Give `definite`, a remedy, if it must not be singular."""
     yield finite(name, array)
     a, xp = inspectable(array)
-    eps, identity = np.finfo(a.dtype).eps, np.eye(a.shape[-1], dtype=a.dtype)
+    eps, d = np.finfo(a.dtype).eps, a.shape[-1]
+    identity = np.array(np.eye(d), a.dtype, ndmin=a.ndim)
     # On the scale of correlations the tolerances have no units.
     deviation = xp.sqrt(xp.abs(xp.diagonal(a, axis1=-2, axis2=-1)))
     unit = xp.where(deviation > 0, deviation, 1)
@@ -154,7 +155,7 @@ def covariance(name: str, array: Array, *, definite: str | None = None) -> Itera
     )
     if definite:
         yield Rule(
-            _is_definite(a - 2 * len(identity) * eps * identity, xp),
+            _is_definite(a - 2 * d * eps * identity, xp),
             f"{name} must be positive definite, but is singular. {definite}",
         )
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._algebra import cholesky, diagonal, dot, fortify, restrict, restricted_inverse, solve_lower
+from .._algebra import cholesky, diagonal, dot, fortify, restrict, restricted_inverse, solve_lower, transform
 from .system import Steps, System
 
 Moments = tuple[Float[Array, " nx"], Float[Array, "nx nx"]]
@@ -33,7 +33,7 @@ def _advance(moments: Moments, step: Steps) -> tuple[Moments, Innovation]:
     K = dot(dot(A, PC), F_inverse)
     # Joseph's form is a sum of positive terms, whatever the rounding in K.
     L = A - dot(K, C)
-    P = fortify(dot(L, P, L.T) + dot(K, step.R, K.T) + step.spread(step.Q))
+    P = fortify(transform(L, P) + dot(K, step.R, K.T) + step.spread(step.Q))
     return (step.propagate(m) + dot(K, v), P), Innovation(v, F, F_inverse, K)
 
 

@@ -138,11 +138,11 @@ class Drifting(MatrixNoise):
 
     def _propose_size(self, state: Array, evidence: Evidence) -> tuple[Array, Array]:
         # MacKay's update, which unlike EM does not crawl when the size is far too small.
-        # The added counts keep the size away from zero, and finite when nothing informs it.
+        # The added counts keep the size away from zero.
         fit, freedom = evidence.fit_and_freedom(self._covariance(state))
         fit = self._pool(evidence.weight[:, None] * fit).sum(axis=0)
         freedom = jnp.maximum(self._pool(freedom).sum(axis=0), 0)
-        return state, jnp.log((fit + 0.5) / (freedom + 0.25))
+        return state, jnp.where(freedom > 0, jnp.log((fit + 0.5) / (freedom + 0.25)), 0)
 
     def _resize(self, state: Array, log_size: Any) -> Array:
         sizes = jnp.exp(log_size)

@@ -113,13 +113,22 @@ class Posterior(States):
 
 
 @jax.jit
-def _whiteness(z: Float[Array, "*batch T ny"]) -> Float[Array, "*batch"]:
-    # Each lag is scaled by its own spread, so gaps and uneven variances do not trip the test.
+def autocorrelation(z: Float[Array, "*batch T ny"]) -> tuple[Float[Array, "lags *batch ny"], ...]:
+    """The residuals' autocorrelation, and its standard error if they are white.
+
+    The error comes from each lag's own products, so it allows for gaps and uneven variances.
+    """
     products = [z[..., lag:, :] * z[..., :-lag, :] for lag in range(1, LAGS + 1)]
-    sums = jnp.stack([product.sum(axis=-2) for product in products])
-    squares = jnp.stack([(product**2).sum(axis=-2) for product in products])
-    statistic = (sums**2 / jnp.where(squares > 0, squares, 1)).sum(axis=(0, -1))
-    terms = (squares > 0).sum(axis=(0, -1), dtype=z.dtype)
+    energy = jnp.maximum((z**2).sum(axis=-2), jnp.finfo(z.dtype).tiny)
+    sums = jnp.stack([product.sum(axis=-2) / energy for product in products])
+    return sums, jnp.stack([jnp.linalg.norm(product, axis=-2) / energy for product in products])
+
+
+@jax.jit
+def _whiteness(z: Float[Array, "*batch T ny"]) -> Float[Array, "*batch"]:
+    correlation, error = autocorrelation(z)
+    statistic = ((correlation / jnp.where(error > 0, error, 1)) ** 2).sum(axis=(0, -1))
+    terms = (error > 0).sum(axis=(0, -1), dtype=z.dtype)
     return gammaincc(jnp.maximum(terms, 1) / 2, statistic / 2)
 
 

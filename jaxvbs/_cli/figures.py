@@ -1,0 +1,93 @@
+"""The pictures that the command saves."""
+
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+from matplotlib.figure import Figure
+
+from .. import plot
+from .._atomic import atomic_write
+from .._smoother.smooth import smooth
+from .._studies.paper import SWEEPS, Scenario, sweep_by_sweep
+from .._studies.simulate import known_covariances
+from .._tables.track import Track
+
+MOST_COLUMNS = 6
+
+# The entries that the paper shows: the noise, the row, the column and the unit.
+_ENTRIES = [
+    ("R", 0, 0, "m²"),
+    ("R", 0, 1, "m²"),
+    ("Q", 0, 0, "m²"),
+    ("Q", 1, 1, "m²/s²"),
+    ("Q", 0, 1, "m²/s"),
+]
+
+
+def draw_track(track: Track, clock: str, unit: str, path: str) -> None:
+    names = list(map(str, track.names))
+    for index, direction in zip(track.frame.geographic, ("north", "east"), strict=False):
+        names[index] = f"{direction} (m)"
+    shown = min(len(names), MOST_COLUMNS)
+    figure = Figure((9, 2.3 * (shown + 1) + 0.4), layout="constrained")
+    axes = figure.subplot_mosaic([*([f"{i}", f"{i}"] for i in range(shown)), ["noise", "fit"]])
+    times = pd.Series(track.times, name=clock)
+    if unit:
+        times = pd.Series(track.times - track.times[0], name=f"{clock} ({unit} from the start)")
+    origin = track.frame.to_shown(np.zeros(len(names)))
+    model = eqx.tree_at(lambda m: m.d, track.model, origin, is_leaf=lambda part: part is None)
+    y = pd.DataFrame(track.y + origin, columns=names)
+    for column in range(shown):
+        plot.track(model, y, track.posterior, column=column, times=times, ax=axes[f"{column}"])
+    plot.noise(track.posterior.R, times=times, names=names, ax=axes["noise"])
+    plot.residuals(track.posterior, names=names, ax=axes["fit"])
+    _save(figure, Path(path))
+
+
+def draw_noise_over_time(scenario: Scenario, y: Array, path: Path) -> None:
+    figure, panels = _panels(scenario, "time (s)")
+    for name, iterations in (("VBS-RQ", SWEEPS), ("Drifting, full", None)):
+        post = smooth(scenario.smoothers[name], y, iterations=iterations)
+        for ax, noise, i, j in panels:
+            ax.plot(np.asarray(getattr(post, noise).mean)[:, i, j], linewidth=0.9, label=name)
+    _finish(figure, "The estimates of one run", path)
+
+
+def draw_convergence(scenario: Scenario, runs: int, seed: int, path: Path) -> None:
+    figure, panels = _panels(scenario, "sweeps")
+    sweeps = np.arange(1, SWEEPS + 1)
+    for name in ("VBS-RQ", "EMS-RQ"):
+        estimates = sweep_by_sweep(scenario, name, runs, seed)
+        for ax, noise, i, j in panels:
+            low, middle, high = np.percentile(getattr(estimates, noise)[..., i, j], [5, 50, 95], 0)
+            (line,) = ax.plot(sweeps, middle, label=name)
+            ax.fill_between(sweeps, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    _finish(figure, f"Medians and 5–95% bands\nof {runs} runs", path)
+
+
+def _panels(scenario: Scenario, x_label: str) -> tuple[Figure, list[tuple[Any, str, int, int]]]:
+    """One panel for each entry, with its true value."""
+    figure, panels = Figure((11, 6), layout="constrained"), []
+    truth = dict(zip("QR", map(np.asarray, known_covariances(scenario.truth)), strict=True))
+    for place, (noise, i, j, unit) in zip((1, 2, 4, 5, 6), _ENTRIES, strict=True):
+        ax = figure.add_subplot(2, 3, place, xlabel=x_label)
+        ax.set_ylabel(f"{noise}[{i}, {j}] ({unit})")
+        value = truth[noise][..., i, j]
+        (ax.plot if value.ndim else ax.axhline)(value, color="black", label="true", zorder=3)
+        panels.append((ax, noise, i, j))
+    return figure, panels
+
+
+def _finish(figure: Figure, title: str, path: Path) -> None:
+    entries = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*entries, title=title, loc="center", bbox_to_anchor=(0.84, 0.77), frameon=False)
+    _save(figure, path)
+
+
+def _save(figure: Figure, path: Path) -> None:
+    with atomic_write(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)

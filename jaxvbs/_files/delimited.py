@@ -1,0 +1,87 @@
+"""Reading text files: their encoding and their delimiter."""
+
+import codecs
+import csv
+import io
+import itertools
+import statistics
+from collections.abc import Iterator
+
+from .cells import is_datum, is_missing
+from .sheet import SAMPLE, Row, Sheet, arrange
+
+DELIMITERS = ("\t", ";", ",", "|", " ")
+_WHOLE_LINE = "\x1f"  # a delimiter that no line holds
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_delimited(content: bytes, encoding: str | None, delimiter: str | None) -> Sheet:
+    text, notes = _decode(content, encoding)
+    text = text.removeprefix("\ufeff").rstrip("\x1a")
+    if "\0" in text:
+        raise ValueError("The file is not text. Save it as CSV, TSV or xlsx.")
+    if delimiter is None:
+        head = text[: 2**18]
+        delimiter = max((*DELIMITERS, _WHOLE_LINE), key=lambda mark: _plausibility(head, mark))
+    return arrange(list(_rows(text, delimiter)), delimiter, notes)
+
+
+def _decode(content: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
+    encoding = encoding or next((v for k, v in _MARKS.items() if content.startswith(k)), None)
+    head = content[:1000]
+    if encoding is None and head.count(0) > len(head) / 4:  # UTF-16 without its mark
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        return content.decode(encoding or "utf-8"), ()
+    except LookupError:
+        raise ValueError(f"There is no encoding {encoding!r}. Try utf-8 or cp1252.") from None
+    except UnicodeDecodeError as error:
+        if encoding is not None:
+            raise ValueError(f"The file is not {encoding}: {error}. Give --encoding.") from None
+    # Numbers and dates read the same in every code page, so only other text is at stake.
+    note = "the file is not UTF-8 and was read as {}; if its text looks wrong, give --encoding"
+    try:
+        return content.decode("cp1252"), (note.format("cp1252"),)
+    except UnicodeDecodeError:
+        return content.decode("latin-1"), (note.format("latin-1"),)
+
+
+def _rows(text: str, delimiter: str, *, strict: bool = True) -> Iterator[Row]:
+    lines: Iterator[str] = io.StringIO(text, newline="")
+    if delimiter == " ":
+        lines = (line.strip().replace("\t", " ") for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter == " ", strict=strict)
+    start = 1
+    try:
+        for row in reader:
+            yield start, row
+            start = reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(f"Row {start} is not valid CSV: {error}. Check its quotes.") from None
+
+
+def _plausibility(head: str, delimiter: str) -> float:
+    """How well a delimiter splits the file into equal rows, of numbers and times."""
+    try:
+        lines = itertools.islice(_rows(head, delimiter, strict=False), SAMPLE)
+        rows = [[cell.strip() for cell in row] for _, row in lines if any(row)]
+    except ValueError:
+        return 0
+    numeric = [row for row in rows if any(map(is_datum, row))]
+    if not numeric:
+        return 0
+    width = statistics.mode(map(len, numeric))
+    table = [row for row in numeric if len(row) == width]
+    above = rows[max(0, rows.index(table[0]) - 1)]
+    # One column of decimal commas looks like two of whole numbers; only a header tells.
+    if width == 1 and (delimiter != _WHOLE_LINE or "," in above[0]):
+        return 0
+    understood = sum(is_datum(cell) or is_missing(cell) for row in table for cell in row) / width
+    fits_header = len(above) == width and not any(map(is_datum, above))
+    return (understood + fits_header * len(table)) / len(rows)

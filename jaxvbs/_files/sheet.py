@@ -1,0 +1,126 @@
+"""The cells of a file, under their header."""
+
+import dataclasses
+import statistics
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._tables.names import time_columns
+from .cells import MISSING, is_datum, is_missing, text_of
+
+Row = tuple[int, list[Any]]
+"""A row's number in the file, and its cells."""
+
+SAMPLE = 200
+"""How many rows decide a file's layout."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Sheet:
+    cells: pd.DataFrame  # as they were read, and indexed by the file's row numbers
+    has_header: bool
+    delimiter: str | None  # None for a workbook
+    notes: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.cells.columns)
+
+    def text(self, column: int) -> pd.Series:
+        """A column's cells that are not missing, as trimmed text."""
+        cells = self.cells.iloc[:, column]
+        text = pd.Series(list(map(text_of, cells)), cells.index, object, cells.name)
+        return text[~text.str.casefold().isin(MISSING)]
+
+    def mostly(self, column: int, test: Callable[[str], Any]) -> bool:
+        """Whether at least half the cells pass. The others are mistakes, to be reported."""
+        text = self.text(column)
+        sample = text.iloc[:: 1 + len(text) // SAMPLE]
+        return 2 * sum(bool(test(cell)) for cell in sample) >= len(sample) > 0
+
+    def spread(self, present: pd.Series) -> np.ndarray:
+        """Numbers for the cells of `text`, over all rows, with NaN for the missing ones."""
+        return present.reindex(self.cells.index).to_numpy(float)
+
+
+def refuse_cells(text: pd.Series, bad: Any, complaint: str) -> None:
+    """Raise for the first bad cell, if there is one."""
+    culprits = text[np.asarray(bad, bool)]
+    if len(culprits):
+        more = f" ({len(culprits) - 1} more like it follow.)" if len(culprits) > 1 else ""
+        raise ValueError(
+            f"Row {culprits.index[0]}, column {text.name!r}: {culprits.iloc[0][:60]!r} "
+            f"{complaint}{more}"
+        )
+
+
+def arrange(rows: list[Row], delimiter: str | None, notes: tuple[str, ...] = ()) -> Sheet:
+    """Find the header, and drop the title, comments and empty rows."""
+    rows = [row for row in rows if any(map(text_of, row[1]))]
+    start, has_header = _find_start([[text_of(cell) for cell in row] for _, row in rows[:SAMPLE]])
+    header = list(map(text_of, rows[start][1])) if has_header else []
+    body = [row for row in rows[start + has_header :] if not _is_comment(row[1])]
+    if not body:
+        raise ValueError("The file has no rows of numbers.")
+    width = statistics.mode(_width(row) for _, row in body[:SAMPLE])
+    if header[:1] == ["#"] and len(header) > width:  # as NumPy writes a header
+        del header[0]
+    if header:
+        header[0] = header[0].removeprefix("# ")
+    width = max(width, _width(header))
+    if has_header and len(header) < width and delimiter is not None:
+        raise ValueError(
+            f"The header in row {rows[start][0]} names {len(header)} columns, but the rows have "
+            f"{width}. Name them all, quote cells that hold the delimiter, or give --delimiter."
+        )
+    if delimiter is None:
+        width = max(width, *(_width(row) for _, row in body))
+    elif not has_header:
+        width = statistics.mode(len(row) for _, row in body[:SAMPLE])
+    for number, row in body:
+        if len(row) != width:
+            _fit(row, width, number, delimiter)
+    names = [*header[:width], *(f"column{i + 1}" for i in range(len(header), width))]
+    cells = pd.DataFrame([row for _, row in body], [n for n, _ in body], names, dtype=object)
+    return Sheet(cells, has_header, delimiter, notes)
+
+
+def _fit(row: list[Any], width: int, number: int, delimiter: str | None) -> None:
+    # Between spaces an empty cell leaves no trace, so its column would be a guess.
+    if _width(row) > width or (delimiter == " " and len(row) < width):
+        raise ValueError(
+            f"Row {number} has {len(row)} cells, but the table has {width} columns. "
+            "Quote cells that hold the delimiter, and write NA for a missing value."
+        )
+    row[:] = [*row[:width], *[""] * (width - len(row))]
+
+
+def _width(row: list[Any]) -> int:
+    return max((i + 1 for i, cell in enumerate(row) if text_of(cell)), default=0)
+
+
+def _is_comment(row: list[Any]) -> bool:
+    return text_of(row[0]).partition(" ")[0] == "#" and not any(map(is_datum, map(text_of, row)))
+
+
+def _find_start(rows: list[list[str]]) -> tuple[int, bool]:
+    """The first row of the table, and whether it is a header."""
+    data = [sum(map(is_datum, row)) for row in rows]
+    filled = [sum(not is_missing(cell) for cell in row) for row in rows]
+    if not any(data):
+        raise ValueError("The file has no rows of numbers.")
+    typical = statistics.mode(count for count in data if count)
+    width = statistics.mode(n for n, count in zip(filled, data, strict=True) if count)
+    # A title may hold a number, but does not look like two rows of the table.
+    alike = [count >= typical and n <= width + 1 for count, n in zip(data, filled, strict=True)]
+    first = next((i for i in range(len(rows) - 1) if alike[i] and alike[i + 1]), alike.index(True))
+    wide = [i for i in range(first) if filled[i] > width / 2]
+    timed = [i for i in wide if time_columns(rows[i]) and filled[i] >= width - 1]
+    for candidates in ([i for i in timed if not data[i]], [i for i in wide if not data[i]], timed):
+        if candidates:
+            return candidates[-1], True
+    partial = (i for i in range(first) if data[i] and len(rows[i]) == len(rows[first]))
+    return next(partial, first), False

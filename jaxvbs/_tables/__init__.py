@@ -1,0 +1,1 @@
+"""Labelled columns in, labelled columns out."""

@@ -1,0 +1,124 @@
+"""Plots on your own Matplotlib axes. Each returns the axes, and makes them if none are given."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from jaxtyping import ArrayLike
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from ._noise.posterior import NoisePosterior
+from ._smoother.measurements import as_measurements
+from ._smoother.model import Model
+from ._smoother.posterior import LAGS, Posterior, States, autocorrelation
+from ._tuning.tune import Tuning
+
+__all__ = ["noise", "residuals", "track", "tuning"]
+
+_MOST_POINTS = 20_000
+
+
+def track(
+    model: Model,
+    y: ArrayLike,
+    posterior: Posterior,
+    *,
+    column: int = 0,
+    times: ArrayLike | None = None,
+    level: float = 0.9,
+    ax: Axes | None = None,
+) -> Axes:
+    """One column of y with its smoothed value, the band of that value, and the outliers."""
+    names = getattr(y, "columns", None)
+    label = getattr(y, "name", f"y[{column}]") if names is None else names[column]
+    measured = np.asarray(as_measurements(y, model.C.shape[-2]))[:, column]
+    fitted = States(*model._measure(posterior.mean, posterior.cov))
+    ax, t, shown = _time_axes(ax, times, len(measured), label or "y")
+    dots = {"markersize": 3, "color": "0.6", "rasterized": True}
+    ax.plot(t[shown], measured[shown], ".", label="measured", **dots)
+    outliers = np.asarray(posterior.R.outliers)
+    if outliers.any():
+        ax.plot(t[outliers], measured[outliers], "x", markersize=4, color="C3", label="outlier")
+    curves = (np.asarray(part)[shown, column] for part in (fitted.mean, *fitted.interval(level)))
+    _band(ax, t[shown], *curves, label=f"smoothed, {level:.0%} band")
+    return _legend(ax)
+
+
+def noise(
+    posterior: NoisePosterior,
+    *,
+    times: ArrayLike | None = None,
+    names: Sequence[str] | None = None,
+    level: float = 0.9,
+    ax: Axes | None = None,
+) -> Axes:
+    """The standard deviations of `post.Q` or `post.R` over time, with their intervals."""
+    variance = np.diagonal(np.asarray(posterior.mean), axis1=1, axis2=2)
+    ax, t, shown = _time_axes(ax, times, len(variance), "noise standard deviation")
+    curves = np.sqrt([variance, *posterior.interval(level)])[:, shown]
+    for entry, name in enumerate(_names(names, variance.shape[1])):
+        _band(ax, t[shown], *curves[..., entry], label=name)
+    if curves[0].max() > 20 * curves[0].min() > 0:
+        ax.set_yscale("log")
+    return _legend(ax)
+
+
+def residuals(
+    posterior: Posterior, *, names: Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
+    """The residuals' autocorrelation. If the model is right, most of it lies in the band."""
+    ax = _labelled(ax, "lag (steps)", "residual autocorrelation")
+    correlation, error = map(np.asarray, autocorrelation(posterior._residuals))
+    lags, bound = np.arange(1, LAGS + 1), 1.96 * error.max(axis=1)
+    for column, name in zip(correlation.T, _names(names, correlation.shape[1]), strict=True):
+        ax.plot(lags, column, "o-", markersize=4, label=name)
+    ax.fill_between(lags, -bound, bound, color="0.85", label="white noise, 95% band")
+    return _legend(ax)
+
+
+def tuning(result: Tuning, *, ax: Axes | None = None) -> Axes:
+    """The loss at each step of `tune`."""
+    ax = _labelled(ax, "tuning step", "loss")
+    ax.plot(result.losses, "o-", markersize=4)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax
+
+
+def _plain(text: Any) -> str:
+    """Users' names are text: no $ starts mathematics, and no _ hides a legend entry."""
+    return ("\u200b" if str(text).startswith("_") else "") + str(text).replace("$", r"\$")
+
+
+def _names(names: Sequence[str] | None, count: int) -> list[str]:
+    if names is not None and len(names) != count:
+        raise ValueError(f"names must have {count} entries, but has {len(names)}.")
+    return [f"entry {i}" for i in range(count)] if names is None else list(map(_plain, names))
+
+
+def _labelled(ax: Axes | None, x: Any, y: Any) -> Axes:
+    ax = ax or plt.subplots(layout="constrained")[1]
+    ax.set(xlabel=_plain(x), ylabel=_plain(y))
+    return ax
+
+
+def _time_axes(ax: Axes | None, times: Any, count: int, label: Any) -> tuple[Axes, Any, slice]:
+    """Labelled axes, the times, and a stride that keeps long series quick to draw."""
+    t = np.arange(count) if times is None else np.asarray(times)
+    if len(t) not in (count, count + 1):  # Q has one step fewer
+        raise ValueError(f"times has {len(t)} entries, but the posterior has {count} steps.")
+    name = "step" if times is None else getattr(times, "name", None) or "time"
+    return _labelled(ax, name, label), t[:count], slice(None, None, 1 + count // _MOST_POINTS)
+
+
+def _band(ax: Axes, t: Any, *curves: Any, label: str) -> None:
+    middle, lower, upper = curves
+    (line,) = ax.plot(t, middle, linewidth=1.2, label=label)
+    ax.fill_between(t, lower, upper, color=line.get_color(), alpha=0.25, linewidth=0)
+
+
+def _legend(ax: Axes) -> Axes:
+    # Above the axes it covers no data.
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0)
+    return ax

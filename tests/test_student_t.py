@@ -1,0 +1,41 @@
+import cases
+import jax
+import numpy as np
+import pytest
+from cases import assert_close, level
+from scipy.stats import multivariate_t
+
+import jaxvbs as vbs
+from jaxvbs._noise.student_t import log_density
+
+
+def test_an_outlier_is_flagged_and_moves_nothing():
+    t, _, y = cases.track()
+    spoiled = y.copy()
+    spoiled[100, 0] += 100
+    clean, post = (vbs.smooth(vbs.constant_velocity(z, times=t), z) for z in (y, spoiled))
+    assert post.R.outliers[100]
+    assert post.R.weights[100] < 0.01
+    assert post.R.outliers.sum() < 5
+    assert np.abs(post.mean - clean.mean).max() < 0.5
+    assert_close(post.R.mean[100], clean.R.mean[100], 0.35)
+
+
+@pytest.mark.parametrize(("dof", "least", "most"), [(4.0, 3, 5.5), (1e6, 20, np.inf)])
+def test_the_dof_is_learned(dof, least, most):
+    _, y = vbs.simulate(level(0.01, vbs.StudentT(1.0, dof)), 2000, jax.random.key(0))
+    post = vbs.smooth(level(0.01, vbs.StudentT(vbs.Drifting(1.0, discount=1.0))), y)
+    assert post.converged
+    assert least < post.R.tail_dof < most
+
+
+def test_heavy_process_noise_keeps_a_jump_sharp():
+    y = np.repeat([0.0, 20], 50) + np.random.default_rng(0).normal(size=100)
+    post = vbs.smooth(level(vbs.StudentT(0.01, dof=4), 1.0), y)
+    assert post.Q.weights.argmin() == 49
+    assert post.mean[50, 0] - post.mean[49, 0] > 18
+
+
+def test_the_density_against_scipy():
+    expected = multivariate_t(np.zeros(2), df=5).logpdf([1, 2])
+    assert_close(log_density(5.0, 2.0, 5.0), expected, 1e-5)
