@@ -16,9 +16,12 @@ from .known import as_noise_model
 from .posterior import NoisePosterior
 
 LEAST_DOF = 3.0
-"""A learned dof stays above this. With heavier tails the path can follow a burst of outliers."""
+"""A learned dof stays above this. Heavier tails would let the scale collapse."""
 
 START_DOF = 4.0
+
+GROSS_WEIGHT = 0.005
+"""Below this weight, some 30 standard deviations out, an outlier is gross."""
 
 
 class _State(NamedTuple):
@@ -86,8 +89,14 @@ class StudentT(NoiseModel):
             state = state._replace(tail=_improve_tail(state.tail, distance, d))
         dof = self._current_dof(state)
         weights = (dof + d) / (dof + distance)
-        r, N = evidence.r / jnp.sqrt(old)[:, None], evidence.N / old[:, None, None]
-        return state._replace(weights=weights), Evidence(r, N, evidence.observed, weights / old)
+        # A burst of gross outliers could inflate the scale once it filled 1 / (dof + d) of the
+        # window. They count mostly as typical steps instead, so it must fill about half.
+        own = 1 - (1 - 1 / (dof + jnp.maximum(d, 1))) / (1 + (weights / GROSS_WEIGHT) ** 2)
+        share = own * weights / old
+        total = share + (1 - own)
+        factor = share / total / old
+        r, N = evidence.r * jnp.sqrt(factor)[:, None], evidence.N * factor[:, None, None]
+        return state._replace(weights=weights), Evidence(r, N, evidence.observed, total)
 
     def _schedule(self, informed: Bool[Array, " T"]) -> Any:
         return self.noise._schedule(informed)

@@ -95,8 +95,7 @@ def _kinematic(order: int, y: Any, times: Any, Q: Any, R: Any) -> KinematicModel
         per_axis = Structure(tuple(i // order for i in range(len(q))), scaled=True)
         Q = Drifting(q, discount=1.0, structure=per_axis)
     if R is None:
-        # A shorter window follows the noise better, until a burst of outliers can capture it.
-        R = StudentT(Drifting(r, discount=0.97, strength=3.0))
+        R = StudentT(Drifting(r, discount=0.96))
     return KinematicModel(times, order, Q=Q, R=R, **parts)
 
 
