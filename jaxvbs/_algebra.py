@@ -2,7 +2,7 @@
 
 XLA compiles a scan into one CPU kernel only if its body calls no library, so small matrices
 are handled with elementwise operations and large ones with BLAS and LAPACK.
-`benchmarks/crossover.py` measures where the two meet.
+`benchmarks/speed.py crossover` measures where the two meet.
 """
 
 import functools

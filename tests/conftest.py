@@ -10,6 +10,8 @@ import jaxvbs as vbs
 vbs.configure_cpu(devices=2)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Compilation takes most of the tests' time. The command's tests run fully optimised.
+jax.config.update("jax_disable_most_optimizations", True)
 matplotlib.use("agg")
 hypothesis.settings.register_profile(
     "quick", max_examples=15, deadline=None, derandomize=True, database=None

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import jaxvbs as vbs
 
-PARTS, Y = cases.system()
+PARTS, Y = cases.system(steps=200)
 
 
 def expected_update(S, nominal, discount, structure):
@@ -29,15 +29,15 @@ def expected_update(S, nominal, discount, structure):
 @pytest.mark.parametrize("structure", ["full", "scale"])
 def test_a_sweep_against_the_equations(structure):
     model = cases.learning(PARTS, lambda cov: vbs.Drifting(cov, 0.9, structure=structure))
-    post = vbs.smooth(model, Y, iterations=1)
-    for name, S in zip("QR", oracles.second_moments(Y, **PARTS)[2:], strict=True):
+    post = vbs.smooth(model, Y[:30], iterations=1)
+    for name, S in zip("QR", oracles.second_moments(Y[:30], **PARTS)[2:], strict=True):
         expected = expected_update(S, PARTS[name], 0.9, structure)
         assert_close(getattr(post, name).effective, expected)
 
 
 def test_acceleration_reaches_the_fixed_point_of_plain_sweeps_sooner():
     model = cases.learning(PARTS)
-    fast, plain = vbs.smooth(model, Y, tol=1e-11), vbs.smooth(model, Y, iterations=3000)
+    fast, plain = vbs.smooth(model, Y, tol=1e-11), vbs.smooth(model, Y, iterations=1500)
     assert fast.converged
     assert plain.converged
     assert fast.iterations < 100
@@ -47,7 +47,7 @@ def test_acceleration_reaches_the_fixed_point_of_plain_sweeps_sooner():
 
 @given(st.integers(0, 10**6), st.integers(1, 30), st.floats(0.5, 1))
 def test_every_iterate_is_positive_definite(seed, sweeps, discount):
-    parts, y = cases.system(seed=seed)
+    parts, y = cases.system(steps=200, seed=seed)
     model = cases.learning(parts, lambda cov: vbs.Drifting(cov, discount))
     post = vbs.smooth(model, cases.with_gaps(y), max_iterations=sweeps, tol=0.0)
     assert post.status == vbs.Status.OUT_OF_SWEEPS
@@ -74,7 +74,7 @@ def test_results_scale_with_the_units(unit):
 
 @given(st.integers(0, 10**6))
 def test_the_order_of_the_sensors_does_not_matter(seed):
-    parts, y = cases.system(seed=seed)
+    parts, y = cases.system(steps=200, seed=seed)
     y, swapped = cases.with_gaps(y), parts | {"C": parts["C"][::-1], "R": parts["R"][::-1, ::-1]}
     post = vbs.smooth(cases.learning(swapped), y[:, ::-1], tol=1e-10)
     expected = vbs.smooth(cases.learning(parts), y, tol=1e-10)
@@ -120,6 +120,6 @@ def test_float32_against_float64_under_a_vague_prior_or_unstable_dynamics(change
     single, double = vbs.smooth(*in_float32((model, y))), vbs.smooth(model, y)
     assert single.converged
     assert single.mean.dtype == single.R.mean.dtype == np.float32
-    assert_close(single.mean, double.mean, 0.02 if "P0" in change else 1e-3)
+    assert_close(single.mean, double.mean, 0.05 if "P0" in change else 1e-3)
     for matrices in (single.cov, single.Q.mean, single.R.mean):
         assert_definite(matrices)

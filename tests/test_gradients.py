@@ -45,7 +45,9 @@ def check_gradient(model, ys, iterations, forward=False):
         for direction in directions(inputs):
 
             def moved(h, inputs=inputs, direction=direction):
-                return both(jax.tree.map(lambda a, b: np.asarray(a + h * b), inputs, direction))[0].item()
+                return both(jax.tree.map(lambda a, b: np.asarray(a + h * b), inputs, direction))[
+                    0
+                ].item()
 
             slope = flat @ np.concatenate(jax.tree.leaves(direction), axis=None)
             assert slope == pytest.approx(central_difference(moved, 1e-4), rel=1e-5, abs=1e-7)
@@ -110,6 +112,8 @@ def test_discounts_with_a_gap_a_hessian_and_no_convergence():
         assert np.isnan(gradient[1]).all(), "a run that did not converge has no gradient"
         return np.append(value[0], gradient[0])
 
-    slopes = np.array([central_difference(lambda h, e=e: both(at + h * e), 1e-3) for e in np.eye(2)])
+    slopes = np.array(
+        [central_difference(lambda h, e=e: both(at + h * e), 1e-3) for e in np.eye(2)]
+    )
     assert_close(both(at)[1:], slopes[:, 0], 1e-5)
     assert_close(jax.jit(jax.hessian(of_discounts))(at), slopes[:, 1:], 1e-5)

@@ -54,6 +54,18 @@ def test_singular_prior_and_process_noise():
     assert_matches_dense(np.array([1.0, 2, 4]), **VELOCITY, P0=np.diag([1.0, 0]), Q=Q, R=np.eye(1))
 
 
+@pytest.mark.parametrize("ratio", [1e17, 1e30])
+def test_a_prior_too_vague_for_the_precision_stays_finite(ratio):
+    Q = np.array([[1 / 3, 1 / 2], [1 / 2, 1]])
+    vague, plain = (
+        vbs.smooth(vbs.Model(**VELOCITY, P0=size * np.eye(2), Q=Q, R=1.0), np.arange(5.0) ** 2)
+        for size in (ratio, 1e9)
+    )
+    assert vague.converged
+    assert_close(vague.mean, plain.mean, 1e-7)
+    assert_close(vague.cov, plain.cov, 1e-7)
+
+
 def test_one_state_with_a_number_for_each_step():
     A, C = np.reshape([0.5, 2, -1], (3, 1, 1)), np.reshape([1.0, 2, 3, 4], (4, 1, 1))
     rest = {"C": C, "m0": np.zeros(1), "P0": np.eye(1), "Q": np.eye(1), "R": np.eye(1)}

@@ -11,7 +11,7 @@ from statsmodels.datasets import nile
 
 import jaxvbs as vbs
 from jaxvbs._algebra import CROSSOVER
-from jaxvbs._studies.paper import fixed_noise, varying_noise
+from jaxvbs._studies.paper import Q0, R0, tracking_model
 
 SIZES = [(2, 2), (CROSSOVER + 1, 5)]
 
@@ -20,7 +20,9 @@ SIZES = [(2, 2), (CROSSOVER + 1, 5)]
 @pytest.mark.parametrize("discounts", [(0.9, 0.8), (1.0, 1.0)])
 def test_table_one_against_numpy(nx, ny, discounts):
     parts, y = cases.system(nx, ny)
-    noises = {name: vbs.BetaBartlett(parts[name], d) for name, d in zip("QR", discounts, strict=True)}
+    noises = {
+        name: vbs.BetaBartlett(parts[name], d) for name, d in zip("QR", discounts, strict=True)
+    }
     post = vbs.smooth(vbs.Model(**parts | noises), y, iterations=5)
     mean, cov, *beliefs = oracles.table_one(y, **parts, discounts=discounts, sweeps=5)
     assert post.iterations == 5
@@ -61,25 +63,6 @@ def test_em_on_the_nile():
 
 
 def test_a_discount_run_to_convergence_is_reported_as_collapsed():
-    scenario = varying_noise(K=200)
-    y = np.cumsum(cases.track(steps=201)[2], axis=0)
-    model = cases.learning(
-        vars(scenario.smoothers["RTS"]), lambda known: vbs.BetaBartlett(known.cov, 0.8)
-    )
+    y = np.cumsum(cases.track()[2], axis=0)
+    model = tracking_model(vbs.BetaBartlett(Q0, 0.8), vbs.BetaBartlett(R0, 0.8))
     assert vbs.smooth(model, y).status == vbs.Status.COLLAPSED
-
-
-@pytest.mark.parametrize(("scenario", "runs"), [(varying_noise, 16), (fixed_noise, 60)])
-def test_a_short_study_against_the_papers_tables(scenario, runs):
-    scenario = scenario()
-    study = scenario.run(runs, progress=False)
-    for name, published in scenario.published.items():
-        for measure, value in zip(("rmse", "E_R", "E_Q"), published, strict=False):
-            ours = study[name][measure]
-            assert abs(ours.mean() - value) < 3.5 * ours.std() / runs**0.5 + 0.005, (name, measure)
-        assert f"{published[0]:.3f}" in scenario.table(study)
-    for name in set(study.smoothers) - set(scenario.published):
-        assert (study[name]["status"] == vbs.Status.CONVERGED).all()
-        assert np.median(study[name]["iterations"]) <= (100 if "full" in name else 40)
-        assert (study[name]["rmse"] - study["Oracle-RTS"]["rmse"]).mean() < 0.016
-        assert study[name]["E_Q"].mean() < 1.35

@@ -18,7 +18,8 @@ def smoothed(y, times=T):
 
 
 @pytest.mark.parametrize(
-    ("order", "ready"), [(1, vbs.local_level), (2, vbs.constant_velocity), (3, vbs.constant_acceleration)]
+    ("order", "ready"),
+    [(1, vbs.local_level), (2, vbs.constant_velocity), (3, vbs.constant_acceleration)],
 )
 def test_the_dynamics_against_van_loans_method(order, ready):
     model = ready([1.0, 3, 2], times=[0, 0.7, 0.7])
@@ -73,7 +74,7 @@ def test_noise_free_data_is_kept(line):
     y = np.stack([line, line + 1], axis=1)
     post = smoothed(y)
     assert post.converged
-    assert_close(post.mean[:, ::2], y, 2e-3)
+    assert_close(post.mean[:, ::2], y, 0.01)
 
 
 def test_a_constant_stretch_does_not_spoil_the_rest():

@@ -21,6 +21,15 @@ def test_an_outlier_is_flagged_and_moves_nothing():
     assert_close(post.R.mean[100], clean.R.mean[100], 0.35)
 
 
+def test_a_burst_of_gross_outliers_does_not_inflate_the_noise():
+    t, path, y = cases.track()
+    y[100:115] += 200
+    post = vbs.smooth(vbs.constant_velocity(y, times=t), y)
+    assert post.R.outliers[100:115].all()
+    assert post.R.mean.max() < 5
+    assert cases.rmse(post.mean[:, ::2], path) < 1
+
+
 @pytest.mark.parametrize(("dof", "least", "most"), [(4.0, 3, 5.5), (1e6, 20, np.inf)])
 def test_the_dof_is_learned(dof, least, most):
     _, y = vbs.simulate(level(0.01, vbs.StudentT(1.0, dof)), 2000, jax.random.key(0))

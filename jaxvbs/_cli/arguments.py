@@ -21,7 +21,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     commands = parser.add_subparsers(dest="command", required=True)
     about = "smooth a track in a CSV, TSV or xlsx file"
     smooth = commands.add_parser("smooth", help=about, description=about)
-    _add_smooth(smooth.add_argument, smooth.add_argument_group("if the file is misread").add_argument)
+    _add_smooth(
+        smooth.add_argument, smooth.add_argument_group("if the file is misread").add_argument
+    )
     about = "run the paper's two studies, and draw its figures"
     reproduce = commands.add_parser("reproduce", help=about, description=about)
     _add_reproduce(reproduce.add_argument, reproduce.add_argument_group("many hosts").add_argument)

@@ -32,7 +32,9 @@ def run(arguments: argparse.Namespace) -> None:
             date_order=arguments.date_order,
         )
     new_times = _new_times(data.times, arguments.resample, arguments.forecast)
-    check_capacity(arguments.output, len(new_times) + (0 if arguments.resample else len(data.times)))
+    check_capacity(
+        arguments.output, len(new_times) + (0 if arguments.resample else len(data.times))
+    )
 
     start_jax()
     with working("smoothing"):
@@ -52,8 +54,14 @@ def run(arguments: argparse.Namespace) -> None:
     lines = [summarise(track, clock + taken_as, data.clock.unit)]
     lines += [f"Note      {note}" for note in sheet.notes]
     if arguments.tune:
-        lines.append(f"Tuned     discounts: Q {track.model.Q.discount:.4f}, R {track.model.R.discount:.4f}")
-    lines += [f"Wrote     {name}" for name in (arguments.output, arguments.plot) if name not in (None, "-")]
+        lines.append(
+            f"Tuned     discounts: Q {track.model.Q.discount:.4f}, R {track.model.R.discount:.4f}"
+        )
+    lines += [
+        f"Wrote     {name}"
+        for name in (arguments.output, arguments.plot)
+        if name not in (None, "-")
+    ]
     stream = sys.stderr if arguments.output in ("-", "/dev/stdout") else sys.stdout
     encoding = stream.encoding or "utf-8"
     print("\n".join(lines).encode(encoding, "replace").decode(encoding), file=stream)
@@ -79,7 +87,9 @@ def _new_times(times: np.ndarray, step: float | None, horizon: float | None) -> 
     return start + step * np.arange(count)
 
 
-def _output(data: Measurements, track: Track, times: np.ndarray, *, resampled: bool) -> pd.DataFrame:
+def _output(
+    data: Measurements, track: Track, times: np.ndarray, *, resampled: bool
+) -> pd.DataFrame:
     if not len(times):
         return merged(data.cells, track.table(), data.columns)
     new, spelled = track.table_at(times), data.clock.spell(times)

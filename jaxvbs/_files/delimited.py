@@ -56,7 +56,9 @@ def _rows(text: str, delimiter: str, *, strict: bool = True) -> Iterator[Row]:
     lines: Iterator[str] = io.StringIO(text, newline="")
     if delimiter == " ":
         lines = (line.strip().replace("\t", " ") for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter == " ", strict=strict)
+    reader = csv.reader(
+        lines, delimiter=delimiter, skipinitialspace=delimiter == " ", strict=strict
+    )
     start = 1
     try:
         for row in reader:

@@ -49,7 +49,9 @@ def read_sheet(
 
 def _check_size(size: int) -> None:
     if size > MAX_BYTES:
-        raise ValueError(f"The file holds more than the limit of {MAX_BYTES // 10**6} MB. Split it.")
+        raise ValueError(
+            f"The file holds more than the limit of {MAX_BYTES // 10**6} MB. Split it."
+        )
 
 
 def measurements(
@@ -88,7 +90,9 @@ def measurements(
         clock = written_clock(_joined(sheet, clocks), date_order)
     values = np.stack([sheet.spread(numbers[i]) for i in chosen], axis=1)
     cells = _with_decimal_points(sheet) if "," in marks.values() else sheet.cells
-    return Measurements(cells, next(iter(clocks), None), clock, sheet.spread(clock.times), chosen, values)
+    return Measurements(
+        cells, next(iter(clocks), None), clock, sheet.spread(clock.times), chosen, values
+    )
 
 
 def _choose_time(sheet: Sheet, numeric: list[int], taken: list[int]) -> list[int]:

@@ -117,7 +117,7 @@ def _find_start(rows: list[list[str]]) -> tuple[int, bool]:
     # A title may hold a number, but does not look like two rows of the table.
     alike = [count >= typical and n <= width + 1 for count, n in zip(data, filled, strict=True)]
     first = next((i for i in range(len(rows) - 1) if alike[i] and alike[i + 1]), alike.index(True))
-    wide = [i for i in range(first) if filled[i] > width / 2]
+    wide = [i for i in range(first) if filled[i] > min(width / 2, 1 if i == first - 1 else width)]
     timed = [i for i in wide if time_columns(rows[i]) and filled[i] >= width - 1]
     for candidates in ([i for i in timed if not data[i]], [i for i in wide if not data[i]], timed):
         if candidates:

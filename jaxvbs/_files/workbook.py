@@ -30,7 +30,9 @@ def read_workbook(content: bytes, name: str | None) -> Sheet:
         with warnings.catch_warnings(action="ignore"):  # of styles, which we do not read
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
     except Exception as error:  # openpyxl raises whatever its XML parser meets
-        raise ValueError(f"The file is no xlsx workbook ({error}). Save it as xlsx or CSV.") from None
+        raise ValueError(
+            f"The file is no xlsx workbook ({error}). Save it as xlsx or CSV."
+        ) from None
     titles = [page.title for page in book.worksheets]
     if name is not None and name not in titles:
         raise ValueError(f"No sheet is named {name!r}. There are: {', '.join(titles)}.")

@@ -33,7 +33,9 @@ def _is_workbook(path: str) -> bool:
 
 def _write_csv(table: pd.DataFrame, file: BinaryIO, *, from_text: bool) -> None:
     if not from_text:
-        table = table.apply(lambda column: column.map(_as_text) if column.dtype == object else column)
+        table = table.apply(
+            lambda column: column.map(_as_text) if column.dtype == object else column
+        )
         table = table.rename(columns=_as_text)
     table.to_csv(file, index=False, encoding="utf-8", lineterminator="\n")
 

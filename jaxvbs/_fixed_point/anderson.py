@@ -163,6 +163,8 @@ def anderson(
     zero, infinity = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, x.dtype)
     history = _History(ring, ring, jnp.zeros((memory, memory), jnp.float32), zero)
     start = Solution(x, infinity, zero)
-    state = _State(x, start, jnp.zeros_like(x), infinity, history, jnp.array(True), jnp.array(False))
+    state = _State(
+        x, start, jnp.zeros_like(x), infinity, history, jnp.array(True), jnp.array(False)
+    )
     state = lax.while_loop(unfinished, iterate, state)
     return state.best._replace(change=jnp.where(state.failed, jnp.nan, state.best.change))

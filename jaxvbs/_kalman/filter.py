@@ -5,7 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._algebra import cholesky, diagonal, dot, fortify, restrict, restricted_inverse, solve_lower, transform
+from .._algebra import (
+    cholesky,
+    diagonal,
+    dot,
+    fortify,
+    restrict,
+    restricted_inverse,
+    solve_lower,
+    transform,
+)
 from .system import Steps, System
 
 Moments = tuple[Float[Array, " nx"], Float[Array, "nx nx"]]

@@ -1,0 +1,227 @@
+"""Speed and memory beside the peers: the figures of docs/performance.md."""
+
+import functools
+from pathlib import Path
+
+import jax
+import numpy as np
+import peers
+from common import main, report, rmse, seconds, simulate_runs
+from likelihood_fit import maximum_likelihood
+from matplotlib.figure import Figure
+from probe import in_fresh_process
+from problems import SWEEPS, learning, problem
+
+import jaxvbs as vbs
+from jaxvbs._studies import paper
+
+LEAN = functools.partial(peers.statsmodels, states_only=True)
+
+
+def ours(parts, y, noise=vbs.BetaBartlett, vmap=False, sweeps=SWEEPS):
+    """Nanoseconds for each step of each sweep, with a share of the outputs' cost."""
+    model = learning(parts, noise)
+    if len(y) == 1:
+        call = functools.partial(vbs.smooth, model, y[0], iterations=sweeps)
+    elif vmap:
+        call = functools.partial(jax.jit(jax.vmap(lambda y: vbs.smooth(model, y, iterations=sweeps))), y)
+    else:
+        call = functools.partial(vbs.smooth_batch, model, y, iterations=sweeps, progress=False)
+    return seconds(call, repeats=15) * 1e9 / sweeps / y[..., 0].size
+
+
+def theirs(peer, parts, y, *, most=None):
+    """Nanoseconds for each step of one pass, once its result agrees with ours.
+
+    A peer that runs on one core gets `most` series, and credit for perfect use of the others.
+    """
+    cores = 1 if most is None else min(len(y), jax.local_device_count())
+    y = y[:most]
+    call = peer(parts, y)
+    actual = np.reshape(call(), (len(y), y.shape[1], -1))[-1]
+    expected = vbs.smooth(vbs.Model(**parts), y[-1]).mean
+    np.testing.assert_allclose(actual, expected, atol=1e-6 if y.dtype == np.float64 else 1e-2)
+    return seconds(call, repeats=15) * 1e9 / y[..., 0].size / cores
+
+
+def sweep():
+    (parts, one), (_, many) = problem(), problem(steps=1000, series=256)
+    both = one, many
+    reference = [ours(parts, y) for y in both]
+    times = {
+        "jaxvbs, BetaBartlett": reference,
+        "jaxvbs, Drifting": [ours(parts, y, vbs.Drifting) for y in both],
+        "jaxvbs, plain jax.vmap": [None, ours(parts, many, vmap=True)],
+        "statsmodels": [theirs(peers.statsmodels, parts, y, most=16) for y in both],
+        "statsmodels, states only": [theirs(LEAN, parts, y, most=16) for y in both],
+        "dynamax": [theirs(peers.dynamax, parts, y) for y in both],
+        "dynamax, shared noise": [None, theirs(lambda *a: peers.dynamax(*a, True), parts, many)],
+        "simdkalman": [theirs(peers.simdkalman, parts, y, most=128) for y in both],
+        "pykalman": [theirs(peers.pykalman, parts, y, most=2) for y in both],
+    }
+    if peers.installed(peers.cuthbert):
+        times["cuthbert"] = [theirs(peers.cuthbert, parts, y) for y in both]
+    rows = [
+        [name, *(x for t, r in zip(pair, reference, strict=True) for x in (t, t and t / r))]
+        for name, pair in times.items()
+    ]
+    header = ["ns a step", "one series", "ratio", "256 series", "ratio"]
+    report("One sweep beside one RTS pass (nx=4, ny=2, float64)", header, rows)
+
+
+def _row(parts, y, sweeps=SWEEPS):
+    mine = [ours(parts, y, noise, sweeps=sweeps) for noise in (vbs.BetaBartlett, vbs.Drifting)]
+    others = [theirs(peer, parts, y) for peer in (LEAN, peers.dynamax)]
+    return [*mine, *others, *(time / min(others) for time in mine)]
+
+
+_NAMES = ["BetaBartlett", "Drifting", "statsmodels, states only", "dynamax"]
+_HEADER = [*_NAMES, "passes a sweep", "with Drifting"]
+
+
+def sizes():
+    rows = [[nx, *_row(*problem(nx, steps=1000))] for nx in (1, 2, 4, 6, 8, 12, 13, 16, 24, 32)]
+    report("By the size of the state, in ns a step", ["nx", *_HEADER], rows)
+    figure = Figure((7, 4), layout="constrained")
+    ax = figure.add_subplot(xlabel="states (nx)", ylabel="time for each step (ns)")
+    nx, *columns = np.array(rows).T
+    for i, name in enumerate(_NAMES):
+        style, label = ("o-", f"jaxvbs {name}: a sweep") if i < 2 else ("s--", f"{name}: a pass")
+        ax.loglog(nx, columns[i], style, markersize=4, label=label)
+    ax.set_xticks([1, 2, 4, 8, 16, 32], ["1", "2", "4", "8", "16", "32"])
+    ax.tick_params(which="minor", bottom=False)
+    ax.legend(frameon=False)
+    Path("output").mkdir(exist_ok=True)
+    figure.savefig("output/speed.png", dpi=110)
+
+
+def lengths():
+    cases = [(100, "f8"), (1000, "f8"), (10_000, "f8"), (100_000, "f8"), (10_000, "f4")]
+    rows = [[f"{T:,}", np.dtype(d).name, *_row(*problem(steps=T, dtype=d))] for T, d in cases]
+    report("By length and precision, in ns a step", ["T", "dtype", *_HEADER], rows)
+
+
+def whole_job(runs=5):
+    """Learn constant Q and R on the paper's second study, from its nominal values."""
+    from dynamax.linear_gaussian_ssm import LinearGaussianSSM, lgssm_smoother
+
+    scenario = paper.fixed_noise()
+    x, y = simulate_runs(scenario.truth, scenario.steps, runs)
+    nominal = scenario.smoothers["RTS"]
+    parts = {name: np.asarray(getattr(nominal, name)) for name in ("A", "C", "m0", "P0")}
+    parts |= {"Q": paper.Q0, "R": paper.R0}
+
+    def covariances(p):
+        Q, R = np.zeros((4, 4)), np.zeros((2, 2))
+        Q[np.tril_indices(4)], R[np.tril_indices(2)] = p[:10], p[10:]
+        return Q @ Q.T, R @ R.T
+
+    roots = [np.linalg.cholesky(S)[np.tril_indices(len(S))] for S in (paper.Q0, paper.R0)]
+    ssm, start = LinearGaussianSSM(4, 2), peers.dynamax_parameters(parts)
+    _, properties = ssm.initialize()
+
+    @jax.jit
+    def dynamax_em(y):
+        # Its M-step cannot hold A and C, so it learns them too.
+        fitted, _ = ssm.fit_em(start, properties, y, num_iters=SWEEPS, verbose=False)
+        return lgssm_smoother(fitted, y).smoothed_means @ fitted.emissions.weights.T + fitted.emissions.bias
+
+    def pykalman_em(y):
+        learned = ["transition_covariance", "observation_covariance"]
+        return peers.pykalman_filter(parts).em(y, n_iter=SWEEPS, em_vars=learned).smooth(y)[0]
+
+    def with_noise(Q, R, **options):
+        model = paper.tracking_model(Q, R)
+        return lambda y: vbs.smooth(model, y, **options).mean
+
+    R = vbs.Drifting(paper.R0, 1)
+    methods = {
+        "oracle": with_noise(scenario.truth.Q, scenario.truth.R),
+        "jaxvbs, Drifting scale": with_noise(vbs.Drifting(paper.Q0, 1, structure="scale"), R),
+        "jaxvbs, Drifting full": with_noise(vbs.Drifting(paper.Q0, 1), R),
+        "jaxvbs, 50 sweeps of the paper's": with_noise(
+            vbs.BetaBartlett(paper.Q0), vbs.BetaBartlett(paper.R0), iterations=SWEEPS
+        ),
+        "statsmodels, maximum likelihood": lambda y: maximum_likelihood(
+            y, nominal, covariances, np.concatenate(roots)
+        ),
+        "dynamax, 50 steps of EM on all matrices": dynamax_em,
+        "pykalman, 50 steps of EM": pykalman_em,
+    }
+    rows = []
+    for name, method in methods.items():
+        estimates = np.array([method(series) for series in y])
+        positions = estimates[..., :: estimates.shape[-1] // 2]
+        cost = seconds(lambda method=method: method(y[0]), repeats=1)
+        rows.append([name, cost * 1e3, f"{rmse(positions, x[..., ::2]).mean():.3f}"])
+    report(f"Learning Q and R ({runs} runs of 1,001 steps)", ["method", "ms", "RMSE"], rows)
+
+
+def gradient():
+    scenario, rows = paper.varying_noise(), []
+    x, y = (runs[0] for runs in simulate_runs(scenario.truth, scenario.steps, 1))
+
+    def loss(model, tol):
+        post = vbs.smooth(model, y, tol=tol)
+        return ((post.mean - x) ** 2).mean(), post.iterations
+
+    forward, both = jax.jit(loss), jax.jit(jax.value_and_grad(loss, has_aux=True))
+    for name in ("Drifting, full", "Drifting, scale"):
+        model = scenario.smoothers[name]
+        for tol in (1e-3, 1e-6, 1e-9):
+            (_, sweeps), slopes = both(model, tol)
+            assert np.isfinite(slopes.Q.discount)
+            slow, fast = (seconds(functools.partial(f, model, tol)) for f in (both, forward))
+            memory = both.lower(model, tol).compile().memory_analysis().temp_size_in_bytes
+            rows.append([name, tol, int(sweeps), slow / fast, memory / 1e6])
+    header = ["noise", "tol", "sweeps", "forward solves", "working MB"]
+    report("The value and the gradient in every leaf of the model", header, rows)
+
+
+def compilation():
+    rows = []
+    for steps in (100, 10_000):
+        names = ("dynamax", "BetaBartlett", "Drifting")
+        times = [in_fresh_process("first_call", name, steps)[0] for name in names]
+        rows.append([f"{steps:,}", *times, *(time / times[0] for time in times[1:])])
+    report("Seconds to compile the first call", ["T", *names, "ratio", "with Drifting"], rows)
+
+
+def scaling():
+    jobs = {
+        "BetaBartlett, 50 sweeps: steps": (100_000, "long_series", "BetaBartlett"),
+        "Drifting, 50 accelerated sweeps: steps": (100_000, "long_series", "Drifting"),
+        "statsmodels, one pass: steps": (100_000, "long_series", "statsmodels"),
+        "dynamax, one pass: steps": (100_000, "long_series", "dynamax"),
+        "the fixed-noise study: runs": (100, "study"),
+        "jaxvbs smooth: rows": (100_000, "command"),
+    }
+    rows = []
+    for name, (count, *probe) in jobs.items():
+        small, large = (in_fresh_process(*probe, n) for n in (count, 10 * count))
+        rows.append([name, f"{count:,}", *small, *large, large[0] / small[0]])
+    report("Ten times the work", ["job", "count", "s", "MB", "× 10: s", "MB", "time ratio"], rows)
+
+
+def cores():
+    one, two = (in_fresh_process("batch", 256, cores=count)[0] for count in (1, 2))
+    report("Seconds for a batch of 256", ["one core", "two", "speed-up"], [[one, two, one / two]])
+
+
+def crossover():
+    from jaxvbs import _algebra
+
+    chosen, rows = _algebra.CROSSOVER, []
+    for nx in (6, 8, 10, 12, 14, 16, 20):
+        rows.append([nx])
+        for _algebra.CROSSOVER in (nx, 0):
+            jax.clear_caches()
+            rows[-1].append(ours(*problem(nx, steps=500), vbs.Drifting))
+    _algebra.CROSSOVER = chosen
+    jax.clear_caches()
+    report("Drifting, in ns a step", ["nx", "unrolled", "LAPACK"], rows)
+
+
+if __name__ == "__main__":
+    sections = [sweep, sizes, lengths, whole_job, gradient, compilation, scaling, cores, crossover]
+    main(__doc__, sections)

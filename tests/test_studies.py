@@ -1,0 +1,135 @@
+import json
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import cases
+import jax
+import numpy as np
+import oracles
+import pytest
+import small_study
+from cases import assert_close
+
+import jaxvbs as vbs
+from jaxvbs._studies import paper
+
+STORED = Path(__file__).with_name("data") / "study-version-1"
+
+
+@pytest.fixture(scope="module")
+def unbroken():
+    return small_study.run()
+
+
+def assert_same(scores, study):
+    np.testing.assert_allclose(scores, study.scores, rtol=1e-10)
+
+
+def start(*arguments):
+    return subprocess.Popen([sys.executable, small_study.__file__, *map(str, arguments)])
+
+
+def test_simulated_runs_have_the_models_moments():
+    parts, _ = cases.system()
+    parts |= {"b": np.ones(2), "d": np.array([3.0, -3]), "G": np.array([[1.0], [2]]), "Q": [[0.5]]}
+    keys = jax.random.split(jax.random.key(0), 20000)
+    x, y = map(np.array, jax.vmap(lambda key: vbs.simulate(vbs.Model(**parts), 4, key))(keys))
+    # A measurement of no precision leaves the prior.
+    mean, joint, _ = oracles.dense(np.zeros((4, 2)), **parts | {"R": 1e12 * np.eye(2)})
+    assert_close(x.mean(axis=0), mean, 0.02)
+    assert_close(np.cov(x[:, 3].T), joint[3, 3], 0.04)
+    v = (y - x @ parts["C"].T - parts["d"]).reshape(-1, 2)
+    assert_close(v.T @ v / len(v), parts["R"], 0.02)
+
+
+def test_a_run_can_be_repeated_by_hand(unbroken):
+    x, y = vbs.simulate(small_study.model(2.0), 50, jax.random.fold_in(jax.random.key(0), 7))
+    post = vbs.smooth(small_study.model(vbs.BetaBartlett(1.0, 0.9)), y, iterations=3)
+    assert_close(unbroken["paper"]["rmse"][7], cases.rmse(post.mean, np.array(x)))
+    assert_close(unbroken["paper"]["E_R"][7], cases.rmse(post.R.mean, 2.0) ** 0.5)
+    assert np.isnan(unbroken["paper"]["E_Q"]).all()
+    assert "11 runs" in repr(unbroken)
+
+
+def test_the_chunks_do_not_matter(unbroken):
+    assert_same(small_study.run(chunk_size=None).scores, unbroken)
+
+
+def test_a_killed_study_resumes(unbroken, tmp_path):
+    assert start(tmp_path).wait(120) == -signal.SIGKILL
+    finished = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*.npz")}
+    assert len(finished) == 2
+    assert_same(small_study.run(store=tmp_path).scores, unbroken)
+    assert all(path.stat().st_mtime_ns == then for path, then in finished.items())
+    assert sum(len(np.load(path)["run"]) for path in tmp_path.glob("*.npz")) == 11
+
+
+def test_two_processes_give_the_numbers_of_one(unbroken, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    hosts = [start(tmp_path, address, index) for index in range(2)]
+    try:
+        assert [host.wait(180) for host in hosts] == [0, 0]
+    finally:
+        for host in hosts:
+            host.kill()
+    for index in range(2):
+        assert_same(np.load(tmp_path / f"host{index}.npy"), unbroken)
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(STORED, tmp_path / "study")
+
+
+def test_a_store_of_version_1_opens_and_grows(unbroken, stored):
+    assert_same(small_study.run(store=stored).scores, unbroken)
+    assert len(list(stored.glob("*.npz"))) == 5  # of which the first held four runs
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"seed": 1}, "seed was 0 and is now 1"),
+        ({"discount": 0.8}, "paper.R.discount was 0.9 and is now 0.8"),
+        ({"iterations": {"paper": 4}}, "paper.iterations was 3 and is now 4"),
+    ],
+)
+def test_other_settings_are_refused_by_name(stored, change, message):
+    with pytest.raises(ValueError, match=message):
+        small_study.run(store=stored, **change)
+
+
+def test_a_damaged_or_newer_store_is_refused(stored):
+    next(stored.glob("*.npz")).write_bytes(b"PK\x03\x04")
+    with pytest.raises(ValueError, match="damaged"):
+        small_study.run(store=stored)
+    (stored / "study.json").write_text(json.dumps({"version": 2}))
+    with pytest.raises(ValueError, match="Upgrade"):
+        small_study.run(store=stored)
+
+
+def test_the_command_against_the_papers_tables(tmp_path):
+    runs = 16
+    command = f"-m jaxvbs reproduce --runs {runs} --output {tmp_path} --store {tmp_path}"
+    printed = subprocess.check_output([sys.executable, *command.split()], text=True)
+    assert len(list(tmp_path.glob("*.png"))) == 2
+    for folder, scenario in {
+        "fixed": paper.fixed_noise(),
+        "varying": paper.varying_noise(),
+    }.items():
+        study = scenario.run(runs, store=tmp_path / folder)
+        assert scenario.table(study) in printed
+        for name, published in scenario.published.items():
+            for measure, value in zip(("rmse", "E_R", "E_Q"), published, strict=False):
+                ours = study[name][measure]
+                assert abs(ours.mean() - value) < 3.5 * ours.std() / runs**0.5 + 0.005
+    for name, sweeps, E_Q in [("Drifting, full", 100, 1.35), ("Drifting, scale", 40, 1.1)]:
+        assert (study[name]["status"] == vbs.Status.CONVERGED).all()
+        assert np.median(study[name]["iterations"]) <= sweeps
+        assert (study[name]["rmse"] - study["Oracle-RTS"]["rmse"]).mean() < 0.016
+        assert study[name]["E_Q"].mean() < E_Q
