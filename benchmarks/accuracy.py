@@ -5,9 +5,17 @@ from common import coverage, in_dtype, main, report, rmse, simulate_runs
 from likelihood_fit import maximum_likelihood
 
 import jaxvbs as vbs
-from jaxvbs._studies.paper import Q0, R0, fixed_noise, tracking_model, varying_noise
+from jaxvbs._studies.paper import (
+    Q0,
+    R0,
+    beyond_the_paper,
+    fixed_noise,
+    tracking_model,
+    varying_noise,
+)
 
 STUDY = varying_noise()
+SMOOTHERS = STUDY.smoothers | beyond_the_paper().smoothers
 
 
 def drifting(structure="full", discount=0.98, Q=Q0, R=R0):
@@ -82,7 +90,7 @@ def intervals(runs=200):
     for name, model, iterations in [
         ("Drifting, full", drifting(), None),
         ("Drifting, scale", drifting("scale"), None),
-        ("BetaBartlett, 50 sweeps", STUDY.smoothers["VBS-RQ"], 50),
+        ("BetaBartlett, 50 sweeps", SMOOTHERS["VBS-RQ"], 50),
         ("constant_velocity", [vbs.constant_velocity(series) for series in y], None),
     ]:
         post, _ = smoothed(model, x, y, iterations=iterations)
@@ -103,7 +111,7 @@ def float32(runs=40):
     near = np.abs(y).max(axis=(1, 2)) < 2**21
     x, y, rows = x[near], y[near], []
     for name in ("VBS-RQ", "Drifting, full", "Drifting, scale"):
-        model, iterations = STUDY.smoothers[name], 50 if name in STUDY.published else None
+        model, iterations = SMOOTHERS[name], 50 if name in STUDY.published else None
         _, double = smoothed(model, x, y, iterations=iterations)
         model, narrow = in_dtype((model, y), np.float32)
         post, single = smoothed(model, x, narrow, iterations=iterations)

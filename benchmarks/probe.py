@@ -11,7 +11,9 @@ from pathlib import Path
 
 def in_fresh_process(name, *arguments, cores=None):
     """The probe's seconds, and the process's peak memory in MB."""
-    output = subprocess.check_output([sys.executable, __file__, json.dumps([name, arguments, cores])])
+    output = subprocess.check_output(
+        [sys.executable, __file__, json.dumps([name, arguments, cores])]
+    )
     return json.loads(output.splitlines()[-1])
 
 

@@ -18,7 +18,10 @@ def problem(nx=4, steps=4000, series=1, dtype=np.float64):
         "Q": (np.eye(nx) + 0.1) / 10,
         "R": np.eye(ny) + 0.1,
     }
-    x, y = np.zeros((series, nx)), rng.multivariate_normal(np.zeros(ny), parts["R"], (series, steps))
+    x, y = (
+        np.zeros((series, nx)),
+        rng.multivariate_normal(np.zeros(ny), parts["R"], (series, steps)),
+    )
     for k, w in enumerate(rng.multivariate_normal(np.zeros(nx), parts["Q"], (steps, series))):
         y[:, k] += x @ parts["C"].T
         x = x @ parts["A"].T + w

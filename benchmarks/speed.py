@@ -24,7 +24,9 @@ def ours(parts, y, noise=vbs.BetaBartlett, vmap=False, sweeps=SWEEPS):
     if len(y) == 1:
         call = functools.partial(vbs.smooth, model, y[0], iterations=sweeps)
     elif vmap:
-        call = functools.partial(jax.jit(jax.vmap(lambda y: vbs.smooth(model, y, iterations=sweeps))), y)
+        call = functools.partial(
+            jax.jit(jax.vmap(lambda y: vbs.smooth(model, y, iterations=sweeps))), y
+        )
     else:
         call = functools.partial(vbs.smooth_batch, model, y, iterations=sweeps, progress=False)
     return seconds(call, repeats=15) * 1e9 / sweeps / y[..., 0].size
@@ -124,7 +126,10 @@ def whole_job(runs=5):
     def dynamax_em(y):
         # Its M-step cannot hold A and C, so it learns them too.
         fitted, _ = ssm.fit_em(start, properties, y, num_iters=SWEEPS, verbose=False)
-        return lgssm_smoother(fitted, y).smoothed_means @ fitted.emissions.weights.T + fitted.emissions.bias
+        return (
+            lgssm_smoother(fitted, y).smoothed_means @ fitted.emissions.weights.T
+            + fitted.emissions.bias
+        )
 
     def pykalman_em(y):
         learned = ["transition_covariance", "observation_covariance"]
@@ -158,7 +163,7 @@ def whole_job(runs=5):
 
 
 def gradient():
-    scenario, rows = paper.varying_noise(), []
+    scenario, rows = paper.beyond_the_paper(), []
     x, y = (runs[0] for runs in simulate_runs(scenario.truth, scenario.steps, 1))
 
     def loss(model, tol):

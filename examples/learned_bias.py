@@ -24,7 +24,9 @@ def record(key):
 
 
 def error(network, temperature, x, y):
-    model = level(vbs.Drifting(1.0, discount=1.0), vbs.Drifting(1.0), jax.vmap(network)(temperature))
+    model = level(
+        vbs.Drifting(1.0, discount=1.0), vbs.Drifting(1.0), jax.vmap(network)(temperature)
+    )
     return jnp.mean((vbs.smooth(model, y).mean - x) ** 2)
 
 

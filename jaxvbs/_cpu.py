@@ -21,7 +21,7 @@ def configure_cpu(devices: int | None = None) -> None:
     """
     before = os.environ.get("XLA_FLAGS", "")
     if devices is None and "xla_force_host_platform_device_count" not in before:
-        chosen = jax.config.jax_num_cpu_devices  # type: ignore[attr-defined]
+        chosen = jax.config.values["jax_num_cpu_devices"]
         devices = chosen if chosen > 0 else _usable_cores()
     try:
         if devices is not None:

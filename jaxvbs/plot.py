@@ -36,8 +36,7 @@ def track(
     measured = np.asarray(as_measurements(y, model.C.shape[-2]))[:, column]
     fitted = States(*model._measure(posterior.mean, posterior.cov))
     ax, t, shown = _time_axes(ax, times, len(measured), label or "y")
-    dots = {"markersize": 3, "color": "0.6", "rasterized": True}
-    ax.plot(t[shown], measured[shown], ".", label="measured", **dots)
+    ax.plot(t[shown], measured[shown], ".", label="measured", markersize=3, color="0.6")
     outliers = np.asarray(posterior.R.outliers)
     if outliers.any():
         ax.plot(t[outliers], measured[outliers], "x", markersize=4, color="C3", label="outlier")
@@ -57,7 +56,7 @@ def noise(
     """The standard deviations of `post.Q` or `post.R` over time, with their intervals."""
     variance = np.diagonal(np.asarray(posterior.mean), axis1=1, axis2=2)
     ax, t, shown = _time_axes(ax, times, len(variance), "noise standard deviation")
-    curves = np.sqrt([variance, *posterior.interval(level)])[:, shown]
+    curves = np.sqrt(np.array([variance, *posterior.interval(level)]))[:, shown]
     for entry, name in enumerate(_names(names, variance.shape[1])):
         _band(ax, t[shown], *curves[..., entry], label=name)
     if curves[0].max() > 20 * curves[0].min() > 0:

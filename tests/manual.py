@@ -1,4 +1,4 @@
-"""Run the code of the README, the docs, the examples and the notebooks: `make docs`."""
+"""`make docs`: run what the README and the docs show, the examples and the notebooks."""
 
 import os
 import re
@@ -9,7 +9,11 @@ from pathlib import Path
 
 import nbclient
 import nbformat
+import numpy as np
 import pytest
+
+import jaxvbs as vbs
+from jaxvbs._studies import paper
 
 ROOT = Path(__file__).parents[1]
 
@@ -49,3 +53,23 @@ def test_notebook(path):
     executed = nbclient.execute(nbformat.read(path, 4), cwd=path.parent, timeout=600)
     outputs = [output for cell in executed.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+def test_the_command_against_the_papers_tables(tmp_path):
+    runs = 16
+    command = f"-m jaxvbs reproduce --runs {runs} --output {tmp_path} --store {tmp_path}"
+    printed = subprocess.check_output([sys.executable, *command.split()], text=True)
+    assert len(list(tmp_path.glob("*.png"))) == 2
+    scenarios = paper.fixed_noise(), paper.varying_noise(), paper.beyond_the_paper()
+    for folder, scenario in zip(("fixed", "varying", "beyond"), scenarios, strict=True):
+        study = scenario.run(runs, store=tmp_path / folder)
+        assert scenario.table(study) in printed
+        for name, published in scenario.published.items():
+            for measure, value in zip(("rmse", "E_R", "E_Q"), published, strict=False):
+                ours = study[name][measure]
+                assert abs(ours.mean() - value) < 3.5 * ours.std() / runs**0.5 + 0.005
+    for name, sweeps, E_Q in [("Drifting, full", 100, 1.35), ("Drifting, scale", 40, 1.1)]:
+        assert (study[name]["status"] == vbs.Status.CONVERGED).all()
+        assert np.median(study[name]["iterations"]) <= sweeps
+        assert (study[name]["rmse"] - study["Oracle-RTS"]["rmse"]).mean() < 0.016
+        assert study[name]["E_Q"].mean() < E_Q

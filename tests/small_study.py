@@ -36,6 +36,7 @@ if __name__ == "__main__":
     store, *cluster = sys.argv[1:]
     vbs.configure_cpu(devices=1)
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", True)
     if cluster:
         address, index = cluster
         jax.distributed.initialize(

@@ -120,6 +120,8 @@ def test_float32_against_float64_under_a_vague_prior_or_unstable_dynamics(change
     single, double = vbs.smooth(*in_float32((model, y))), vbs.smooth(model, y)
     assert single.converged
     assert single.mean.dtype == single.R.mean.dtype == np.float32
-    assert_close(single.mean, double.mean, 0.05 if "P0" in change else 1e-3)
+    # Float32 cannot hold a variance of 1e10 beside one of 1, so the first steps are rough.
+    settled = slice(60 if "P0" in change else 0, None)
+    assert_close(single.mean[settled], double.mean[settled], 0.02 if "P0" in change else 1e-3)
     for matrices in (single.cov, single.Q.mean, single.R.mean):
         assert_definite(matrices)

@@ -64,7 +64,11 @@ NOISES = {
         lambda R: vbs.StudentT(vbs.Drifting(R, 0.8)),
         None,
     ),
-    "StudentT, PointEstimate": (lambda Q: vbs.StudentT(Q, dof=5.0), vbs.PointEstimate, None),
+    "StudentT, PointEstimate": (
+        lambda Q: vbs.StudentT(Q, dof=5.0),
+        lambda R: vbs.PointEstimate(R / 4, structure="diagonal"),
+        None,
+    ),
 }
 
 
@@ -73,7 +77,7 @@ NOISES = {
     [
         *((name, 2, 2) for name in NOISES),
         ("BetaBartlett, PointEstimate", CROSSOVER + 2, CROSSOVER + 1),
-        ("scale, StudentT", CROSSOVER + 2, CROSSOVER + 1),
+        ("scale, StudentT", CROSSOVER + 1, 3),
     ],
 )
 def test_every_input_against_central_differences(name, nx, ny):

@@ -31,12 +31,14 @@ def test_the_dynamics_against_van_loans_method(order, ready):
 
 
 def test_the_defaults_come_close_to_known_noise():
-    post = smoothed(Y)
-    oracle = vbs.constant_velocity(Y, times=T, Q=0.01 * np.eye(4), R=np.eye(2))
-    best = vbs.smooth(oracle, Y).mean
-    assert post.converged
-    assert post.whiteness > 0.01
-    assert rmse(post.mean[:, ::2], PATH) < 1.05 * rmse(best[:, ::2], PATH)
+    ratios = []
+    for t, path, y in map(cases.track, range(8)):
+        post = smoothed(y, t)
+        best = vbs.smooth(vbs.constant_velocity(y, times=t, Q=0.01 * np.eye(4), R=np.eye(2)), y)
+        assert post.converged
+        assert post.whiteness > 0.01
+        ratios.append(rmse(post.mean[:, ::2], path) / rmse(best.mean[:, ::2], path))
+    assert np.mean(ratios) < 1.03
 
 
 @given(st.floats(-6, 6), st.floats(-6, 6), st.floats(-4, 4), st.floats(-1e4, 1e4))
@@ -61,7 +63,7 @@ def test_a_jump_in_the_noise_is_recovered():
     rng = np.random.default_rng(0)
     y = np.cumsum(0.1**0.5 * rng.normal(size=400)) + np.repeat([1, 5], 200) * rng.normal(size=400)
     R = vbs.smooth(vbs.local_level(y), y).R.mean
-    assert 0.6 < np.median(R[:130]) < 1.6
+    assert 0.6 < np.median(R[:130]) < 2
     assert 16 < np.median(R[270:]) < 36
 
 

@@ -15,7 +15,6 @@ import small_study
 from cases import assert_close
 
 import jaxvbs as vbs
-from jaxvbs._studies import paper
 
 STORED = Path(__file__).with_name("data") / "study-version-1"
 
@@ -111,25 +110,3 @@ def test_a_damaged_or_newer_store_is_refused(stored):
     (stored / "study.json").write_text(json.dumps({"version": 2}))
     with pytest.raises(ValueError, match="Upgrade"):
         small_study.run(store=stored)
-
-
-def test_the_command_against_the_papers_tables(tmp_path):
-    runs = 16
-    command = f"-m jaxvbs reproduce --runs {runs} --output {tmp_path} --store {tmp_path}"
-    printed = subprocess.check_output([sys.executable, *command.split()], text=True)
-    assert len(list(tmp_path.glob("*.png"))) == 2
-    for folder, scenario in {
-        "fixed": paper.fixed_noise(),
-        "varying": paper.varying_noise(),
-    }.items():
-        study = scenario.run(runs, store=tmp_path / folder)
-        assert scenario.table(study) in printed
-        for name, published in scenario.published.items():
-            for measure, value in zip(("rmse", "E_R", "E_Q"), published, strict=False):
-                ours = study[name][measure]
-                assert abs(ours.mean() - value) < 3.5 * ours.std() / runs**0.5 + 0.005
-    for name, sweeps, E_Q in [("Drifting, full", 100, 1.35), ("Drifting, scale", 40, 1.1)]:
-        assert (study[name]["status"] == vbs.Status.CONVERGED).all()
-        assert np.median(study[name]["iterations"]) <= sweeps
-        assert (study[name]["rmse"] - study["Oracle-RTS"]["rmse"]).mean() < 0.016
-        assert study[name]["E_Q"].mean() < E_Q

@@ -43,7 +43,7 @@ def test_both_starts_find_the_same_discount_for_drifting_noise():
     _, y = walk(np.exp(np.sin(np.arange(400) / 20))[:, None])
     low, high = (tuned(start, y) for start in (0.6, 0.999))
     assert 0.7 < low.model.R.discount < 0.95
-    assert high.model.R.discount == pytest.approx(low.model.R.discount, abs=0.05)
+    assert high.model.R.discount == pytest.approx(float(low.model.R.discount), abs=0.05)
     assert high.losses.min() < high.losses[0] - 0.1
     assert "Drifting" in repr(high)
 

@@ -34,7 +34,7 @@ def draw_track(track: Track, clock: str, unit: str, path: str) -> None:
         names[index] = f"{direction} (m)"
     shown = min(len(names), MOST_COLUMNS)
     figure = Figure((9, 2.3 * (shown + 1) + 0.4), layout="constrained")
-    axes = figure.subplot_mosaic([*([f"{i}", f"{i}"] for i in range(shown)), ["noise", "fit"]])
+    grid = figure.add_gridspec(shown + 1, 2)
     times = pd.Series(track.times, name=clock)
     if unit:
         times = pd.Series(track.times - track.times[0], name=f"{clock} ({unit} from the start)")
@@ -42,16 +42,17 @@ def draw_track(track: Track, clock: str, unit: str, path: str) -> None:
     model = eqx.tree_at(lambda m: m.d, track.model, origin, is_leaf=lambda part: part is None)
     y = pd.DataFrame(track.y + origin, columns=names)
     for column in range(shown):
-        plot.track(model, y, track.posterior, column=column, times=times, ax=axes[f"{column}"])
-    plot.noise(track.posterior.R, times=times, names=names, ax=axes["noise"])
-    plot.residuals(track.posterior, names=names, ax=axes["fit"])
+        ax = figure.add_subplot(grid[column, :])
+        plot.track(model, y, track.posterior, column=column, times=times, ax=ax)
+    plot.noise(track.posterior.R, times=times, names=names, ax=figure.add_subplot(grid[-1, 0]))
+    plot.residuals(track.posterior, names=names, ax=figure.add_subplot(grid[-1, 1]))
     _save(figure, Path(path))
 
 
-def draw_noise_over_time(scenario: Scenario, y: Array, path: Path) -> None:
+def draw_noise_over_time(scenario: Scenario, beyond: Scenario, y: Array, path: Path) -> None:
     figure, panels = _panels(scenario, "time (s)")
     for name, iterations in (("VBS-RQ", SWEEPS), ("Drifting, full", None)):
-        post = smooth(scenario.smoothers[name], y, iterations=iterations)
+        post = smooth((scenario.smoothers | beyond.smoothers)[name], y, iterations=iterations)
         for ax, noise, i, j in panels:
             ax.plot(np.asarray(getattr(post, noise).mean)[:, i, j], linewidth=0.9, label=name)
     _finish(figure, "The estimates of one run", path)
@@ -76,7 +77,7 @@ def _panels(scenario: Scenario, x_label: str) -> tuple[Figure, list[tuple[Any, s
     for place, (noise, i, j, unit) in zip((1, 2, 4, 5, 6), _ENTRIES, strict=True):
         ax = figure.add_subplot(2, 3, place, xlabel=x_label)
         ax.set_ylabel(f"{noise}[{i}, {j}] ({unit})")
-        value = truth[noise][..., i, j]
+        value: Any = truth[noise][..., i, j]
         (ax.plot if value.ndim else ax.axhline)(value, color="black", label="true", zorder=3)
         panels.append((ax, noise, i, j))
     return figure, panels

@@ -10,8 +10,8 @@ from .._studies.simulate import simulate
 from .figures import draw_convergence, draw_noise_over_time
 from .runtime import start_jax, working
 
-FIGURE_RUNS = 500
-"""Enough for the 5% and 95% bands."""
+EXTRA_RUNS = 1000
+"""The most runs for what the paper's tables do not need: the other rows, and the bands."""
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -27,20 +27,24 @@ def run(arguments: argparse.Namespace) -> None:
     first_host = jax.process_index() == 0
     if first_host:
         arguments.output.mkdir(parents=True, exist_ok=True)
-    scenarios = {"varying": paper.varying_noise(), "fixed": paper.fixed_noise()}
-    for name, scenario in scenarios.items():
+    varying, beyond, fixed = paper.varying_noise(), paper.beyond_the_paper(), paper.fixed_noise()
+    few = min(arguments.runs, EXTRA_RUNS)
+    for name, scenario, runs in [
+        ("varying", varying, arguments.runs),
+        ("beyond", beyond, few),
+        ("fixed", fixed, arguments.runs),
+    ]:
         store = arguments.store and arguments.store / name
-        study = scenario.run(arguments.runs, seed=arguments.seed, store=store)
+        study = scenario.run(runs, seed=arguments.seed, store=store)
         print(scenario.table(study), end="\n\n", flush=True)
     if arguments.coordinator:
         jax.distributed.shutdown()  # or the others would time out while one host draws
     if not first_host:
         return
 
-    varying, fixed = scenarios.values()
     paths = [arguments.output / name for name in ("noise-over-time.png", "convergence.png")]
     with working("drawing"):
         _, y = simulate(varying.truth, varying.steps, run_key(arguments.seed, 0))
-        draw_noise_over_time(varying, y, paths[0])
-        draw_convergence(fixed, min(arguments.runs, FIGURE_RUNS), arguments.seed, paths[1])
+        draw_noise_over_time(varying, beyond, y, paths[0])
+        draw_convergence(fixed, few, arguments.seed, paths[1])
     print("Wrote", *paths)

@@ -41,7 +41,7 @@ class _History(NamedTuple):
     values: Float[Array, "memory n"]
     residuals: Float[Array, "memory n"]
     gram: Float[Array, "memory memory"]
-    count: Int[Array, ""]
+    filled: Int[Array, ""]
 
 
 class _State(NamedTuple):
@@ -56,7 +56,7 @@ class _State(NamedTuple):
 
 def _record(history: _History, value_step: Vector, residual_step: Vector, keep: Array) -> _History:
     """Add a step to the history, or forget all unless `keep`."""
-    slot = history.count % len(history.gram)
+    slot = history.filled % len(history.gram)
     length = jnp.linalg.norm(residual_step)
     keep &= length > 0
 
@@ -67,7 +67,7 @@ def _record(history: _History, value_step: Vector, residual_step: Vector, keep: 
     values, residuals = add(history.values, value_step), add(history.residuals, residual_step)
     column = dot(residuals, residuals[slot])
     gram = history.gram.at[slot].set(column).at[:, slot].set(column)
-    return _History(values, residuals, gram, jnp.where(keep, history.count + 1, 0))
+    return _History(values, residuals, gram, jnp.where(keep, history.filled + 1, 0))
 
 
 def _extrapolate(history: _History, residual: Vector, wary: Array | None) -> tuple[Vector, Array]:
@@ -151,11 +151,11 @@ def anderson(
             ]
         )
         best = Solution(value, change, state.best.evaluations + 1)
-        extrapolated = history.count > 0
+        extrapolated = history.filled > 0
         trial = jnp.where(extrapolated, value + correction, value)
         # Steps taken near a saddle soon stop describing f.
-        stale = turned & (history.count >= memory)
-        history = history._replace(count=jnp.where(stale, 0, history.count))
+        stale = turned & (history.filled >= memory)
+        history = history._replace(filled=jnp.where(stale, 0, history.filled))
         return _State(trial, best, residual, norm, history, ~extrapolated, failed=plain & ~accept)
 
     memory = int(min(MEMORY, max(4, HISTORY_BYTES / (8 * len(x)))))

@@ -54,9 +54,9 @@ def likelihood(system: System) -> tuple[Float[Array, ""], Float[Array, "T ny"]]:
     """The log-likelihood, and the standardised innovations with zeros where y is missing."""
 
     def standardise(moments: Moments, step: Steps, _: None) -> tuple[Moments, tuple]:
-        moments, (v, F, *_) = _advance(moments, step)
-        L = cholesky(restrict(F, step.observed))
-        z = solve_lower(L, jnp.where(step.observed, v, 0))
+        moments, innovation = _advance(moments, step)
+        L = cholesky(restrict(innovation.F, step.observed))
+        z = solve_lower(L, jnp.where(step.observed, innovation.v, 0))
         terms = z**2 / 2 + jnp.log(diagonal(L) * (2 * jnp.pi) ** 0.5)
         return moments, (jnp.sum(jnp.where(step.observed, terms, 0)), z)
 

@@ -56,7 +56,7 @@ def run_count(problem: Problem, count: int) -> Outcome:
     last = jax.tree.map(lambda leaf: leaf[1], encoded)
     difference, _ = ravel_pytree(jax.tree.map(lambda leaf: leaf[1] - leaf[0], encoded))
     change = jnp.max(jnp.where(_relevant(fixed, last), jnp.abs(difference), 0))
-    return Outcome(problem, *states, sweeps, change, _collapsed(fixed, last))
+    return Outcome(problem, states[0], states[1], sweeps, change, _collapsed(fixed, last))
 
 
 def run_to_convergence(problem: Problem, tol: Array, max_sweeps: Array) -> Outcome:

@@ -36,7 +36,7 @@ def forecast(model: Model, posterior: Posterior, steps: int) -> States:
         times, xp = checks.inspectable(model.times)
         dt = typical_step(jnp.asarray(xp.diff(times), A.dtype))
         A, G = transition(model.order, model.C.shape[-2], dt)
-    if A.ndim > 2 or np.ndim(G) > 2 or np.ndim(b) > 1:
+    if A.ndim > 2 or (G is not None and G.ndim > 2) or (b is not None and b.ndim > 1):
         raise ValueError(
             "The model varies in time, so its future is unknown. Extend A, b and G, append rows "
             "of NaN to y, and smooth that."

@@ -19,6 +19,9 @@ MAX_SWEEPS = 40
 CLOSE_ENOUGH = 0.05
 """In log size. The accelerated sweeps do the rest."""
 
+HOLD = 3
+"""Q may not grow in the first sweeps, or it would explain outliers before R could flag them."""
+
 
 class Start(NamedTuple):
     problem: Problem
@@ -43,6 +46,7 @@ def find_sizes(problem: Problem, max_sweeps: Int[Array, ""]) -> Start:
     if not jax.tree.leaves(log_sizes):
         return Start(problem, state, none)
     log_size, unravel = ravel_pytree(log_sizes)
+    of_process = jnp.arange(len(log_size)) < (0 if log_sizes.Q is None else len(log_sizes.Q))
     # Noise-free data would shrink the sizes without end.
     least = 1.2 * jnp.log(jnp.finfo(log_size.dtype).eps)
 
@@ -50,10 +54,13 @@ def find_sizes(problem: Problem, max_sweeps: Int[Array, ""]) -> Start:
         proposals = noises.each("_propose_size", search.state, fixed.evidence(search.state))
         state, asked = (Pair(*half) for half in zip(*proposals, strict=True))
         step = jnp.nan_to_num(ravel_pytree(asked)[0])
+        held = of_process & (step > CLOSE_ENOUGH) & (search.sweeps < HOLD)
+        step = jnp.where(held, 0, step)
         gain = jnp.where(step * search.step > 0, 2 * search.gain, 1)
         reach = 1.5 * (1 + search.sweeps).astype(step.dtype)
         log_size = jnp.maximum(search.log_size + jnp.clip(gain * step, -reach, reach), least)
         done = jnp.max(jnp.abs(log_size - search.log_size)) < CLOSE_ENOUGH
+        done &= ~held.any()
         state = noises.each("_resize", state, unravel(log_size))
         return _Search(state, log_size, step, gain, search.sweeps + 1, done)
 

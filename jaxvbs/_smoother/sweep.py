@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -79,8 +80,8 @@ def bind(model: Model, y: Float[Array, "T ny"]) -> Problem:
     def pad(leaf: Array, rank: int = 2) -> Array:
         if leaf.ndim <= rank:
             return leaf
-        filler = jnp.eye(*leaf.shape[1:], dtype=y.dtype) if rank == 2 else jnp.zeros_like(model.m0)
-        return pad_last(leaf, filler)
+        filler = np.eye(leaf.shape[1], leaf.shape[-1]) if rank == 2 else np.zeros(leaf.shape[1])
+        return pad_last(leaf, jnp.asarray(filler, y.dtype))
 
     A, G, Q = jax.tree.map(pad, (model.A, model.G, model.Q))
     b = None if model.b is None else pad(model.b, rank=1)

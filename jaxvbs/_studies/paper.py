@@ -25,7 +25,7 @@ R0 = 2 * np.array([[5.0, 1.0], [1.0, 5.0]])
 
 def tracking_model(Q: Any, R: Any) -> Model:
     A, C = np.kron(np.eye(2), [[1.0, 1.0], [0.0, 1.0]]), np.kron(np.eye(2), [[1.0, 0.0]])
-    return Model(A=A, C=C, m0=[0, 5, 0, 5], P0=30**2 * np.eye(4), Q=Q, R=R)
+    return Model(A=A, C=C, m0=np.array([0, 5, 0, 5]), P0=30**2 * np.eye(4), Q=Q, R=R)
 
 
 class Scenario(NamedTuple):
@@ -46,14 +46,17 @@ class Scenario(NamedTuple):
         )
 
     def table(self, study: Study) -> str:
-        rows = [["smoother", "RMSE", "paper", "E_R", "paper", "E_Q", "paper", "sweeps"]]
+        rows = [["smoother", "RMSE", "paper", "E_R", "paper", "E_Q", "paper", "excess", "sweeps"]]
         for name in study.smoothers:
             scores, row = study[name], [name]
             published = [f"{value:.3f}" for value in self.published.get(name, ())] + [""] * 3
             for measure, value in zip(("rmse", "E_R", "E_Q"), published, strict=False):
                 row += [mean_and_spread(scores[measure]), value]
-            rows.append([*row, f"{np.median(scores['iterations']):.0f}"])
-        return f"{self.title}, {len(study.scores)} runs\n\n{markdown_table(rows)}"
+            excess = np.mean(scores["rmse"] - study["Oracle-RTS"]["rmse"])
+            rows.append([*row, f"{excess:.4f}", f"{np.median(scores['iterations']):.0f}"])
+        filled = [column for column in zip(*rows, strict=True) if any(column[1:])]
+        table = markdown_table([list(row) for row in zip(*filled, strict=True)])
+        return f"{self.title}, {len(study.scores)} runs\n\n{table}"
 
 
 def _common(truth: Model, discount: float) -> dict[str, Model]:
@@ -69,18 +72,24 @@ def _common(truth: Model, discount: float) -> dict[str, Model]:
 def varying_noise(K: int = 4000) -> Scenario:
     wave = np.cos(4 * np.pi * np.arange(K + 1) / K)[:, None, None]
     truth = tracking_model((2 + wave[:-1]) / 3 * Q0, (2 - wave) * R0)
-    R = Drifting(R0, DISCOUNT)
-    ours = {
-        f"Drifting, {structure}": tracking_model(Drifting(Q0, DISCOUNT, structure=structure), R)
-        for structure in ("full", "scale")
-    }
     published = {
         "Oracle-RTS": (3.608,),
         "RTS": (3.879,),
         "VBS-R": (3.712, 1.687),
         "VBS-RQ": (3.653, 1.485, 1.572),
     }
-    return Scenario("Time-varying noise", K + 1, truth, _common(truth, DISCOUNT) | ours, published)
+    return Scenario("Time-varying noise", K + 1, truth, _common(truth, DISCOUNT), published)
+
+
+def beyond_the_paper() -> Scenario:
+    """The time-varying study again, with the recommended noise model."""
+    varying, R = varying_noise(), Drifting(R0, DISCOUNT)
+    smoothers = {"Oracle-RTS": varying.truth} | {
+        f"Drifting, {structure}": tracking_model(Drifting(Q0, DISCOUNT, structure=structure), R)
+        for structure in ("full", "scale")
+    }
+    title = "Time-varying noise, beyond the paper"
+    return varying._replace(title=title, smoothers=smoothers, published={})
 
 
 def fixed_noise(K: int = 1000) -> Scenario:

@@ -15,6 +15,15 @@ from .._smoother.model import Model
 from .._smoother.posterior import Posterior
 
 FOLDS = 4
+LONG_BLOCK = 15
+
+
+def choose_block(posteriors: list[Posterior]) -> int:
+    """Single steps, unless the errors are plainly autocorrelated.
+
+    Blocks are no cure for all: inside one, a low discount falls back on the prior, unpunished.
+    """
+    return LONG_BLOCK if np.median([post.whiteness for post in posteriors]) < 1e-6 else 1
 
 
 def folds(steps: int, block: int) -> Bool[np.ndarray, "folds T"]:

@@ -20,7 +20,7 @@ from .._smoother.model import Model
 from .._smoother.posterior import Posterior
 from .._smoother.smooth import accept, smooth
 from .descent import Objective, minimise
-from .held_out import FOLDS, folds, surprise
+from .held_out import FOLDS, choose_block, folds, surprise
 from .parameters import Parameters
 
 TOL = 1e-4
@@ -49,7 +49,7 @@ def tune(
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 20,
     iterations: int | None = None,
-    block: int = 5,
+    block: int | None = None,
     progress: bool | None = None,
 ) -> Tuning:
     """Learn the discounts, or other leaves of the model, by gradient.
@@ -65,15 +65,15 @@ def tune(
             no learning rate and stops when it has settled. Line searches are not supported.
         steps: The most evaluations of the loss and its gradient.
         iterations: As in `smooth`. `BetaBartlett` needs it.
-        block: How many steps in a row the default loss holds out. Single steps would be
-            predicted by their neighbours' errors, if those are autocorrelated.
+        block: How many steps in a row the default loss holds out. By default 1, or 15 if the
+            residuals are autocorrelated, as a step's neighbours then give its error away.
         progress: Whether to show a progress bar. By default only on long runs.
     """
-    steps, block = checks.positive_integer("steps", steps), checks.positive_integer("block", block)
+    steps = checks.positive_integer("steps", steps)
     if checks.is_traced((model, y)):
         raise TypeError("tune cannot be traced. For a batch, pass y of shape (series, T, ny).")
     y = checks.as_numbers("y", y)
-    batch = np.stack([accept(model, series) for series in (y if y.ndim == 3 else [y])])
+    batch: Any = np.stack([accept(model, series) for series in (y if y.ndim == 3 else [y])])
     noises = [getattr(noise, "noise", noise) for noise in (model.Q, model.R)]
     if iterations is None and any(isinstance(noise, BetaBartlett) for noise in noises):
         raise ValueError("BetaBartlett collapses if run to convergence. Pass iterations=50.")
@@ -83,7 +83,11 @@ def tune(
 
     parameters = Parameters(model, learn, batch.shape[1])
     if loss is None:
-        objective = _held_out(parameters, batch, iterations, block)
+        if block is None:
+            block = choose_block([smooth(model, one, iterations=iterations) for one in batch[:5]])
+        objective = _held_out(
+            parameters, batch, iterations, checks.positive_integer("block", block)
+        )
     else:
         objective = _own_loss(parameters, batch if y.ndim == 3 else batch[0], iterations, loss)
     offsets, losses = minimise(objective, parameters.zeros(dtype), optimizer, steps, progress)
