@@ -73,7 +73,7 @@ def residuals(
     lags, bound = np.arange(1, LAGS + 1), 1.96 * error.max(axis=1)
     for column, name in zip(correlation.T, _names(names, correlation.shape[1]), strict=True):
         ax.plot(lags, column, "o-", markersize=4, label=name)
-    ax.fill_between(lags, -bound, bound, color="0.85", label="white noise, 95% band")
+    ax.fill_between(lags, -bound, bound, color="0.85", label="if white, 95%")
     return _legend(ax)
 
 
@@ -119,5 +119,12 @@ def _band(ax: Axes, t: Any, *curves: Any, label: str) -> None:
 
 def _legend(ax: Axes) -> Axes:
     # Above the axes it covers no data.
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0)
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=3,
+        frameon=False,
+        borderaxespad=0,
+        columnspacing=1,
+    )
     return ax

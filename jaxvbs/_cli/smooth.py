@@ -51,20 +51,12 @@ def run(arguments: argparse.Namespace) -> None:
             draw_track(track, clock, data.clock.unit, arguments.plot)
 
     taken_as = "" if data.clock.kind == "numbers" else f" ({data.clock.kind})"
-    lines = [summarise(track, clock + taken_as, data.clock.unit)]
-    lines += [f"Note      {note}" for note in sheet.notes]
-    if arguments.tune:
-        lines.append(
-            f"Tuned     discounts: Q {track.model.Q.discount:.4f}, R {track.model.R.discount:.4f}"
-        )
-    lines += [
-        f"Wrote     {name}"
-        for name in (arguments.output, arguments.plot)
-        if name not in (None, "-")
-    ]
+    more = [("Note", note) for note in sheet.notes]
+    more += [("Wrote", name) for name in (arguments.output, arguments.plot) if name and name != "-"]
+    summary = summarise(track, clock + taken_as, data.clock.unit, more)
     stream = sys.stderr if arguments.output in ("-", "/dev/stdout") else sys.stdout
     encoding = stream.encoding or "utf-8"
-    print("\n".join(lines).encode(encoding, "replace").decode(encoding), file=stream)
+    print(summary.encode(encoding, "replace").decode(encoding), file=stream)
 
 
 def _new_times(times: np.ndarray, step: float | None, horizon: float | None) -> np.ndarray:

@@ -45,9 +45,8 @@ def smooth_table(
     if not isinstance(data, pd.DataFrame):
         raise TypeError(f"data must be a DataFrame or Series, but is {type(data).__name__}.")
     names = list(data.columns)
-    chosen = [
-        find_column(names, c) for c in ([columns] if isinstance(columns, str) else columns or [])
-    ]
+    columns = [] if columns is None else [columns] if isinstance(columns, str) else columns
+    chosen = [find_column(names, column) for column in columns]
     clock = _choose_clock(data, chosen) if time is None else data.iloc[:, find_column(names, time)]
     numeric = [i for i, kind in enumerate(data.dtypes) if kind.kind in "iuf"]
     chosen = chosen or [i for i in value_columns(names, numeric) if names[i] != clock.name]

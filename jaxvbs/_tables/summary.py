@@ -1,6 +1,6 @@
 """A track's fit, in words."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -14,9 +14,11 @@ GAP = 5
 FEW_STEPS = 30
 
 
-def summarise(track: Track, clock: str, unit: str = "") -> str:
-    """`clock` names the times, and `unit` is theirs, if it is known."""
-    return "\n".join(f"{topic:<10}{text}" for topic, text in _lines(track, clock, unit))
+def summarise(
+    track: Track, clock: str, unit: str = "", more: Iterable[tuple[str, str]] = ()
+) -> str:
+    """`clock` names the times, `unit` is theirs if it is known, and `more` adds lines."""
+    return "\n".join(f"{topic:<10}{text}" for topic, text in [*_lines(track, clock, unit), *more])
 
 
 def _lines(track: Track, clock: str, unit: str) -> Iterator[tuple[str, str]]:
@@ -25,6 +27,10 @@ def _lines(track: Track, clock: str, unit: str) -> Iterator[tuple[str, str]]:
     yield "Time", f"{clock}: {len(track.rows)} rows over {np.ptp(track.times):.6g}{unit}"
     yield "Values", f"{', '.join(map(str, track.names))}{in_metres}"
     yield "Model", MODELS[track.model.order - 1]
+
+    if track.tuned:
+        Q, R = (getattr(noise, "discount", 1) for noise in (track.model.Q, track.model.R))
+        yield "Tuned", f"discounts: Q {Q:.4f}, R {R:.4f}"
 
     noise = np.sqrt(np.diagonal(np.asarray(post.R.mean), axis1=1, axis2=2))
     for name, column in zip(track.names, noise.T, strict=True):

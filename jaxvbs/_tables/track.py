@@ -33,7 +33,7 @@ class Track:
         *,
         tuned: bool,
     ) -> None:
-        self.names, self.row_count = list(names), len(values)
+        self.names, self.row_count, self.tuned = list(names), len(values), tuned
         self.rows = np.argsort(times, kind="stable")[: np.count_nonzero(~np.isnan(times))]
         self.times, values = times[self.rows], values[self.rows]
         for name, column in zip(names, values.T, strict=True):
