@@ -40,7 +40,8 @@ class _History(NamedTuple):
 
     values: Float[Array, "memory n"]
     residuals: Float[Array, "memory n"]
-    gram: Float[Array, "memory memory"]
+    gram: Float[Array, "memory memory"]  # of the residuals
+    cross: Float[Array, "memory memory"]  # of the residuals with the values
     filled: Int[Array, ""]
 
 
@@ -67,12 +68,15 @@ def _record(history: _History, value_step: Vector, residual_step: Vector, keep: 
     values, residuals = add(history.values, value_step), add(history.residuals, residual_step)
     column = dot(residuals, residuals[slot])
     gram = history.gram.at[slot].set(column).at[:, slot].set(column)
-    return _History(values, residuals, gram, jnp.where(keep, history.filled + 1, 0))
+    # Row by row: XLA's matrix product would take fresh scratch memory in every step.
+    cross = history.cross.at[slot].set(dot(values, residuals[slot]))
+    cross = cross.at[:, slot].set(dot(residuals, values[slot]))
+    return _History(values, residuals, gram, cross, jnp.where(keep, history.filled + 1, 0))
 
 
 def _extrapolate(history: _History, residual: Vector, wary: Array | None) -> tuple[Vector, Array]:
     """The correction to the value that best cancels the residual, and whether it was turned."""
-    values, residuals, gram, count = history
+    values, residuals, gram, cross, count = history
     live, identity = jnp.arange(len(gram)) < count, jnp.eye(len(gram), dtype=residual.dtype)
     normal = restrict(gram.astype(residual.dtype), live) + RIDGE * identity
     target = jnp.where(live, dot(residuals, residual.astype(jnp.float32)), 0)
@@ -81,7 +85,7 @@ def _extrapolate(history: _History, residual: Vector, wary: Array | None) -> tup
     def turn() -> tuple[Array, Array]:
         # Extrapolation is drawn to saddles, which plain steps leave, and stalls near them.
         # So the modes that repel, by the history's estimate of (1 - f')⁻¹, are reversed.
-        slopes = (gram - dot(residuals, values.T)).astype(residual.dtype)
+        slopes = (gram - cross).astype(residual.dtype)
         sign = _matrix_sign(jnp.linalg.solve(normal, restrict(slopes, live)))
         return dot(sign, weights), jnp.trace(identity - sign) > 1
 
@@ -161,7 +165,8 @@ def anderson(
     memory = int(min(MEMORY, max(4, HISTORY_BYTES / (8 * len(x)))))
     ring = jnp.zeros((memory, len(x)), jnp.float32)
     zero, infinity = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, x.dtype)
-    history = _History(ring, ring, jnp.zeros((memory, memory), jnp.float32), zero)
+    products = jnp.zeros((memory, memory), jnp.float32)
+    history = _History(ring, ring, products, products, zero)
     start = Solution(x, infinity, zero)
     state = _State(
         x, start, jnp.zeros_like(x), infinity, history, jnp.array(True), jnp.array(False)
