@@ -98,12 +98,14 @@ def sizes():
 
 
 def lengths():
-    cases = [(100, "f8"), (1000, "f8"), (10_000, "f8"), (100_000, "f8"), (10_000, "f4")]
-    rows = [[f"{T:,}", np.dtype(d).name, *_row(*problem(steps=T, dtype=d))] for T, d in cases]
+    rows = []
+    for T, dtype in [(100, "f8"), (1000, "f8"), (10_000, "f8"), (10_000, "f4")]:
+        with jax.enable_x64(dtype == "f8"):  # dynamax cannot mix the two
+            rows.append([f"{T:,}", np.dtype(dtype).name, *_row(*problem(steps=T, dtype=dtype))])
     report("By length and precision, in ns a step", ["T", "dtype", *_HEADER], rows)
 
 
-def whole_job(runs=5):
+def whole_job(runs=2):
     """Learn constant Q and R on the paper's second study, from its nominal values."""
     from dynamax.linear_gaussian_ssm import LinearGaussianSSM, lgssm_smoother
 
