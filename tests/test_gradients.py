@@ -77,7 +77,7 @@ NOISES = {
     [
         *((name, 2, 2) for name in NOISES),
         ("BetaBartlett, PointEstimate", CROSSOVER + 2, CROSSOVER + 1),
-        ("scale, StudentT", CROSSOVER + 1, 3),
+        ("scale, StudentT", CROSSOVER + 2, CROSSOVER + 1),
     ],
 )
 def test_every_input_against_central_differences(name, nx, ny):
