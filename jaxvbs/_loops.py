@@ -1,0 +1,41 @@
+"""`lax`'s loops, such that they also run inside a user's `shard_map`.
+
+There a carry's type says over which mesh axes it varies, and one that starts from a constant must
+be told so. Elsewhere these are `lax`'s own.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+
+
+def scan(f: Callable[[Any, Any], tuple], init: Any, xs: Any = None, **options: Any) -> tuple:
+    def step(carry: Any) -> Any:
+        return f(carry, jax.tree.map(lambda leaf: leaf.sum(axis=0, dtype=leaf.dtype), xs))[0]
+
+    return lax.scan(f, _varying(step, init), xs, **options)
+
+
+def while_loop(unfinished: Callable[[Any], Any], step: Callable[[Any], Any], init: Any) -> Any:
+    return lax.while_loop(unfinished, step, _varying(step, init))
+
+
+def fori_loop(count: Any, step: Callable[[Any, Any], Any], init: Any) -> Any:
+    return lax.fori_loop(0, count, step, _varying(lambda carry: step(0, carry), init))
+
+
+def _varying(step: Callable[[Any], Any], init: Any) -> Any:
+    """`init`, varying over every axis that any of it, or of what a step returns, varies over."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return init
+    types = [*jax.make_jaxpr(step)(init).out_avals, *map(jax.typeof, jax.tree.leaves(init))]
+    axes = frozenset().union(*map(_axes, types))
+    return jax.tree.map(
+        lambda x: lax.pcast(x, tuple(axes - _axes(jax.typeof(x))), to="varying"), init
+    )
+
+
+def _axes(type_: Any) -> frozenset:
+    return type_.manual_axis_type.varying
