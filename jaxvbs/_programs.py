@@ -1,0 +1,194 @@
+"""Compiled programs on disk, so that a later process neither traces nor compiles them.
+
+An entry is a pickle of machine code. So the folder must be the user's alone, and an entry's name
+covers all that the code depends on. `docs/performance.md` states the format.
+"""
+
+import contextlib
+import functools
+import hashlib
+import io
+import os
+import pickle
+import platform
+import sys
+import time
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jaxlib.version
+import numpy as np
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+from ._atomic import atomic_write
+
+MARK = b"jaxvbs program 1\n"
+MAX_BYTES = 256_000_000
+
+_folder: Path | None = None
+_loaded: dict[str, Any] = {}
+
+
+def keep_programs(folder: str | os.PathLike | None = None) -> None:
+    """Keep what `auto`, the ready models and `smooth` compile, for later runs of your program.
+
+    It serves direct calls on a CPU, with the library's own noise models and no function of yours.
+    Anything else compiles as usual. The folder may be deleted at any time.
+
+    Args:
+        folder: By default `jaxvbs/programs` in your cache. Nobody else may be able to write to it.
+    """
+    global _folder
+    path = cache_folder() / "programs" if folder is None else Path(folder).absolute()
+    path.mkdir(0o700, parents=True, exist_ok=True)
+    if not _is_private(path.stat()):
+        raise PermissionError(f"Others can write to {path}, which would hold code. Run chmod 700.")
+    _folder = path
+
+
+def is_keeping() -> bool:
+    return _folder is not None
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxvbs"
+
+
+def _is_private(status: os.stat_result) -> bool:
+    return os.name != "posix" or (status.st_uid == os.geteuid() and not status.st_mode & 0o022)
+
+
+def stored(f: Callable[..., Any], static: int = 0, name: str = "", **options: Any) -> Any:
+    """`jax.jit(f)`, whose first arguments are `static`. `name` tells closures apart."""
+    jitted = jax.jit(f, static_argnums=tuple(range(static)), **options)
+
+    @functools.wraps(f)
+    def call(*arguments: Any) -> Any:
+        fixed, inputs = arguments[:static], arguments[static:]
+        if _folder is None or not (
+            key := _key((f.__module__, f.__qualname__, name, fixed), inputs)
+        ):
+            return jitted(*arguments)
+        if key not in _loaded:
+            path, bound = _folder / f"{key}.program", functools.partial(f, *fixed)
+            _loaded[key] = _read(path) or _write(path, _compiled(bound, inputs, options))
+        executable, outline = _loaded[key]
+        return jax.tree.unflatten(jax.tree.structure(outline), executable(*jax.tree.leaves(inputs)))
+
+    return call
+
+
+class _Program(NamedTuple):
+    """It takes and gives only leaves, as Equinox's tree structures do not survive a pickle."""
+
+    executable: Any
+    outline: Any  # the result, with zeros for its leaves
+
+
+class _OwnTypes(pickle.Pickler):
+    """Refuses a user's classes and functions, whose code may change under the same name."""
+
+    def reducer_override(self, value: Any) -> Any:
+        owner = value if callable(value) and hasattr(value, "__qualname__") else type(value)
+        package = str(owner.__module__).partition(".")[0]
+        if package not in ("builtins", "copyreg", "equinox", "jax", "jaxlib", "jaxvbs"):
+            raise pickle.PicklingError(package)
+        return NotImplemented
+
+
+def _key(about: tuple, arguments: tuple) -> str | None:
+    leaves, structure = jax.tree.flatten(arguments)
+    traced = any(isinstance(x, jax.core.Tracer) for x in (*leaves, jax.numpy.zeros(())))
+    if traced or jax.default_backend() != "cpu" or not jax.sharding.get_abstract_mesh().empty:
+        return None
+    first = {jax.local_devices()[0]}
+    if any(isinstance(leaf, jax.Array) and leaf.devices() != first for leaf in leaves):
+        return None
+    if jax.config.values["jax_default_device"] is not None or jax.config.values["jax_disable_jit"]:
+        return None
+    types = [(x.shape, x.dtype.name, x.weak_type) for x in map(jax.typeof, leaves)]
+    config = sorted(item for item in jax.config.values.items() if "cache" not in item[0])
+    settings = repr(config), os.environ.get("XLA_FLAGS")
+    pickler = _OwnTypes(described := io.BytesIO())
+    pickler.fast = True  # no references, which would depend on what is shared
+    try:
+        pickler.dump((about, structure, types, settings, jax.local_device_count(), _installation()))
+    except (pickle.PicklingError, AttributeError, TypeError, ValueError, RecursionError):
+        return None
+    return hashlib.sha256(described.getvalue()).hexdigest()
+
+
+@functools.cache
+def _installation() -> str:
+    """The source, the libraries and the processor."""
+    versions = sys.version, jax.__version__, jaxlib.version.__version__, eqx.__version__
+    machine = [platform.system(), platform.machine()]
+    try:
+        lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
+        machine += [line for line in lines if line.startswith(("model", "flags", "Features"))]
+    except OSError:
+        machine.append(platform.node())
+    digest = hashlib.sha256(repr((MARK, versions, np.__version__, machine)).encode())
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+def _compiled(f: Callable[..., Any], inputs: tuple, options: dict[str, Any]) -> _Program:
+    (leaves, structure), outlines = jax.tree.flatten(inputs), []
+
+    def program(*leaves: Any) -> Any:
+        result = f(*jax.tree.unflatten(structure, leaves))
+        outlines.append(jax.tree.map(lambda _: 0, result))
+        return jax.tree.leaves(result)
+
+    # What came from JAX's own cache cannot be stored again, and a new name is never in there.
+    program.__name__ = f"stored_{uuid.uuid4().hex}"
+    least = "jax_persistent_cache_min_compile_time_secs"
+    before = jax.config.values[least]
+    jax.config.update(least, float("inf"))
+    try:
+        return _Program(jax.jit(program, **options).lower(*leaves).compile(), outlines[0])
+    finally:
+        jax.config.update(least, before)
+
+
+def _seal(path: Path, content: bytes) -> bytes:
+    return MARK + hashlib.sha256(path.name.encode() + content).digest()
+
+
+def _read(path: Path) -> _Program | None:
+    """None if the entry is absent, damaged, or not made here under this name."""
+    with contextlib.suppress(Exception), path.open("rb") as file:
+        seal, content = file.read(len(MARK) + 32), file.read()
+        if _is_private(os.fstat(file.fileno())) and seal == _seal(path, content):
+            _mark_as_used(path)
+            if b"lapack" in content:  # JAX links it while lowering, and without that it crashes
+                jax.jit(jax.lax.linalg.lu).lower(np.eye(2, dtype=np.float32))
+            (code, inputs, outputs), outline = pickle.loads(content)
+            devices = jax.local_devices()[:1]
+            return _Program(deserialize_and_load(code, inputs, outputs, None, devices), outline)
+    return None
+
+
+def _mark_as_used(path: Path) -> None:
+    os.utime(path, ns=(time.time_ns(), time.time_ns()))
+
+
+def _write(path: Path, program: _Program) -> _Program:
+    with contextlib.suppress(OSError):  # on a full disk it is only slower
+        content = pickle.dumps((serialize(program.executable), program.outline))
+        with atomic_write(path) as file:
+            file.write(_seal(path, content) + content)
+        path.chmod(0o600)
+        _mark_as_used(path)
+        entries = sorted(
+            (p.stat().st_mtime, p.stat().st_size, p) for p in path.parent.glob("*.program")
+        )
+        while sum(size for _, size, _ in entries) > MAX_BYTES:
+            entries.pop(0)[2].unlink(missing_ok=True)
+    return program
