@@ -1,0 +1,1 @@
+"""Models for tracks, which take their priors from the data."""
