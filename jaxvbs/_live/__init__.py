@@ -1,0 +1,1 @@
+"""Filtering measurements as they arrive."""

@@ -1,0 +1,92 @@
+"""What the live filter returns at each step."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._fit.posterior import States
+from .._noise.posterior import OUTLIER_WEIGHT
+
+Shapes = tuple[tuple[int, ...], ...]
+
+
+@jax.tree_util.register_pytree_node_class
+class Estimate:
+    """What is known after one step. After `scan` or `vmap`, each part has their leading axes.
+
+    The parts share one array, as a call from Python pays for each that it returns. Outside a
+    transformation they are NumPy views of it.
+    """
+
+    __slots__ = ("_shapes", "_values")
+
+    def __init__(self, values: Float[Array, "*batch size"], shapes: Shapes) -> None:
+        self._values, self._shapes = values, shapes
+
+    @classmethod
+    def of(cls, *parts: Array) -> "Estimate":
+        """From the mean, cov, Q, R, weights and status."""
+        values = jnp.concatenate([part.ravel().astype(parts[0].dtype) for part in parts])
+        return cls(values, tuple(part.shape for part in parts))
+
+    def _part(self, index: int) -> Any:
+        values: Any = self._values
+        values = values if isinstance(values, jax.core.Tracer) else np.asarray(values)
+        start, shape = sum(map(math.prod, self._shapes[:index])), self._shapes[index]
+        return values[..., start : start + math.prod(shape)].reshape(values.shape[:-1] + shape)
+
+    @property
+    def mean(self) -> Float[Array, "*batch nx"]:
+        """Of the state. With a lag, that of so many steps ago."""
+        return self._part(0)
+
+    @property
+    def cov(self) -> Float[Array, "*batch nx nx"]:
+        return self._part(1)
+
+    @property
+    def std(self) -> Float[Array, "*batch nx"]:
+        return self.cov.diagonal(axis1=-2, axis2=-1) ** 0.5
+
+    def interval(self, level: float = 0.9) -> tuple[Array, Array]:
+        return States(self.mean, self.cov).interval(level)
+
+    @property
+    def Q(self) -> Float[Array, "*batch nw nw"]:
+        """As the newest step was filtered with it, whatever the lag. So are R and the weights."""
+        return self._part(2)
+
+    @property
+    def R(self) -> Float[Array, "*batch ny ny"]:
+        return self._part(3)
+
+    @property
+    def weights(self) -> Float[Array, "*batch"] | Float[Array, "*batch ny"]:
+        """The Student-t weight of the row, or of each of its entries."""
+        return self._part(4)
+
+    @property
+    def outliers(self) -> Bool[Array, "*batch"] | Bool[Array, "*batch ny"]:
+        return self.weights < OUTLIER_WEIGHT
+
+    @property
+    def status(self) -> Int[Array, "*batch"]:
+        """`Status.CONVERGED`, or `NOT_FINITE` or `INVALID_INPUT`.
+
+        After either of those the other parts are NaN, and the filter's state is as it was.
+        """
+        return self._part(5).astype(np.int32)
+
+    def tree_flatten(self) -> tuple[tuple[Array], Shapes]:
+        return (self._values,), self._shapes
+
+    @classmethod
+    def tree_unflatten(cls, shapes: Shapes, children: tuple[Array]) -> "Estimate":
+        return cls(*children, shapes)
+
+    def __repr__(self) -> str:
+        return f"Estimate(mean of shape {jnp.shape(self._values)[:-1] + self._shapes[0]})"

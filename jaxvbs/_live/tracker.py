@@ -1,0 +1,162 @@
+"""One step of the live filter: predict, weigh the measurement, update, and learn."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._algebra import block_diagonal, diagonal, dot, outer, safe_sqrt
+from .._kalman.curves import Curves
+from .._kalman.filter import Innovation, Moments, predict, update
+from .._kalman.system import Steps
+from .._noise.posterior import OUTLIER_WEIGHT
+from .._noise.student_t import START_DOF, dof_of, levelled, tail_of, tail_score
+from .noises import Sized
+from .scoring import Sizes, catch_up, improve, score, trailing
+from .surprises import STARTLING, Surprises
+
+YOUTH = 6
+"""In so many first rows the overall size is unknown, and an outlier says that it is larger."""
+
+TAIL_DISCOUNT = 0.998
+
+
+class Belief(NamedTuple):
+    moments: Moments  # after the last measurement
+    slopes: Moments  # their derivatives in the log sizes, along a leading axis
+    sizes: Sizes
+    tail: Float[Array, " 2"]  # its value, and the information on it
+    streak: Float[Array, ""]  # of outliers
+    youth: Float[Array, ""]  # the rows that are left of it
+    lag: Float[Array, " ny"]  # see `trailing`
+    surprises: Surprises
+
+
+class Taken(NamedTuple):
+    """What a step used."""
+
+    step: Steps  # linear: the transition to the measurement, and the measurement
+    Q: Float[Array, "nw nw"]
+    R: Float[Array, "ny ny"]
+    weights: Float[Array, " #ny"]
+
+
+class Tracker(eqx.Module):
+    Q: Sized
+    R: Sized
+    lasting: Float[Array, " hidden"]  # the variances of the lasting errors
+    dof: Float[Array, ""] | None  # if it is given
+    tails: str | None = eqx.field(static=True)  # "row", "sensor", or None for Gaussian noise
+
+    def start(self, moments: Moments, dof: Any, *, fresh: bool, leaps: float) -> Belief:
+        dtype, counts = moments[0].dtype, (len(self.Q.discount), len(self.R.discount))
+        slopes = jax.tree.map(lambda x: jnp.zeros((sum(counts), *x.shape), dtype), moments)
+        tail = tail_of(jnp.maximum(jnp.asarray(START_DOF if dof is None else dof, dtype), 3.1))
+        zero, lag = jnp.zeros((), dtype), jnp.zeros(self.R.shape.shape[-1], dtype)
+        sizes, youth = Sizes.start(sum(counts), dtype), zero + YOUTH * (fresh and all(counts))
+        surprises = Surprises.start(leaps, len(moments[0]), len(lag), dtype)
+        return Belief(moments, slopes, sizes, jnp.stack([tail, zero]), zero, youth, lag, surprises)
+
+    def noises(self, log_sizes: Array) -> tuple[Array, Array]:
+        count = len(self.Q.discount)
+        return self.Q.covariance(log_sizes[:count]), self.R.covariance(log_sizes[count:])
+
+    def advance(
+        self, belief: Belief, step: Steps, curves: Curves, first: Array
+    ) -> tuple[Belief, Taken]:
+        """`step` has no noise yet. The `first` one starts from the prior, with no transition."""
+        inputs, (Q, R) = curves.inputs, self.noises(belief.sizes.log)
+        step = step._replace(Q=block_diagonal(Q, jnp.diag(self.lasting)), R=R)
+        step = curves.transition(step, inputs, curves.point(belief.moments))
+        step = _standing_still(step, first)
+        expected = predict(belief.moments, step)
+        if curves.functions.C is not None or curves.angles:
+            step = curves.measurement(step, inputs, curves.point(expected))
+        innovation = update(expected, step)[1]
+        weights, tail = self._weigh(belief.tail, innovation, step.observed)
+
+        outlying = jnp.all((weights < OUTLIER_WEIGHT) | ~step.observed)
+        seen = step.observed.any()
+        streak = jnp.where(seen, jnp.where(outlying, belief.streak + 1, 0), belief.streak)
+        young = belief.youth > 0
+        startled = seen & outlying & ~young & (jnp.min(weights) < STARTLING)
+        surprises = belief.surprises.watch(step, expected[0], innovation, startled)
+        returned = surprises.leaps < belief.surprises.leaps  # from a surprise that it followed
+        lost = streak >= jnp.where(young | returned, 1, surprises.patience)
+        # After a wait the whole state is in doubt. Without one, only what was measured moves.
+        doubt = jnp.where(lost & (young | (streak > 2)), 1 / jnp.min(weights), 1)
+        leap = jnp.where(lost, _leap(expected[1], step, innovation), 0)
+        loosening = (doubt - 1) * expected[1] + jnp.diag(leap)
+        spread = jnp.broadcast_to(
+            jnp.where(lost, 0, safe_sqrt(1 / levelled(weights) - 1)), step.y.shape
+        )
+        step = step._replace(R=step.R + innovation.F * outer(spread, spread))
+
+        def filtered(log_sizes: Array, moments: Moments) -> tuple[Moments, Innovation]:
+            own_Q, own_R = self.noises(log_sizes)
+            own = step._replace(
+                Q=step.Q.at[: len(Q), : len(Q)].add(own_Q - Q), R=step.R + (own_R - R)
+            )
+            m, P = predict(moments, own)
+            return update((m, P + loosening), own)
+
+        def along(tangents: tuple[Array, Moments]) -> tuple[Moments, Innovation]:
+            return jax.jvp(filtered, (belief.sizes.log, belief.moments), tangents)[1]
+
+        moments, _ = filtered(belief.sizes.log, belief.moments)
+        sizes, slopes, lag = belief.sizes, belief.slopes, belief.lag
+        if count := len(sizes.log):
+            slopes, changes = jax.vmap(along)((jnp.eye(count, dtype=Q.dtype), slopes))
+            discount = jnp.concatenate([self.Q.discount, self.R.discount])
+            improved = improve(sizes, *score(innovation, changes, weights), discount)
+            if processes := len(self.Q.discount):
+                lag, behind = trailing(lag, innovation, step.observed)
+                improved = catch_up(sizes, improved, behind, diagonal(changes.F[:processes]))
+            sizes = sizes._replace(log=sizes.log + jnp.where(young, jnp.log(doubt), 0))
+            sizes = jax.tree.map(
+                functools.partial(jnp.where, seen & ~(lost & young)), improved, sizes
+            )
+            slopes = jax.tree.map(lambda x: jnp.where(lost, 0, x), slopes)
+        streak, youth = jnp.where(lost, 0, streak), belief.youth - (seen & young)
+        belief = Belief(moments, slopes, sizes, tail, streak, youth, lag, surprises)
+        # To a smoother that looks back, the doubt is process noise.
+        step = step._replace(G=None, Q=step.spread(step.Q) + loosening)
+        return belief, Taken(step, Q, R, weights)
+
+    def _weigh(self, tail: Array, innovation: Innovation, observed: Array) -> tuple[Array, Array]:
+        """The Student-t weights of a prediction error, and the tail after it."""
+        v, d = jnp.where(observed, innovation.v, 0), observed.astype(tail.dtype)
+        if self.tails is None:
+            return jnp.ones(1, tail.dtype), tail
+        if self.tails == "sensor":
+            distance = v**2 / diagonal(innovation.F)
+        else:
+            distance, d = jnp.sum(v * dot(innovation.F_inverse, v), keepdims=True), d.sum()[None]
+        dof = dof_of(tail[0]) if self.dof is None else self.dof
+        if self.dof is None:
+            slope, information = tail_score(tail[0], distance, d)
+            information += jnp.where(observed.any(), TAIL_DISCOUNT, 1) * tail[1]
+            moved = tail[0] + jnp.clip(slope / (information + 1), -0.3, 0.3)
+            tail = jnp.stack([jnp.clip(moved, -3, 3), information])
+        return (dof + d) / (dof + distance), tail
+
+
+def _leap(P: Float[Array, "n n"], step: Steps, innovation: Innovation) -> Float[Array, " n"]:
+    """Variances for the states that the sensors see directly, under which the error is small."""
+    variances = diagonal(P)
+    shares = step.C**2 * variances[None]
+    totals = shares.sum(axis=1)
+    factors = jnp.where(step.observed, 100 * innovation.v**2 / jnp.where(totals > 0, totals, 1), 0)
+    return variances * jnp.max(jnp.where(shares > 0, factors[:, None], 0), axis=0)
+
+
+def _standing_still(step: Steps, still: Array) -> Steps:
+    identity = jnp.eye(len(step.A), dtype=step.A.dtype)
+    return step._replace(
+        A=jnp.where(still, identity, step.A),
+        b=None if step.b is None else jnp.where(still, 0, step.b),
+        G=jnp.where(still, 0, identity if step.G is None else step.G),
+    )
