@@ -1,0 +1,78 @@
+"""Many tracks in one table: their rows, and the signs that there are several."""
+
+from collections.abc import Hashable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .coordinates import Columns
+from .names import is_identity
+
+SAMPLE = 50_000
+
+
+class Rows(NamedTuple):
+    label: str  # empty for the only track
+    rows: np.ndarray
+
+
+def tracks_in(keys: pd.DataFrame) -> list[Rows]:
+    """In the order of their first rows. With no column of keys, all rows are one track."""
+    if not keys.shape[1]:
+        return [Rows("", np.arange(len(keys)))]
+    codes = np.stack([pd.factorize(column)[0] for _, column in keys.items()], axis=1)
+    track = np.unique(codes, axis=0, return_inverse=True)[1].ravel()
+    order = np.argsort(track, kind="stable")
+    members = np.split(order, np.flatnonzero(np.diff(track[order])) + 1)
+    members.sort(key=lambda rows: rows[0])
+    labels = keys.iloc[[rows[0] for rows in members]].itertuples(index=False, name=None)
+    return [
+        Rows(", ".join(map(str, label)) or "(no name)", rows)
+        for label, rows in zip(labels, members, strict=True)
+    ]
+
+
+def row_numbers(tracks: list[Rows]) -> np.ndarray:
+    """Times for evenly spaced rows, which each track counts for itself."""
+    times = np.empty(sum(len(track.rows) for track in tracks))
+    for _, rows in tracks:
+        times[rows] = np.arange(len(rows))
+    return times
+
+
+class Suspicion(NamedTuple):
+    column: Hashable
+    tracks: int
+    plain: bool
+
+
+def several_tracks(
+    columns: Iterable[tuple[Hashable, pd.Series]], times: np.ndarray, values: Columns
+) -> Suspicion | None:
+    """The column that seems to tell tracks apart, if any.
+
+    It is plain if in the order of time the values leap between its groups, and not within them.
+    """
+    known = np.flatnonzero(~np.isnan(times) & ~np.isnan(values).any(axis=1))
+    order = known[np.argsort(times[known], kind="stable")][:SAMPLE]
+    repeats = np.count_nonzero(np.diff(times[order]) == 0)
+    found = []
+    for name, column in columns:
+        if not (named := is_identity(name)) and repeats < len(order) / 10:
+            continue
+        codes, labels = pd.factorize(column.astype(str))
+        if not 2 <= len(labels) <= len(column) / 3:
+            continue
+        group, grouped = codes[order], order[np.argsort(codes[order], kind="stable")]
+        same, switches = np.diff(codes[grouped]) == 0, np.diff(group) != 0
+        left = np.count_nonzero(same & (np.diff(times[grouped]) == 0))
+        if not named and left > repeats / 10:
+            continue
+        plain = switches.sum() > len(order) / 20 and same.any()
+        if plain:
+            across = np.abs(np.diff(values[order], axis=0))[switches]
+            within = np.abs(np.diff(values[grouped], axis=0))[same]
+            plain = (np.median(across, axis=0) > 2 * np.median(within, axis=0)).any()
+        found.append((not plain, not named, Suspicion(name, len(labels), bool(plain))))
+    return min(found, key=lambda entry: entry[:2])[2] if found else None
