@@ -69,7 +69,24 @@ def as_array(name: str, value: Any) -> Array:
 def _concrete(array: Any) -> Array:
     # Inside a user's `jit` a constant stays a constant, so that it can still be checked.
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(array)
+        return array if isinstance(array, jax.Array) else as_type(array, array.dtype)
+
+
+def as_type(array: Any, dtype: Any) -> Array:
+    """`jnp.asarray`, which for what is not yet on a device compiles nothing."""
+    if isinstance(array, jax.Array):
+        return jnp.asarray(array, dtype)
+    return jax.device_put(np.array(array, dtype))  # a copy, as the device may share its memory
+
+
+def namespace(value: Any) -> tuple[Any, Any]:
+    """The value and its namespace: NumPy, which compiles nothing, unless any of it is traced."""
+    return (value, jnp) if is_traced(value) else (jax.tree.map(np.asarray, value), np)
+
+
+def reshaped(array: Array, shape: tuple[int, ...]) -> Array:
+    # Inside `shard_map`, JAX cannot compute on a constant at compile time.
+    return array.reshape(shape) if is_traced(array) else _concrete(np.asarray(array).reshape(shape))
 
 
 def _weakly_typed(array: Any) -> Array:
@@ -90,8 +107,7 @@ def as_matrix(name: str, value: Any) -> Array:
     """A matrix, with or without a leading time axis. A number is a 1 × 1 matrix."""
     array = as_array(name, value)
     if array.size == 1 and array.ndim < 2:
-        with jax.ensure_compile_time_eval():
-            return array.reshape(1, 1)
+        return reshaped(array, (1, 1))
     if array.ndim not in (2, 3) or 0 in array.shape[-2:]:
         remedy = (
             "Write a row as (1, n), a column as (n, 1), and one number for each step as (n, 1, 1)."
@@ -128,18 +144,21 @@ def finite(name: str, array: Array) -> Rule:
     return Rule(xp.isfinite(value).all(), f"{name} must be finite, but holds NaN or infinity.")
 
 
-def above(name: str, number: Array, bound: float, why: str = "") -> Rule:
+def above(
+    name: str, number: Array, bound: float, why: str = "", *, inclusive: bool = False
+) -> Rule:
     value, xp = inspectable(number)
-    shown = "" if xp is jnp else f", but is {value}"
-    message = f"{name} must be finite and greater than {bound}{why}{shown}."
-    return Rule((value > bound) & xp.isfinite(value), message)
+    shown = "" if xp is jnp or value.size > 6 else f", but is {value}"
+    relation = "at least" if inclusive else "greater than"
+    holds = (value >= bound if inclusive else value > bound) & xp.isfinite(value)
+    return Rule(holds.all(), f"{name} must be finite and {relation} {bound}{why}{shown}.")
 
 
-def discount_in_range(discount: Array) -> Rule:
+def discount_in_range(name: str, discount: Array) -> Rule:
     value, xp = inspectable(discount)
     shown = "" if xp is jnp else f", but is {value}"
-    message = f"discount must lie in (0, 1]{shown}. Use 1 for constant noise."
-    return Rule((value > 0) & (value <= 1), message)
+    message = f"{name} must lie in (0, 1]{shown}. Use 1 for constant noise."
+    return Rule(((value > 0) & (value <= 1)).all(), message)
 
 
 def covariance(name: str, array: Array, *, definite: str | None = None) -> Iterator[Rule]:

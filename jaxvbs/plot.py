@@ -3,19 +3,24 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.ticker import MaxNLocator
 
+from ._ellipses import ellipses
+from ._fit.diagnostics import LAGS, autocorrelation
+from ._fit.posterior import Posterior, States
+from ._kalman.curves import wrap
+from ._model.measurements import as_measurements
+from ._model.model import Model
 from ._noise.posterior import NoisePosterior
-from ._smoother.measurements import as_measurements
-from ._smoother.model import Model
-from ._smoother.posterior import LAGS, Posterior, States, autocorrelation
 from ._tuning.tune import Tuning
 
-__all__ = ["noise", "residuals", "track", "tuning"]
+__all__ = ["noise", "path", "residuals", "track", "tuning"]
 
 _MOST_POINTS = 20_000
 
@@ -33,15 +38,52 @@ def track(
     """One column of y with its smoothed value, the band of that value, and the outliers."""
     names = getattr(y, "columns", None)
     label = getattr(y, "name", f"y[{column}]") if names is None else names[column]
-    measured = np.asarray(as_measurements(y, model.C.shape[-2]))[:, column]
-    fitted = States(*model._measure(posterior.mean, posterior.cov))
+    values = np.asarray(as_measurements(y, model._sensors))
+    mean, cov = model._measure(posterior.mean, posterior.cov)
+    if column in model.angles:  # drawn without the jumps
+        mean = jnp.unwrap(mean, axis=0)
+        values = np.asarray(mean + wrap(values - mean, model.angles))
+    measured, fitted = values[:, column], States(mean, cov)
     ax, t, shown = _time_axes(ax, times, len(measured), label or "y")
     ax.plot(t[shown], measured[shown], ".", label="measured", markersize=3, color="0.6")
     outliers = np.asarray(posterior.R.outliers)
+    outliers = outliers[:, column] if outliers.ndim > 1 else outliers
     if outliers.any():
         ax.plot(t[outliers], measured[outliers], "x", markersize=4, color="C3", label="outlier")
     curves = (np.asarray(part)[shown, column] for part in (fitted.mean, *fitted.interval(level)))
     _band(ax, t[shown], *curves, label=f"smoothed, {level:.0%} band")
+    return _legend(ax)
+
+
+def path(
+    model: Model,
+    y: ArrayLike,
+    posterior: Posterior,
+    *,
+    columns: tuple[int, int] = (0, 1),
+    level: float = 0.9,
+    ax: Axes | None = None,
+) -> Axes:
+    """Two columns of y as a place: the fixes, the outliers, the path, and some of its ellipses."""
+    names, pair = getattr(y, "columns", None), list(columns)
+    labels = [f"y[{i}]" if names is None else names[i] for i in pair]
+    fixes = np.asarray(as_measurements(y, model._sensors))[:, pair]
+    mean, cov = map(np.asarray, model._measure(posterior.mean, posterior.cov))
+    outliers = np.asarray(posterior.R.outliers).reshape(len(mean), -1).any(axis=1)
+    return _path(ax, labels, fixes, mean[:, pair], cov[:, pair][:, :, pair], outliers, level)
+
+
+def _path(
+    ax: Axes | None, labels: list[Any], fixes: Any, mean: Any, cov: Any, outliers: Any, level: float
+) -> Axes:
+    ax, stride = _labelled(ax, *labels), 1 + len(mean) // _MOST_POINTS
+    ax.plot(*fixes[::stride].T, ".", label="measured", markersize=3, color="0.6")
+    if outliers.any():
+        ax.plot(*fixes[outliers].T, "x", markersize=4, color="C3", label="outlier")
+    (line,) = ax.plot(*mean[::stride].T, linewidth=1.2, label=f"smoothed, {level:.0%} ellipses")
+    outlines = list(ellipses(mean, cov, level))
+    ax.add_collection(PolyCollection(outlines, color=line.get_color(), alpha=0.25, linewidth=0))
+    ax.set_aspect("equal", "datalim")
     return _legend(ax)
 
 
@@ -68,8 +110,8 @@ def residuals(
     posterior: Posterior, *, names: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
     """The residuals' autocorrelation. If the model is right, most of it lies in the band."""
-    ax = _labelled(ax, "lag (steps)", "residual autocorrelation")
-    correlation, error = map(np.asarray, autocorrelation(posterior._residuals))
+    ax = _labelled(ax, "lag (measurements)", "residual autocorrelation")
+    correlation, error = map(np.asarray, autocorrelation(posterior._residuals, posterior.observed))
     lags, bound = np.arange(1, LAGS + 1), 1.96 * error.max(axis=1)
     for column, name in zip(correlation.T, _names(names, correlation.shape[1]), strict=True):
         ax.plot(lags, column, "o-", markersize=4, label=name)

@@ -1,5 +1,7 @@
 """Seeded models and data. Tests share their shapes, and so their compiled programs."""
 
+import socket
+
 import jax
 import numpy as np
 
@@ -78,3 +80,8 @@ def assert_close(actual, expected, tol=1e-9):
 
 def assert_definite(matrices):
     assert np.linalg.eigvalsh(np.asarray(matrices, float)).min() > 0
+
+
+def free_address():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return f"127.0.0.1:{probe.getsockname()[1]}"

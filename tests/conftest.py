@@ -1,4 +1,9 @@
+import gc
 import os
+import shutil
+import tempfile
+import time
+from pathlib import Path
 
 import hypothesis
 import jax
@@ -7,14 +12,25 @@ import pytest
 
 import jaxvbs as vbs
 
+# Compilation takes most of the tests' time.
+jax.config.update("jax_disable_most_optimizations", True)
+
+
+def pytest_configure(config):
+    """The workers, and the programs that they start, share what this run has compiled."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = cache = tempfile.mkdtemp()
+        config.add_cleanup(lambda: shutil.rmtree(cache))
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
 vbs.configure_cpu(devices=2)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# Compilation takes most of the tests' time. The command's tests run fully optimised.
-jax.config.update("jax_disable_most_optimizations", True)
 matplotlib.use("agg")
 hypothesis.settings.register_profile(
-    "quick", max_examples=15, deadline=None, derandomize=True, database=None
+    "quick", max_examples=15, deadline=None, derandomize=True, database=None, phases=["generate"]
 )
 hypothesis.settings.load_profile("quick")
 
@@ -23,3 +39,26 @@ hypothesis.settings.load_profile("quick")
 def private_cache(tmp_path_factory):
     """Keep the command's compilation cache out of the user's home."""
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(autouse=True)
+def few_mappings():
+    """Each compiled kernel maps memory, and Linux ends a process at 65,530 mappings."""
+    yield
+    maps = Path("/proc/self/maps")
+    if time.process_time() > _next_count[0] and maps.exists():
+        _next_count[0] = time.process_time() + 10
+        if maps.read_bytes().count(b"\n") > 45_000:
+            jax.clear_caches()
+            gc.collect()
+
+
+_next_count = [0.0]
+
+
+@pytest.fixture(scope="module")
+def optimised():
+    """For tests that run few programs many times."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import cases
 import nbclient
 import nbformat
 import numpy as np
@@ -24,7 +25,13 @@ def each(*patterns):
 
 
 @pytest.fixture
-def run(tmp_path):
+def unoptimised(monkeypatch):
+    """Most of the time goes into compiling programs that run once."""
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+
+
+@pytest.fixture
+def run(tmp_path, unoptimised):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     environment = os.environ | {"PATH": path, "MPLBACKEND": "agg"}
@@ -49,16 +56,44 @@ def test_example(path, run):
 
 @each("notebooks/*.ipynb")
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
-def test_notebook(path):
+def test_notebook(path, unoptimised):
     executed = nbclient.execute(nbformat.read(path, 4), cwd=path.parent, timeout=600)
     outputs = [output for cell in executed.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
-def test_the_command_against_the_papers_tables(tmp_path):
+def test_a_file_of_another_length_starts_from_the_stored_programs(tmp_path, monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    lines = (ROOT / "examples/track.csv").read_bytes().splitlines(keepends=True)
+
+    def run(rows):
+        words = [sys.executable, "-m", "jaxvbs", "smooth", "-"]
+        done = subprocess.run(words, input=b"".join(lines[:rows]), capture_output=True, check=True)
+        return done.stdout, {path: path.stat().st_ino for path in tmp_path.rglob("*.program")}
+
+    output, entries = run(500)
+    assert entries
+    assert run(300)[1] == entries
+    assert run(500) == (output, entries)
+
+
+def test_the_command_on_two_hosts_against_the_papers_tables(tmp_path):
     runs = 16
     command = f"-m jaxvbs reproduce --runs {runs} --output {tmp_path} --store {tmp_path}"
-    printed = subprocess.check_output([sys.executable, *command.split()], text=True)
+    command += f" --coordinator {cases.free_address()} --hosts 2 --host-index"
+    hosts = [
+        subprocess.Popen([sys.executable, *command.split(), i], stdout=subprocess.PIPE, text=True)
+        for i in "01"
+    ]
+    try:
+        printed, other = (host.communicate(timeout=900)[0] for host in hosts)
+    finally:
+        for host in hosts:
+            host.kill()
+    assert [host.returncode for host in hosts] == [0, 0]
+    assert other
+    assert printed.startswith(other)
     assert len(list(tmp_path.glob("*.png"))) == 2
     scenarios = paper.fixed_noise(), paper.varying_noise(), paper.beyond_the_paper()
     for folder, scenario in zip(("fixed", "varying", "beyond"), scenarios, strict=True):

@@ -39,6 +39,7 @@ if __name__ == "__main__":
     jax.config.update("jax_disable_most_optimizations", True)
     if cluster:
         address, index = cluster
+        jax.config.update("jax_cpu_collectives_implementation", None)
         jax.distributed.initialize(
             address,
             num_processes=2,

@@ -1,5 +1,7 @@
-"""`jaxvbs smooth`, and its counterparts for pandas and Matplotlib."""
+"""`jaxvbs smooth`."""
 
+import datetime
+import functools
 import io
 import os
 import subprocess
@@ -7,19 +9,20 @@ import sys
 from pathlib import Path
 
 import cases
+import jax
 import numpy as np
 import openpyxl
 import pandas as pd
 import pyproj
 import pytest
 from cases import assert_close
-from matplotlib.figure import Figure
 
 import jaxvbs as vbs
 from jaxvbs._atomic import atomic_write
 from jaxvbs._cli import smooth
 from jaxvbs._cli.main import main
-from jaxvbs._tuning.tune import Tuning
+from jaxvbs._tables import fitting
+from jaxvbs._tuning import tune
 
 T, PATH, Y = cases.track()
 TRACK = pd.DataFrame({"t": T, "x": Y[:, 0], "y": Y[:, 1]})
@@ -27,7 +30,9 @@ TRACK = pd.DataFrame({"t": T, "x": Y[:, 0], "y": Y[:, 1]})
 
 @pytest.fixture(scope="module")
 def expected():
-    return vbs.smooth(vbs.constant_velocity(Y, times=T), Y)
+    y = cases.padded(Y, fitting.USUAL)  # for the command's program
+    post = vbs.smooth(vbs.auto(y, times=cases.padded(T, len(y))), y)
+    return jax.tree.map(lambda leaf: leaf[:200] if leaf.ndim else leaf, post)
 
 
 @pytest.fixture
@@ -93,30 +98,79 @@ def test_resampling_and_forecasting(command, expected):
 
 def test_text_never_becomes_a_formula_or_markup(command):
     table = TRACK.rename(columns={"x": r"$\bad{$", "y": "_y"}).assign(
-        **{"=A1": "=1+1", "id": "007"}
+        **{"=A1": "=1+1", "id": "007", "odd": "a\uffffb"}
     )
     command(table, "-o", "out.xlsx", "--plot", "out.svg")
     page = openpyxl.load_workbook("out.xlsx").active
     assert [(cell.value, cell.data_type) for cell in page["D"][:2]] == [("=A1", "s"), ("=1+1", "s")]
     assert [page["A2"].value, page["E2"].value] == [pytest.approx(T[0]), "007"]
+    assert page["F2"].value == "a\ufffdb"
     assert r"\bad{" in Path("out.svg").read_text()
     assert main(["smooth", "out.xlsx", "--columns", r"$\bad{$", "_y"]) == 0
     assert pd.read_csv("out_smoothed.csv")["'=A1"][0] == "'=1+1"
 
 
-def test_tuning_prints_its_discounts(command, capsys):
-    command(TRACK[:60], "--tune", "--columns", "x", "--model", "local-level")
-    assert "discounts: Q " in capsys.readouterr().out
+@pytest.mark.slow
+def test_tuning_prints_its_discounts(command, capsys, monkeypatch):
+    # A fixed count of sweeps has a far smaller derivative to compile.
+    monkeypatch.setattr(tune, "tune", functools.partial(vbs.tune, iterations=1, block=1, steps=2))
+    command(TRACK, "--tune", "--columns", "x", "--model", "local-level")
+    printed = capsys.readouterr()
+    assert "discounts: Q " in printed.out
+    assert not printed.err  # no progress bar
 
 
-def test_pipes_and_the_compilation_cache(expected):
-    arguments = [sys.executable, "-m", "jaxvbs", "smooth", "-"]
-    done = subprocess.run(
-        arguments, input=TRACK.to_csv(), capture_output=True, text=True, check=True
-    )
-    assert_close(pd.read_csv(io.StringIO(done.stdout))["x"], expected.mean[:, 0], 1e-6)
-    assert done.stderr.startswith("Time")
-    assert any(Path(os.environ["XDG_CACHE_HOME"], "jaxvbs").iterdir())
+def test_what_the_user_knows_reaches_the_model(command, expected, capsys):
+    result = command(TRACK.assign(sd=2.0), "--accuracy", "sd", "--slow-error", "5")
+    assert_close(result["x_std"] ** 2, expected.std[:, 0] ** 2 + 25, 2e-3)
+    assert "include the slow error" in capsys.readouterr().out
+    smoother = command(TRACK, "--smoothness", "3")
+    assert smoother["x_rate"].diff().std() < np.diff(expected.mean[:, 1]).std() / 1.5
+
+
+def test_resampled_dates_are_date_cells(command):
+    start = datetime.datetime(2024, 1, 1)
+    dated = TRACK.assign(t=start + pd.to_timedelta(T - T[0], "s"))
+    command(dated, "--resample", "60", "-o", "out.xlsx")
+    assert openpyxl.load_workbook("out.xlsx").active["A3"].value == start.replace(minute=1)
+
+
+def test_a_folder_named_dev_is_no_device(command):
+    Path("data/dev").mkdir(parents=True)
+    TRACK.to_csv("data/dev/a.csv")
+    assert main(["smooth", "data/dev/a.csv"]) == 0
+    assert Path("data/dev/a_smoothed.csv").exists()
+
+
+def test_standard_output_appends(expected, tmp_path):
+    log = tmp_path / "log"
+    log.write_text("before\n")
+    words = [sys.executable, "-m", "jaxvbs", "smooth", "-", "-o", "/dev/stdout"]
+    # As in this process, so that the compiled programs are shared.
+    same = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1", "JAX_NUM_CPU_DEVICES": "2"}
+    with log.open("a") as file:
+        streams = {"input": TRACK.to_csv(), "stdout": file, "stderr": subprocess.PIPE}
+        assert subprocess.run(words, text=True, env=same, **streams).stderr.startswith("Time")
+    before, table = log.read_text().split("\n", 1)
+    assert before == "before"
+    assert_close(pd.read_csv(io.StringIO(table))["x"], expected.mean[:, 0], 1e-6)
+
+
+@pytest.mark.slow
+def test_a_damaged_cache_is_mended(monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+
+    def run():
+        words = [sys.executable, "-m", "jaxvbs", "filter"]
+        done = subprocess.run(words, input="x\n1\n2\n", text=True, capture_output=True, check=True)
+        return done.stdout, done.stderr
+
+    first = run()
+    entries = Path(os.environ["XDG_CACHE_HOME"], "jaxvbs").glob("*-cache")
+    entry = max(entries, key=lambda path: path.stat().st_size)
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert run() == first
+    assert entry.stat().st_size > 100
 
 
 @pytest.mark.parametrize(
@@ -149,38 +203,3 @@ def test_a_failure_leaves_the_old_output(command, capsys):
         file.write("not bytes")
     assert Path("out.csv").read_text() == "old"
     assert sorted(os.listdir()) == ["out.csv", "track.csv"]
-
-
-def test_a_dataframe_keeps_its_index_and_columns(expected):
-    data = TRACK.set_index(pd.Index(["a", "b"] * 100)).assign(label="walk")[::-1]
-    table = vbs.smooth_table(data)
-    assert table.index.equals(data.index)
-    assert_close(table["x"][::-1], expected.mean[:, 0], 1e-6)
-    assert (table["label"] == "walk").all()
-    assert data["x"].iloc[0] == Y[-1, 0]
-    assert "converged" in table.attrs["summary"]
-
-
-def test_a_series_takes_its_times_from_its_index():
-    series = pd.Series(Y[:, 0], pd.to_datetime(T, unit="s"), name="depth", dtype="Float64")
-    series.iloc[5] = pd.NA
-    table = vbs.smooth_table(series)
-    assert table.index.equals(series.index)
-    assert cases.rmse(table["depth"], PATH[:, 0]) < 0.5
-
-
-def test_plots_draw_on_the_users_axes(expected):
-    a, b, c, d = Figure().subplots(4)
-    model = vbs.constant_velocity(Y, times=T)
-    assert vbs.plot.track(model, TRACK[["x", "y"]], expected, column=1, times=TRACK["t"], ax=a) is a
-    assert_close(a.lines[-1].get_ydata(), expected.mean[:, 2])
-    assert (a.get_xlabel(), a.get_ylabel()) == ("t", "y")
-    assert_close(
-        vbs.plot.noise(expected.Q, times=T, ax=b).lines[0].get_ydata() ** 2,
-        expected.Q.mean[:, 0, 0],
-    )
-    z = np.array(expected.residuals[:, 0])
-    assert_close(
-        vbs.plot.residuals(expected, ax=c).lines[0].get_ydata()[0], z[1:] @ z[:-1] / (z @ z)
-    )
-    assert vbs.plot.tuning(Tuning(model, np.array([2.0, 1])), ax=d).lines[0].get_ydata()[1] == 1

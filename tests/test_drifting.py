@@ -21,7 +21,9 @@ def expected_update(S, nominal, discount, structure):
     shaped = nominal * (1 + traces.sum()) / (1 + d * N)
     if structure == "scale":
         return (shaped + (window @ traces / d)[:, None, None] * nominal) / (1 + n)
-    share = 0.4 * (1 - n / (1 + N))
+    misfit = np.linalg.solve(shaped, (shaped + S.sum(axis=0)) / (1 + N) - shaped)
+    chi_square = (1 + N) * np.trace(misfit @ misfit) / (d * (d + 1))
+    share = (1 - 0.6 / (1 + (chi_square / 70) ** 2)) * (1 - n / (1 + N))
     prior = (1 - share) * shaped + share * (shaped + S.sum(axis=0)) / (1 + N)
     return (prior + np.tensordot(window, S, 1)) / (1 + n)
 
@@ -35,6 +37,7 @@ def test_a_sweep_against_the_equations(structure):
         assert_close(getattr(post, name).effective, expected)
 
 
+@pytest.mark.slow
 def test_acceleration_reaches_the_fixed_point_of_plain_sweeps_sooner():
     model = cases.learning(PARTS)
     fast, plain = vbs.smooth(model, Y, tol=1e-11), vbs.smooth(model, Y, iterations=1500)

@@ -1,12 +1,16 @@
 """Files as people save them give the clean file's times and values, or a clear message."""
 
 import datetime as dt
+import gzip
+import lzma
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
+import walks
 
-from jaxvbs._files import reading
+from jaxvbs._files import packing, reading
 
 TIMES = [0, 0.5, 1.25, 2, 3]
 VALUES = np.array([[1.5, -2.25], [2.5, 0.125], [3, 1.5], [4.75, 1234.5], [5.5, 7]])
@@ -18,15 +22,19 @@ NOTED = CLEAN.replace("\n", ",café; à\n")
 
 @pytest.fixture
 def read(tmp_path):
-    def read(content, *, encoding=None, delimiter=None, sheet=None, **options):
+    def read(content, *, encoding=None, delimiter=None, sheet=None, by=(), **options):
         path = tmp_path / "track"
         if isinstance(content, openpyxl.Workbook):
             content.save(path)
         else:
             path.write_bytes(content if isinstance(content, bytes) else content.encode())
         cells = reading.read_sheet(str(path), encoding=encoding, delimiter=delimiter, sheet=sheet)
-        defaults = dict.fromkeys(("time", "columns", "decimal", "date_order"))
-        return reading.measurements(cells, **defaults | options)
+        layout = reading.layout_of(
+            cells, *(options.pop(k, None) for k in ("time", "columns")), by=by
+        )
+        return reading.measurements(
+            cells, layout, **{"decimal": None, "date_order": None} | options
+        )
 
     return read
 
@@ -79,6 +87,12 @@ SAME = {
     "capitals and units": "Time (s),X [m],Y [m]\n" + BODY,
     "unknown names": "when,east,north\n" + BODY,
     "an index column": "".join(f"{i or ''},{line}\n" for i, line in enumerate(CLEAN.split())),
+    "a row of units": "t,x,y\ns,m,m\n" + BODY,
+    "units under unknown names": "when,east,north\n[s],[furlong],[furlong]\n" + BODY,
+    "a unit in each cell": "t,x,y\n"
+    + "".join(f"{t:.2f} s,{x}m,{y} m\n" for t, (x, y) in zip(TIMES, VALUES, strict=True)),
+    "spreadsheet dates": with_times((45658.5 + t / 86400 for t in TIMES), header="Date"),
+    "gzip": gzip.compress(CLEAN.encode("utf-16")),
     "epoch seconds": with_times(1.7e9 + t for t in TIMES),
     "epoch milliseconds": with_times(int(1.7e12 + 1e3 * t) for t in TIMES),
     "epoch nanoseconds": with_times(int(1.7e18 + 1e9 * t) for t in TIMES),
@@ -175,6 +189,131 @@ def test_compact_dates_are_not_numbers(read):
 
 def test_a_file_past_the_limit_is_refused_unread(tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(reading.MAX_BYTES + 1)
+        file.truncate(packing.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="limit of 500 MB"):
         reading.read_sheet(file.name, encoding=None, delimiter=None, sheet=None)
+
+
+def test_a_workbook_with_a_date_and_a_time_over_several_days(read):
+    rows = [[dt.datetime(2024, 1, 1 + k // 2), dt.time(6 + 12 * (k % 2)), k / 2] for k in range(5)]
+    assert read(workbook([["date", "time", "x"], *rows])).times.tolist() == [
+        *range(0, 216000, 43200)
+    ]
+
+
+def test_a_workbook_with_durations_of_more_than_a_day(read):
+    rows = [[dt.timedelta(hours=hours), 1.5] for hours in (1, 23, 24, 49)]
+    assert (read(workbook([["time", "x"], *rows])).times / 3600).tolist() == [1, 23, 24, 49]
+
+
+def test_a_numeric_cell_is_never_parsed_again(read):
+    data = read(workbook([["t", "x", "y"], [0, 1.125, "0,5"], [1, 2.125, "0,25"]]))
+    assert data.values.tolist() == [[1.125, 0.5], [2.125, 0.25]]
+
+
+@pytest.mark.parametrize(
+    ("dates", "days"),
+    [(("1600-01-01", "2000-01-01"), 146097), (("31/12/68", "13/01/69"), 13)],
+    ids=["before 1678", "from 68 to 69"],
+)
+def test_dates_stay_in_order(read, dates, days):
+    text = "date,x\n{},1\n{},2\n".format(*dates)
+    assert read(text, date_order="dmy").times.tolist() == [0, days * 86400]
+
+
+def test_missing_rows_of_one_column_stay(read):
+    np.testing.assert_array_equal(
+        read('x\n1.5\n""\n""\n2.5\n').values.T, [[1.5, np.nan, np.nan, 2.5]]
+    )
+
+
+def test_errors_of_a_spreadsheet_are_missing_with_a_note(read):
+    data = read(CLEAN.replace("-2.25", "#DIV/0!").replace("4.75", "#VALUE!"))
+    assert np.isnan(data.values).sum() == 2
+    assert data.notes == ["2 cells with errors such as #DIV/0! were taken as missing"]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("step", ["10min", "1h"])
+def test_local_times_through_the_autumn_change(read, step, order):
+    times = pd.date_range("2024-10-26 22:00", periods=40, freq=step, tz="UTC")[::order]
+    local = times.tz_convert("Europe/Oslo").tz_localize(None)
+    table = pd.DataFrame({"id": ["a", "b"] * 40, "time": local.repeat(2), "x": 1.5})
+    data = read(table.to_csv(index=False), time_zone="Europe/Oslo", by=["id"])
+    assert (data.clock.dates(data.times) == times.repeat(2)).all()
+
+
+def test_local_times_that_cannot_be_placed_are_refused(read):
+    with pytest.raises(ValueError, match=r"Row 3.*never came in Europe/Oslo"):
+        read("time,x\n2024-03-31 01:30,1\n2024-03-31 02:30,2\n", time_zone="Europe/Oslo")
+    times = pd.date_range("2024-10-26 22:00", periods=40, freq="10min", tz="UTC")
+    local = times.tz_convert("Europe/Oslo").tz_localize(None).sort_values()
+    with pytest.raises(ValueError, match="came twice"):
+        read(pd.DataFrame({"time": local, "x": 1.5}).to_csv(), time_zone="Europe/Oslo")
+
+
+WALK = walks.walk(origin=(-33.9, -70.6))[0][:5].assign(
+    time=pd.date_range("2024-01-31 23:59:58", periods=5, freq="s", tz="UTC")
+)
+GPX, NMEA = walks.gpx(WALK, cuts=[2]), walks.nmea(WALK)
+WALKS = {
+    "GPX": GPX,
+    "GPX with a mark and CRLF": GPX.replace("\n", "\r\n").encode("utf-8-sig"),
+    "GPX in UTF-16": GPX.replace("UTF-8", "UTF-16").encode("utf-16"),
+    "GPX in Latin-1": GPX.replace("UTF-8", "ISO-8859-1").encode("latin-1"),
+    "GPX 1.0, after a blank line": "\n" + GPX.replace("1/1", "1/0").replace('"1.1"', '"1.0"'),
+    "GPX with an offset": GPX.replace("2024-02-01T00:00:02Z", "2024-02-01T01:00:02.000+01:00"),
+    "GPX in gzip": gzip.compress(GPX.encode()),
+    "NMEA": NMEA,
+    "NMEA without dates": walks.nmea(WALK, ["GGA"]),
+    "NMEA with damage": "5.3,M*47\n" + NMEA + NMEA[:40] + "\n" + NMEA[:80].replace("08", "09"),
+    "Parquet": WALK.to_parquet(),
+    "Parquet with an index": WALK.set_index("time").to_parquet(),
+}
+
+
+@pytest.mark.parametrize("content", WALKS.values(), ids=WALKS)
+def test_it_reads_as_the_walk(read, content):
+    data = read(content)
+    assert (data.times - data.times[0]).tolist() == [0, 1, 2, 3, 4]
+    np.testing.assert_allclose(data.values, WALK[["lat", "lon"]], atol=1e-7, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (GPX[:-20], "not sound XML"),
+        (GPX.encode("cp1252"), "give --encoding"),
+        (GPX.replace("<gpx", '<!DOCTYPE gpx [<!ENTITY a "b">]><gpx'), "entities are never read"),
+        ('<?xml version="1.0"?><kml/>', "<kml>, not <gpx>"),
+        ('<gpx><wpt lat="1" lon="2"/></gpx>', "no track points"),
+        (gzip.compress(CLEAN.encode())[:-9], "is damaged"),
+        (WALKS["Parquet"][:-9], "Parquet file is damaged"),
+    ],
+    ids=range(7),
+)
+def test_other_formats_name_their_faults(read, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+
+
+def test_the_limit_counts_what_a_file_expands_to(read, monkeypatch):
+    monkeypatch.setattr(packing, "MAX_BYTES", 100_000)
+    zeros = pd.DataFrame({"t": np.zeros(50_000), "x": 0.0})
+    text = zeros.to_csv(index=False).encode()
+    wordy = pd.DataFrame({"t": np.zeros(500), "x": "a" * 1000})
+    for content in (
+        gzip.compress(text),
+        lzma.compress(text),
+        zeros.to_parquet(),
+        wordy.to_parquet(),
+    ):
+        assert len(content) < 50_000
+        with pytest.raises(ValueError, match="more than the limit"):
+            read(content)
+
+
+def test_serial_dates_show_by_their_whole_seconds(read):
+    days = [f"{45658.5 + k / 86400:.10f}" for k in range(5)]
+    assert read(with_times(days)).times.tolist() == [0, 1, 2, 3, 4]
+    assert read(with_times(45658.5 + t for t in TIMES)).clock.kind == "numbers"

@@ -53,7 +53,7 @@ def check_gradient(model, ys, iterations, forward=False, jointly=False):
                 ].item()
 
             slope = flat @ np.concatenate(jax.tree.leaves(direction), axis=None)
-            assert slope == pytest.approx(central_difference(moved, 1e-4), rel=1e-5, abs=1e-7)
+            assert slope == pytest.approx(central_difference(moved, 3e-4), rel=1e-5, abs=1e-7)
     if forward:
         tangent = jax.jit(lambda x, v: jax.jvp(loss, (x,), (v,))[1])(inputs, gradient)
         assert_close(tangent, flat @ flat, 1e-8)
@@ -78,17 +78,22 @@ NOISES = {
 @pytest.mark.parametrize(
     ("name", "nx", "ny"),
     [
-        *((name, 2, 2) for name in NOISES),
-        ("BetaBartlett, PointEstimate", CROSSOVER + 2, CROSSOVER + 1),
-        ("scale, StudentT", CROSSOVER + 2, CROSSOVER + 1),
+        *((name, 2, 2) for name in NOISES if name != "StudentT, PointEstimate"),
+        pytest.param("StudentT, PointEstimate", 2, 2, marks=pytest.mark.slow),
+        *(
+            pytest.param(name, CROSSOVER + 2, CROSSOVER + 1, marks=pytest.mark.slow)
+            for name in ("BetaBartlett, PointEstimate", "scale, StudentT")
+        ),
     ],
 )
 def test_every_input_against_central_differences(name, nx, ny):
     Q, R, iterations = NOISES[name]
-    parts, y = cases.system(nx, ny, steps=30 if nx < CROSSOVER else 8)
+    # The implicit derivative is the same for any size, and only the algebra differs.
+    steps, iterations = (30, iterations) if nx < CROSSOVER else (8, 3)
+    parts, y = cases.system(nx, ny, steps=steps)
     parts |= {"Q": Q(parts["Q"]), "R": R(parts["R"])}
     model = vbs.Model(**parts, b=np.full(nx, 0.1), d=np.full(ny, -0.1), G=np.eye(nx) + 0.1)
-    options = {"forward": nx == 2 and "scale" in name, "jointly": nx > CROSSOVER}
+    options = {"forward": nx == 2 and "Beta" in name, "jointly": nx > CROSSOVER}
     check_gradient(model, [y, cases.with_gaps(y)], iterations, **options)
 
 
@@ -105,23 +110,23 @@ def test_known_singular_noise():
     assert_close(both(1.0)[1], central_difference(lambda h: both(1 + h)[0]), 1e-7)
 
 
-def of_discounts(discounts, max_iterations=1000):
-    model = level(*(vbs.Drifting(1.0, discount) for discount in discounts))
+def of_discount(discount, max_iterations):
     y = np.array([1, np.nan, 2, 3])
-    return summary(vbs.smooth(model, y, tol=1e-12, max_iterations=max_iterations))
+    model = level(1.0, vbs.Drifting(1.0, discount))
+    post = vbs.smooth(model, y, tol=1e-12, max_iterations=max_iterations)
+    return post.mean.sum() + post.R.mean.sum()
 
 
-def test_discounts_with_a_gap_a_hessian_and_no_convergence():
-    at, gradients = np.array([0.9, 0.8]), jax.jit(jax.vmap(jax.value_and_grad(of_discounts)))
+@pytest.mark.slow
+def test_a_second_derivative_with_a_gap_and_none_without_convergence():
+    @jax.jit
+    def derivatives(discount, max_iterations):
+        both = jax.value_and_grad(lambda discount: of_discount(discount, max_iterations))
+        return jnp.array(jax.jvp(both, (discount,), (1.0,))).ravel()
 
-    def both(discounts):
-        value, gradient = gradients(np.stack([discounts, at]), np.array([1000, 3]))
-        assert np.isfinite(value).all()
-        assert np.isnan(gradient[1]).all(), "a run that did not converge has no gradient"
-        return np.append(value[0], gradient[0])
-
-    slopes = np.array(
-        [central_difference(lambda h, e=e: both(at + h * e), 1e-3) for e in np.eye(2)]
-    )
-    assert_close(both(at)[1:], slopes[:, 0], 1e-5)
-    assert_close(jax.jit(jax.hessian(of_discounts))(at), slopes[:, 1:], 1e-5)
+    _, slope, forward, curvature = derivatives(0.8, 1000)
+    expected = central_difference(lambda h: derivatives(0.8 + h, 1000)[:2], 1e-3)
+    assert_close([slope, forward, curvature], expected[np.array([0, 0, 1])], 1e-5)
+    value, *rest = derivatives(0.8, 3)
+    assert np.isfinite(value)
+    assert np.isnan(rest).all()

@@ -89,3 +89,16 @@ def test_the_first_axis_of_y_is_always_time(shape, ny):
     assert_close(post.mean, oracles.dense(y, **parts)[0])
     assert_close(post.mean, vbs.smooth(vbs.Model(**parts), y).mean)
     assert post.Q.mean.shape == (shape[0] - 1, 2, 2)
+
+
+@pytest.mark.parametrize("odd", [0.0, np.nan, np.inf])
+def test_a_batch_shares_its_covariances_only_if_it_shares_its_gaps(odd):
+    parts, y = cases.system()
+    ys = np.stack([cases.with_gaps(y), cases.with_gaps(2 - y)])
+    ys[0, 9, 0] = odd
+    posts = vbs.smooth_batch(vbs.Model(**parts), ys)
+    mean, joint, log_likelihood = oracles.dense(ys[1], **parts)
+    assert_close(posts.mean[1], mean)
+    assert_close(posts.cov[1], oracles.marginals(joint))
+    assert_close(posts.log_likelihood[1], log_likelihood)
+    assert posts.converged.tolist() == [odd != np.inf, True]

@@ -4,11 +4,17 @@ from pathlib import Path
 import jaxvbs
 
 LAYERS = [
-    {"__init__", "_algebra", "_atomic", "_compiler", "_cpu", "_progress"},
+    {"_loops", "_atomic"},
+    {"_programs", "_time_axis"},
+    {"__init__", "_algebra", "_compiler", "_cpu", "_lengths", "_ellipses", "_progress"},
     {"_checks", "_kalman"},
+    {"_domains"},
     {"_noise", "_fixed_point"},
-    {"_smoother"},
-    {"_studies", "_tuning"},
+    {"_model"},
+    {"_ready"},
+    {"_fit"},
+    {"_queries", "_batch"},
+    {"_studies", "_tuning", "_live"},
     {"_tables", "plot"},
     {"_files"},
     {"_cli"},

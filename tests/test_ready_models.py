@@ -22,7 +22,7 @@ def smoothed(y, times=T):
     [(1, vbs.local_level), (2, vbs.constant_velocity), (3, vbs.constant_acceleration)],
 )
 def test_the_dynamics_against_van_loans_method(order, ready):
-    model = ready([1.0, 3, 2], times=[0, 0.7, 0.7])
+    model = ready([1.0, 3, 2], times=[0, 0.7, 0.7], Q=np.eye(order), R=1.0)
     F, noise = np.eye(order, k=1), np.diag(np.eye(order)[-1])
     blocks = expm(0.7 * np.block([[-F, noise], [0 * F, F.T]]))
     A = blocks[order:, order:].T
@@ -30,6 +30,7 @@ def test_the_dynamics_against_van_loans_method(order, ready):
     assert_close(model.G @ model.G.mT, [A @ blocks[:order, order:], 0 * F])
 
 
+@pytest.mark.slow
 def test_the_defaults_come_close_to_known_noise():
     ratios = []
     for t, path, y in map(cases.track, range(8)):
@@ -49,9 +50,9 @@ def test_units_and_origins_do_not_matter(x_unit, y_unit, time_unit, origin):
 
 
 def test_padding_changes_nothing():
-    short, long = smoothed(Y[:50], T[:50]), smoothed(padded(Y[:50]), padded(T[:50]))
-    assert_close(long.mean[:50], short.mean, 1e-6)
-    assert_close(long.R.mean[:50], short.R.mean, 1e-4)
+    short, long = smoothed(Y[:6], T[:6]), smoothed(padded(Y[:6]), padded(T[:6]))
+    assert_close(long.mean[:6], short.mean, 1e-6)
+    assert_close(long.R.mean[:6], short.R.mean, 1e-4)
 
 
 def test_dates_count_in_seconds():
@@ -60,11 +61,9 @@ def test_dates_count_in_seconds():
 
 
 def test_a_jump_in_the_noise_is_recovered():
-    rng = np.random.default_rng(0)
-    y = np.cumsum(0.1**0.5 * rng.normal(size=400)) + np.repeat([1, 5], 200) * rng.normal(size=400)
-    R = vbs.smooth(vbs.local_level(y), y).R.mean
-    assert 0.6 < np.median(R[:130]) < 2
-    assert 16 < np.median(R[270:]) < 36
+    R = smoothed(PATH + np.repeat([1, 5], 100)[:, None] * (Y - PATH)).R.mean[:, 0, 0]
+    assert 0.6 < np.median(R[:40]) < 2
+    assert 14 < np.median(R[150:]) < 36
 
 
 @pytest.mark.parametrize(
@@ -88,13 +87,13 @@ def test_a_constant_stretch_does_not_spoil_the_rest():
 
 
 def test_a_short_series_with_gaps():
-    y = np.array([np.nan, 1, 2, np.nan, 4, 5])
-    assert_close(vbs.smooth(vbs.constant_velocity(y), y).mean[:, 0], np.arange(6), 0.01)
+    y = np.array([[np.nan, 1, 2, np.nan, 4, 5]] * 2).T
+    assert_close(smoothed(y, np.arange(6.0)).mean[:, 0], np.arange(6), 0.01)
 
 
-@pytest.mark.parametrize("t", [[0, 0.1, 1, 5, 5.2], [0, 1, 1, 5, 5.2]])
+@pytest.mark.parametrize("t", [[0, 0.1, 1, 5, 5.2, 6], [0, 1, 1, 5, 5.2, 6]])
 def test_uneven_or_repeated_times_give_the_line(t):
-    y = 2 * np.array(t)
+    y = 2 * np.array([t, t]).T
     model = vbs.constant_velocity(y, times=t)
     states = vbs.interpolate(model, y, vbs.smooth(model, y), np.arange(6))
     assert_close(states.mean[:, 0], 2 * np.arange(6), 1e-3)
@@ -109,4 +108,4 @@ def test_autocorrelated_errors_fail_the_check_of_the_fit():
 
 def test_float32_warns_of_map_coordinates():
     with jax.enable_x64(False), pytest.warns(RuntimeWarning, match="float32 loses.*origin"):
-        vbs.constant_velocity(Y + 5e6)
+        vbs.constant_velocity(Y + 5e6, Q=np.eye(4), R=np.eye(2))

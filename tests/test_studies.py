@@ -1,7 +1,6 @@
 import json
 import shutil
 import signal
-import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -16,7 +15,8 @@ from cases import assert_close
 
 import jaxvbs as vbs
 
-STORED = Path(__file__).with_name("data") / "study-version-1"
+DATA = Path(__file__).with_name("data")
+LIMIT = 10.0
 
 
 @pytest.fixture(scope="module")
@@ -58,6 +58,7 @@ def test_the_chunks_do_not_matter(unbroken):
     assert_same(small_study.run(chunk_size=None).scores, unbroken)
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes(unbroken, tmp_path):
     assert start(tmp_path).wait(120) == -signal.SIGKILL
     finished = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*.npz")}
@@ -67,9 +68,9 @@ def test_a_killed_study_resumes(unbroken, tmp_path):
     assert sum(len(np.load(path)["run"]) for path in tmp_path.glob("*.npz")) == 11
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_numbers_of_one(unbroken, tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    address = cases.free_address()
     hosts = [start(tmp_path, address, index) for index in range(2)]
     try:
         assert [host.wait(180) for host in hosts] == [0, 0]
@@ -80,12 +81,12 @@ def test_two_processes_give_the_numbers_of_one(unbroken, tmp_path):
         assert_same(np.load(tmp_path / f"host{index}.npy"), unbroken)
 
 
-@pytest.fixture
-def stored(tmp_path):
-    return shutil.copytree(STORED, tmp_path / "study")
+@pytest.fixture(params=[1, 2])
+def stored(request, tmp_path):
+    return shutil.copytree(DATA / f"study-version-{request.param}", tmp_path / "study")
 
 
-def test_a_store_of_version_1_opens_and_grows(unbroken, stored):
+def test_a_store_of_any_version_opens_and_grows(unbroken, stored):
     assert_same(small_study.run(store=stored).scores, unbroken)
     assert len(list(stored.glob("*.npz"))) == 5  # of which the first held four runs
 
@@ -107,6 +108,21 @@ def test_a_damaged_or_newer_store_is_refused(stored):
     next(stored.glob("*.npz")).write_bytes(b"PK\x03\x04")
     with pytest.raises(ValueError, match="damaged"):
         small_study.run(store=stored)
-    (stored / "study.json").write_text(json.dumps({"version": 2}))
+    (stored / "study.json").write_text(json.dumps({"version": 3}))
     with pytest.raises(ValueError, match="Upgrade"):
         small_study.run(store=stored)
+
+
+def test_a_global_that_a_builder_reads_is_a_setting(tmp_path, monkeypatch):
+    def build(y):
+        return small_study.model(jax.numpy.where(y.max() > LIMIT, 5.0, 2.0))
+
+    def run(**options):
+        return vbs.run_study(small_study.model(2.0), {"own": build}, steps=50, runs=2, **options)
+
+    before = run(store=tmp_path)
+    monkeypatch.setitem(globals(), "LIMIT", 20.0)  # the first run's model stays the same
+    with pytest.raises(ValueError, match=r"own reads LIMIT was 10\.0 and is now 20\.0"):
+        run(store=tmp_path)
+    monkeypatch.setitem(globals(), "LIMIT", -20.0)
+    assert (run()["own"]["rmse"] != before["own"]["rmse"]).all()

@@ -58,6 +58,7 @@ def test_the_program_grows_with_neither_steps_nor_discounts():
     assert len(traces) == 2
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_sweeps():
     def memory(sweeps):
         run = jax.jit(jax.vmap(lambda y: vbs.smooth(MODEL, y, iterations=sweeps)))

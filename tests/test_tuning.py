@@ -29,7 +29,7 @@ def tuned(discount, y):
 
 def test_the_held_out_density_against_a_dense_solve():
     parts, y = cases.system()
-    y, held = cases.with_gaps(y), folds(30, 2)[2]
+    y, held = cases.with_gaps(y), folds(np.full(30, True), 2)[2]
     seen, model = np.where(held[:, None], np.nan, y), vbs.Model(**parts)
     mean, joint, _ = oracles.dense(seen, **parts)
     C, expected = parts["C"], 0
@@ -39,6 +39,7 @@ def test_the_held_out_density_against_a_dense_solve():
     assert_close(jax.jit(surprise)(model, vbs.smooth(model, seen), y), expected)
 
 
+@pytest.mark.slow
 def test_both_starts_find_the_same_discount_for_drifting_noise():
     _, y = walk(np.exp(np.sin(np.arange(400) / 20))[:, None])
     low, high = (tuned(start, y) for start in (0.6, 0.999))
@@ -48,8 +49,25 @@ def test_both_starts_find_the_same_discount_for_drifting_noise():
     assert "Drifting" in repr(high)
 
 
+@pytest.mark.slow
 def test_on_constant_noise_the_discount_moves_towards_one():
     assert tuned(0.8, walk(1.0)[1]).model.R.discount > 0.97
+
+
+def test_folds_are_made_of_measurements():
+    _, y = walk(np.exp(np.sin(np.arange(100) / 5))[:, None], steps=100)
+    sparse = np.where(np.arange(400)[:, None] % 4, np.nan, y.repeat(4, axis=1))
+    result = tuned(0.9, sparse)
+    assert result.model.R.discount < 0.7
+    assert result.losses.min() < result.losses[0] - 0.1
+
+
+@pytest.mark.slow
+def test_a_tuned_dof_stays_sound():
+    y = np.random.default_rng(0).standard_t(3, 400)
+    model = level(1e-6, vbs.StudentT(1.0, dof=0.5))
+    result = vbs.tune(model, y, learn=lambda m: m.R.dof, iterations=3, block=1)
+    assert 2 < result.model.R.dof < 5
 
 
 def test_small_noise_in_float32_gives_a_finite_objective():

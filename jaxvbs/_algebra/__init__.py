@@ -2,13 +2,15 @@
 
 from .inverses import general_inverse, inverse, restricted_inverse
 from .margins import fortify, lift, transform
-from .products import diagonal, dot, outer, restrict, symmetrize
-from .roots import cholesky, semidefinite_root, solve_lower
+from .medians import median, running_median
+from .products import block_diagonal, diagonal, dot, outer, restrict, symmetrize
+from .roots import cholesky, safe_sqrt, semidefinite_root, solve_lower
 from .sizes import CROSSOVER, UNROLLED
 
 __all__ = [
     "CROSSOVER",
     "UNROLLED",
+    "block_diagonal",
     "cholesky",
     "diagonal",
     "dot",
@@ -16,9 +18,12 @@ __all__ = [
     "general_inverse",
     "inverse",
     "lift",
+    "median",
     "outer",
     "restrict",
     "restricted_inverse",
+    "running_median",
+    "safe_sqrt",
     "semidefinite_root",
     "solve_lower",
     "symmetrize",

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
+from .. import _loops as loops
 from .products import Square, dot, outer, restrict
 from .roots import cholesky, solve_lower
 from .sizes import UNROLLED, is_small
@@ -42,7 +43,7 @@ def _rowwise_inverse(a: Square) -> Square:
         return (W, put(reciprocals, 1 / take(row, k), k, 0)), None
 
     nothing = jnp.zeros_like(a), jnp.zeros_like(a[0])
-    (W, reciprocals), _ = lax.scan(eliminate, nothing, (index, jnp.triu(a)))
+    (W, reciprocals), _ = loops.scan(eliminate, nothing, (index, jnp.triu(a)))
     return dot(W.T, W * reciprocals[:, None])
 
 
@@ -80,4 +81,4 @@ def general_inverse(a: Square) -> Square:
         rows = rows.at[best].set(rows[k])
         return (rows - outer(rows[:, k], pivot_row)).at[k].set(pivot_row)
 
-    return lax.fori_loop(0, n, eliminate, jnp.hstack([a, jnp.eye(n, dtype=a.dtype)]))[:, n:]
+    return loops.fori_loop(n, eliminate, jnp.hstack([a, jnp.eye(n, dtype=a.dtype)]))[:, n:]

@@ -1,12 +1,14 @@
 """Products, and the parts of a matrix."""
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .. import _loops as loops
 from .sizes import is_small
 
 _LIBRARY_SUM = 4096
@@ -41,7 +43,7 @@ def _product_in_parts(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[A
         return total + _product(parts[0].T, parts[1]), None
 
     rest = [x[first:].reshape(-1, terms, x.shape[1]) for x in (a.T, b)]
-    return lax.scan(add, _product(a[:, :first], b[:first]), rest)[0]
+    return loops.scan(add, _product(a[:, :first], b[:first]), rest)[0]
 
 
 def outer(a: Array, b: Array) -> Array:
@@ -55,6 +57,18 @@ def diagonal(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
 
 def symmetrize(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     return (a + a.mT) / 2
+
+
+def block_diagonal(*blocks: Float[Array, "*T _ _"]) -> Float[Array, "*T _ _"]:
+    """Each block may have a time axis, or not."""
+    xp: Any = np if all(isinstance(block, np.ndarray) for block in blocks) else jnp
+    batch = jnp.broadcast_shapes(*(block.shape[:-2] for block in blocks))
+    rows, start, width = [], 0, sum(block.shape[-1] for block in blocks)
+    for block in blocks:
+        margins = start, width - (start := start + block.shape[-1])
+        row = xp.pad(block, [(0, 0)] * (block.ndim - 1) + [margins])
+        rows.append(xp.broadcast_to(row, batch + row.shape[-2:]))
+    return xp.concatenate(rows, axis=-2)
 
 
 def restrict(a: Square, keep: Bool[Array, " n"]) -> Square:

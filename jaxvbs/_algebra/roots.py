@@ -1,5 +1,7 @@
 """Square roots of covariances."""
 
+import functools
+
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
@@ -32,12 +34,38 @@ def solve_lower(L: Square, b: Float[Array, "n *k"]) -> Float[Array, "n *k"]:
     return jnp.stack(solution)
 
 
+def safe_sqrt(a: Array) -> Array:
+    """The root of what is positive, and zero for the rest, with a finite derivative."""
+    return jnp.where(a <= 0, 0, jnp.sqrt(jnp.where(a <= 0, 1, a)))
+
+
 def semidefinite_root(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     """A matrix L with L Lᵀ = a, for sampling. `a` may be singular."""
-    deviation = jnp.sqrt(jnp.maximum(diagonal(a), 0))
+    deviation = safe_sqrt(diagonal(a))
     unit = jnp.where(deviation > 0, deviation, 1)
-    values, vectors = jnp.linalg.eigh(a / outer(unit, unit))
-    roots = jnp.sqrt(jnp.maximum(values, 0))
     # The symmetric root does not depend on which eigenvectors the device picks.
-    root = jnp.matmul(vectors * roots[..., None, :], vectors.mT, precision=lax.Precision.HIGHEST)
-    return deviation[..., :, None] * root
+    return deviation[..., :, None] * _symmetric_root(a / outer(unit, unit))
+
+
+def _spectrum(a: Array) -> tuple[Array, Array]:
+    values, vectors = jnp.linalg.eigh(a)
+    return safe_sqrt(values), vectors
+
+
+_times = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+
+@jax.custom_jvp
+def _symmetric_root(a: Array) -> Array:
+    roots, V = _spectrum(a)
+    return _times(V * roots[..., None, :], V.mT)
+
+
+@_symmetric_root.defjvp
+def _symmetric_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """By Sylvester's equation, as the eigenvectors have no derivative where eigenvalues repeat."""
+    roots, V = _spectrum(*primals)
+    sums = roots[..., :, None] + roots[..., None, :]
+    solvable = sums > (len(roots.T) * np.finfo(sums.dtype).eps) ** 0.5
+    turned = _times(V.mT, _times(*tangents, V)) * (solvable / jnp.where(solvable, sums, 1))
+    return _symmetric_root(*primals), _times(V, _times(turned, V.mT))

@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
@@ -11,10 +10,12 @@ from matplotlib.figure import Figure
 
 from .. import plot
 from .._atomic import atomic_write
-from .._smoother.smooth import smooth
+from .._fit.smooth import smooth
 from .._studies.paper import SWEEPS, Scenario, sweep_by_sweep
 from .._studies.simulate import known_covariances
+from .._tables.names import position_pair
 from .._tables.track import Track
+from .views import on_one_map, shown_names
 
 MOST_COLUMNS = 6
 
@@ -28,25 +29,36 @@ _ENTRIES = [
 ]
 
 
-def draw_track(track: Track, clock: str, unit: str, path: str) -> None:
-    names = list(map(str, track.names))
-    for index, direction in zip(track.frame.geographic, ("north", "east"), strict=False):
-        names[index] = f"{direction} (m)"
-    shown = min(len(names), MOST_COLUMNS)
-    figure = Figure((9, 2.3 * (shown + 1) + 0.4), layout="constrained")
-    grid = figure.add_gridspec(shown + 1, 2)
-    times = pd.Series(track.times, name=clock)
-    if unit:
-        times = pd.Series(track.times - track.times[0], name=f"{clock} ({unit} from the start)")
-    origin = track.frame.to_shown(np.zeros(len(names)))
-    model = eqx.tree_at(lambda m: m.d, track.model, origin, is_leaf=lambda part: part is None)
-    y = pd.DataFrame(track.y + origin, columns=names)
-    for column in range(shown):
-        ax = figure.add_subplot(grid[column, :])
+def draw_tracks(tracks: list[Track], clock: str, unit: str, path: str) -> None:
+    """The path, if there is one, and the first columns. One track also gets its noise."""
+    placed = [track for track in tracks if position_pair(track.series.names)]
+    panels = [(t, i) for t in tracks for i in range(len(t.series.names))][:MOST_COLUMNS]
+    heights = [2] * bool(placed) + [1] * (len(panels) + (len(tracks) == 1))
+    figure = Figure((9, 2.3 * sum(heights) + 0.4), layout="constrained")
+    grid = figure.add_gridspec(len(heights), 2, height_ratios=heights)
+    if placed:
+        ax = figure.add_subplot(grid[0, :])
+        for view in on_one_map(placed):
+            plot._path(ax, view.names, view.fixes, view.mean, view.cov, view.track.outliers, 0.9)
+        if len(placed) > 1:
+            ax.legend().remove()
+    for row, (track, column) in enumerate(panels, bool(placed)):
+        names, times = shown_names(track, labelled=len(tracks) > 1), _times(track, clock, unit)
+        origin = track.series.frame.to_shown(np.zeros(len(names)))
+        model, y = track.model._with(d=origin), pd.DataFrame(track.series.y + origin, columns=names)
+        ax = figure.add_subplot(grid[row, :])
         plot.track(model, y, track.posterior, column=column, times=times, ax=ax)
-    plot.noise(track.posterior.R, times=times, names=names, ax=figure.add_subplot(grid[-1, 0]))
-    plot.residuals(track.posterior, names=names, ax=figure.add_subplot(grid[-1, 1]))
+    if len(tracks) == 1:
+        plot.noise(track.posterior.R, times=times, names=names, ax=figure.add_subplot(grid[-1, 0]))
+        plot.residuals(track.posterior, names=names, ax=figure.add_subplot(grid[-1, 1]))
     _save(figure, Path(path))
+
+
+def _times(track: Track, clock: str, unit: str) -> pd.Series:
+    times = track.series.times
+    if unit:
+        return pd.Series(times - times[0], name=f"{clock} ({unit} from the start)")
+    return pd.Series(times, name=clock)
 
 
 def draw_noise_over_time(scenario: Scenario, beyond: Scenario, y: Array, path: Path) -> None:

@@ -17,6 +17,8 @@ EXTRA_RUNS = 1000
 def run(arguments: argparse.Namespace) -> None:
     start_jax()
     if arguments.coordinator:
+        # Gloo would listen on a port of its own, and a study needs no collectives.
+        jax.config.update("jax_cpu_collectives_implementation", None)
         jax.distributed.initialize(
             arguments.coordinator,
             arguments.hosts,

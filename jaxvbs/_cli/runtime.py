@@ -1,15 +1,21 @@
 """The global settings that the command, unlike the library, is free to make."""
 
 import contextlib
+import functools
+import glob
 import os
+import re
 import sys
 import threading
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 
 from .._cpu import configure_cpu
+from .._programs import cache_folder, keep_programs
 from .._progress import progress_bar
 
 
@@ -19,10 +25,25 @@ def start_jax() -> None:
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     with contextlib.suppress(OSError, RuntimeError):  # without a home it is only slower
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxvbs"
-        cache.mkdir(parents=True, exist_ok=True)
+        cache = cache_folder()
+        cache.mkdir(0o700, parents=True, exist_ok=True)
+        keep_programs()
+        # JAX's own cache takes the rest: batches, tuning and the live filter.
         jax.config.update("jax_compilation_cache_dir", str(cache))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+        warnings.showwarning = functools.partial(_drop_damaged, cache, warnings.showwarning)
+
+
+def _drop_damaged(cache: Path, show: Callable[..., None], message: Any, *details: Any) -> None:
+    """JAX warns of an entry that it cannot read, and compiles, but never replaces a file."""
+    damaged = re.match(
+        r"Error reading persistent compilation cache entry for '(.*?)'", str(message)
+    )
+    if not damaged:
+        show(message, *details)
+        return
+    for path in cache.glob(f"{glob.escape(damaged[1])}-*"):
+        path.unlink(missing_ok=True)
 
 
 @contextlib.contextmanager

@@ -1,22 +1,61 @@
 """Telling what kind of thing a cell holds."""
 
+import datetime
 import re
 from typing import Any
 
-MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "-nan", "nat", "null", "none", "-", "--"])
+import pandas as pd
+
+ERRORS = frozenset(
+    ["#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#spill!", "#calc!"]
+)
+MISSING = ERRORS | {
+    "",
+    "na",
+    "n/a",
+    "#n/a",
+    "<na>",
+    "nan",
+    "-nan",
+    "nat",
+    "null",
+    "none",
+    "-",
+    "--",
+}
 
 NUMBER = re.compile(r"[+−-]?(\d+([.,'\u00a0\u202f]\d+)*[.,]?|[.,]\d+)([eE][+-]?\d+)?")
+PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?")
+UNIT = re.compile(
+    r"([kcmµμun]?(m|s|g|v|a|w|n|l|pa|hz|bar)|hpa|secs?|seconds?|min|h|hrs?|met(er|re)s?|ft|mi|px"
+    r"|pixels?|kts?|knots|[km]ph|bpm|rpm|pp[mb]|dbm?|psi|rad"
+    r"|deg(rees?)?([ _]?(north|east|[cfknet]))?|° ?[cfk]?|%|utc"
+    r"|y{4}\S*( hh\S*)?|hh:mm\S*)(/(s|h|min|l|m|kg))?(\^?[23²³])?",
+    re.IGNORECASE,
+)
+QUANTITY = re.compile(rf"(?P<number>{NUMBER.pattern})\s?(?P<unit>{UNIT.pattern})", re.IGNORECASE)
+NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DATE = re.compile(
     r"([a-z]{3,9},? )?"
-    rf"(\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d{{4}}-\d\d|\d{{8}}T\d{{4,6}}|\d\d?:\d\d"
+    rf"(\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d{{4}}-\d\d|\d{{8}}T\d{{4,6}}|\d{{1,6}}:\d\d"
     rf"|\d\d?[- ]{_MONTH}[- ,]+\d{{2,4}}|{_MONTH}[- ]+(\d\d?[a-z]{{0,2}},? )?[\d: ]*\d{{4}})"
     r"(,? (?=\d))?([\dT:./+ -]|(?<=:\d\d),(?=\d)|Z|[AP]M|[A-Z]{2,3}T|UTC)*",
     re.IGNORECASE,
 )
+TIME_OF_DAY = re.compile(r"\d+:\d\d")
 
 
 def text_of(cell: Any) -> str:
+    if type(cell) is str:
+        return cell.strip()
+    if cell is pd.NaT:
+        return ""
+    if isinstance(cell, datetime.datetime) and not cell.tzinfo and cell.time() == datetime.time():
+        cell = cell.date()  # a workbook gives a plain date as its midnight
+    if isinstance(cell, datetime.timedelta):
+        minutes, rest = divmod(cell, datetime.timedelta(minutes=1))
+        return f"{minutes // 60}:{minutes % 60:02}:{rest.total_seconds():09.6f}"
     return "" if cell is None else str(cell).strip()
 
 
@@ -25,5 +64,5 @@ def is_missing(text: str) -> bool:
 
 
 def is_datum(text: str) -> bool:
-    """Whether the text is a number or a time."""
-    return bool(NUMBER.fullmatch(text) or DATE.fullmatch(text))
+    """Whether the text is a number, with or without a unit, or a time."""
+    return bool(NUMBER.fullmatch(text) or DATE.fullmatch(text) or QUANTITY.fullmatch(text))

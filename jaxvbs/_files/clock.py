@@ -1,18 +1,22 @@
 """Columns of times: numbers, epoch values, dates and times of day."""
 
-import functools
+import datetime
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from .._tables.names import is_date
+from .cells import TIME_OF_DAY
 from .sheet import refuse_cells
+from .zones import localised
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 _EPOCH_UNITS = {1: "seconds", 1e3: "milliseconds", 1e6: "microseconds", 1e9: "nanoseconds"}
 _DAY = 86400.0
+_SERIAL_ZERO = pd.Timestamp("1899-12-30", tz="UTC")
 _NOT_A_TIME = "is not a time. Write it like the others, or as 2024-01-31T12:00:00+01:00."
 
 
@@ -21,34 +25,77 @@ class Clock(NamedTuple):
     kind: str  # what the times were taken for
     unit: str
     spell: Callable[[np.ndarray], list[str]]  # new times, for the same column
+    cells: Callable[[np.ndarray], list[Any]]  # the same, as a workbook holds them
+    start: pd.Timestamp | None = None  # the date at time 0, if it is known
+
+    def dates(self, times: np.ndarray) -> pd.DatetimeIndex:
+        return _after(self.start, times)
 
 
-def numeric_clock(text: pd.Series, numbers: pd.Series) -> Clock:
+class Zone(NamedTuple):
+    """Of the dates that state none."""
+
+    name: str
+    tracks: pd.Series  # each row's
+
+
+def _after(start: pd.Timestamp, seconds: np.ndarray) -> pd.DatetimeIndex:
+    # Nanoseconds would reach over three centuries only.
+    return start + pd.Index(np.round(seconds * 1e6).astype("timedelta64[us]"))
+
+
+def numeric_clock(text: pd.Series, numbers: pd.Series, zone: Zone | None = None) -> Clock:
     if text.iloc[:100].str.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d(\d{6})?").all():
         style = "%Y%m%d" if len(text.iloc[0]) == 8 else "%Y%m%d%H%M%S"
         stamps = pd.to_datetime(text, format=style, errors="coerce", utc=True)
         if stamps.notna().all():
-            return _dated(stamps, zoned=False)
+            return _dated(text, stamps, zone, zoned=False)
+    in_days = numbers.between(15_000, 80_000).all()  # 1941 to 2119
+    if in_days and (is_date(text.name) or _in_whole_seconds(numbers.to_numpy())):
+        return _serial(text, numbers, zone)
     for factor, unit in _EPOCH_UNITS.items():
         if numbers.between(3e8 * factor, 4e9 * factor).all():  # 1979 to 2096
-            return Clock(numbers / factor, f"epoch {unit}", "s", functools.partial(_spell, factor))
-    return Clock(numbers, "numbers", "", functools.partial(_spell, 1))
+            clock = _counted(numbers, factor, f"epoch {unit}", "s")
+            return clock._replace(start=pd.Timestamp(0, unit="us", tz="UTC"))
+    return _counted(numbers, 1, "numbers", "")
 
 
-def _spell(factor: float, times: np.ndarray) -> list[str]:
-    return [f"{time:.15g}" if factor == 1 else f"{time * factor:.0f}" for time in times]
+def _in_whole_seconds(days: np.ndarray) -> bool:
+    """Whether long fractions all come out as whole seconds, which no other unit would."""
+    seconds, long = days * _DAY, np.abs(days - days.round(6)) > 1e-9
+    return bool(long.sum() >= 3 and np.abs(seconds - seconds.round()).max() < 0.005)
 
 
-def written_clock(text: pd.Series, order: str | None) -> Clock:
+def _serial(text: pd.Series, days: pd.Series, zone: Zone | None) -> Clock:
+    """A spreadsheet's days. New times are spelled as days too, where a workbook gets dates."""
+    stamps = pd.Series(_after(_SERIAL_ZERO, (days.to_numpy() * _DAY).round(3)), days.index)
+    clock = _dated(text, stamps, zone, zoned=False)
+
+    def spell(times: np.ndarray) -> list[str]:
+        since = clock.dates(times).tz_localize(None) - _SERIAL_ZERO.tz_localize(None)
+        return [f"{day:.14g}" for day in since.total_seconds() / _DAY]
+
+    return clock._replace(kind="spreadsheet dates", spell=spell)
+
+
+def _counted(numbers: pd.Series, factor: float, kind: str, unit: str) -> Clock:
+    def spell(times: np.ndarray) -> list[str]:
+        return [f"{time:.15g}" if factor == 1 else f"{time * factor:.0f}" for time in times]
+
+    return Clock(numbers / factor, kind, unit, spell, lambda times: list(map(float, spell(times))))
+
+
+def written_clock(text: pd.Series, order: str | None, zone: Zone | None = None) -> Clock:
     """Dates, with or without a time and a zone, or times of day."""
     tidy = text.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
-    if tidy.iloc[:100].str.match(r"\d+:\d\d").mean() > 0.5:
+    if tidy.iloc[:100].str.match(TIME_OF_DAY.pattern).mean() > 0.5:
         return _time_of_day(text, tidy)
     # dateutil would read UTC+1 as an hour behind.
     tidy = tidy.str.replace(r"(?i)\s*(UTC|GMT)(?=[+-]\d)", "", regex=True)
     zoned = tidy.str.contains(r"(?i):\d\d.*(?:[+-]\d\d?:?\d*|Z|UTC|GMT)$")
     refuse_cells(text, zoned != zoned.iloc[0], "differs from the first time in having a zone.")
     refuse_cells(text, ~tidy.str.contains(r"\d.*\d"), _NOT_A_TIME)
+    short_years = not tidy.str.replace(r"\d\d?:\d\d.*", "", regex=True).str.contains(r"\d{4}").any()
     tidy = _year_first(text, tidy, order)
     stamps = pd.to_datetime(tidy, format="ISO8601", errors="coerce", utc=True).dt.as_unit("us")
     if (unread := stamps.isna()).any():
@@ -57,10 +104,27 @@ def written_clock(text: pd.Series, order: str | None) -> Clock:
         undated = ~tidy.str.contains(r"\d{4}|\d[- ][A-Za-z]{3,}[- ]\d\d")
         refuse_cells(text, unread & undated, _NOT_A_TIME)
         with warnings.catch_warnings(action="ignore"):
-            others = pd.to_datetime(tidy[unread], format="mixed", errors="coerce", utc=True)
-        stamps[unread] = others.dt.as_unit("us")
+            others = pd.Series([*map(_stamp, tidy[unread])], tidy.index[unread], stamps.dtype)
+        stamps = stamps.fillna(others)
     refuse_cells(text, stamps.isna(), _NOT_A_TIME)
-    return _dated(stamps, zoned=bool(zoned.iloc[0]))
+    stamps = _in_one_run(stamps) if short_years else stamps
+    return _dated(text, stamps, zone, zoned=bool(zoned.iloc[0]))
+
+
+def _stamp(text: str) -> Any:
+    """Any spelling of any year. Before pandas 3, `to_datetime` reaches back only to 1678."""
+    try:
+        stamp = pd.Timestamp(text).as_unit("us")
+    except ValueError:
+        return pd.NaT
+    return stamp.tz_convert("UTC") if stamp.tzinfo else stamp.tz_localize("UTC")
+
+
+def _in_one_run(stamps: pd.Series) -> pd.Series:
+    """Years of two digits turn over in the longest stretch that has no date, not at a fixed one."""
+    years = np.unique(stamps.dt.year)
+    last = years[np.argmax(np.diff(years, append=years[0] + 100))]
+    return stamps.where(stamps.dt.year <= last, stamps - pd.DateOffset(years=100))
 
 
 def _year_first(text: pd.Series, tidy: pd.Series, order: str | None) -> pd.Series:
@@ -85,14 +149,23 @@ def _year_first(text: pd.Series, tidy: pd.Series, order: str | None) -> pd.Serie
     return (best.dt.strftime("%Y-%m-%d") + parts[3]).reindex(tidy.index).fillna(tidy)
 
 
-def _dated(stamps: pd.Series, *, zoned: bool) -> Clock:
-    start = stamps.min()
+def _dated(text: pd.Series, stamps: pd.Series, zone: Zone | None, *, zoned: bool) -> Clock:
+    """Unless they are `zoned`, `stamps` are local times that are marked as UTC."""
+    stamps = stamps.dt.as_unit("us")
+    if zone is not None and not zoned:
+        stamps = localised(text, stamps.dt.tz_localize(None), *zone)
+    times, start = (stamps - stamps.min()).dt.total_seconds(), stamps.min()
+    start = start.tz_convert(zone.name) if zone else start if zoned else start.tz_localize(None)
 
     def spell(times: np.ndarray) -> list[str]:
-        new = start + pd.to_timedelta(times, "s").round("us")
-        return [stamp.isoformat() for stamp in (new if zoned else new.tz_localize(None))]
+        return [stamp.isoformat() for stamp in _after(start, times)]
 
-    return Clock((stamps - start).dt.total_seconds(), "dates", "s", spell)
+    def cells(times: np.ndarray) -> list[Any]:
+        # A workbook's dates have no zone, and start in 1900.
+        textual = start.tzinfo or start.year < 1900
+        return spell(times) if textual else list(_after(start, times).to_pydatetime())
+
+    return Clock(times, "dates", "s", spell, cells, start)
 
 
 def _time_of_day(text: pd.Series, tidy: pd.Series) -> Clock:
@@ -105,10 +178,13 @@ def _time_of_day(text: pd.Series, tidy: pd.Series) -> Clock:
     # With a fraction, two fields are a stopwatch's minutes and seconds.
     stopwatch = parts[2].isna().all() and parts[1].str.contains(".", regex=False).any()
     times = (3600 * hours + 60 * minutes + seconds) / (60 if stopwatch else 1)
-    wrapped = times.diff() < -(3600 if stopwatch else _DAY) / 2
+    wrapped = (times.diff() < -(3600 if stopwatch else _DAY) / 2) & (stopwatch or hours.max() < 24)
     refuse_cells(text, wrapped, "may lie past midnight. Add the dates, or sort the rows.")
 
     def spell(times: np.ndarray) -> list[str]:
         return [f"{t // 3600:02.0f}:{t // 60 % 60:02.0f}:{t % 60:06.3f}" for t in times.round(3)]
 
-    return Clock(times, "times of day", "s", spell)
+    def cells(times: np.ndarray) -> list[Any]:
+        return [datetime.timedelta(seconds=time) for time in times.round(6)]
+
+    return Clock(times, "times of day", "s", spell, cells)

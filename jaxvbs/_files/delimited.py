@@ -8,7 +8,8 @@ import statistics
 from collections.abc import Iterator
 
 from .cells import is_datum, is_missing
-from .sheet import SAMPLE, Row, Sheet, arrange
+from .headers import Row
+from .sheet import SAMPLE, Sheet, arrange
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
 _WHOLE_LINE = "\x1f"  # a delimiter that no line holds
@@ -23,13 +24,17 @@ _MARKS = {
 
 def read_delimited(content: bytes, encoding: str | None, delimiter: str | None) -> Sheet:
     text, notes = _decode(content, encoding)
+    return read_text(text, delimiter, notes)
+
+
+def read_text(text: str, delimiter: str | None, notes: tuple[str, ...] = ()) -> Sheet:
     text = text.removeprefix("\ufeff").rstrip("\x1a")
     if "\0" in text:
         raise ValueError("The file is not text. Save it as CSV, TSV or xlsx.")
     if delimiter is None:
         head = text[: 2**18]
         delimiter = max((*DELIMITERS, _WHOLE_LINE), key=lambda mark: _plausibility(head, mark))
-    return arrange(list(_rows(text, delimiter)), delimiter, notes)
+    return arrange(list(split_rows(text, delimiter)), delimiter, notes)
 
 
 def _decode(content: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
@@ -52,18 +57,18 @@ def _decode(content: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]
         return content.decode("latin-1"), (note.format("latin-1"),)
 
 
-def _rows(text: str, delimiter: str, *, strict: bool = True) -> Iterator[Row]:
+def split_rows(text: str, delimiter: str, *, strict: bool = True, first: int = 1) -> Iterator[Row]:
     lines: Iterator[str] = io.StringIO(text, newline="")
     if delimiter == " ":
         lines = (line.strip().replace("\t", " ") for line in lines)
     reader = csv.reader(
         lines, delimiter=delimiter, skipinitialspace=delimiter == " ", strict=strict
     )
-    start = 1
+    start = first
     try:
         for row in reader:
             yield start, row
-            start = reader.line_num + 1
+            start = reader.line_num + first
     except csv.Error as error:
         raise ValueError(f"Row {start} is not valid CSV: {error}. Check its quotes.") from None
 
@@ -71,7 +76,7 @@ def _rows(text: str, delimiter: str, *, strict: bool = True) -> Iterator[Row]:
 def _plausibility(head: str, delimiter: str) -> float:
     """How well a delimiter splits the file into equal rows, of numbers and times."""
     try:
-        lines = itertools.islice(_rows(head, delimiter, strict=False), SAMPLE)
+        lines = itertools.islice(split_rows(head, delimiter, strict=False), SAMPLE)
         rows = [[cell.strip() for cell in row] for _, row in lines if any(row)]
     except ValueError:
         return 0

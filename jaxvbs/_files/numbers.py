@@ -1,5 +1,6 @@
 """Columns of numbers, with either decimal mark."""
 
+import contextlib
 import re
 from collections.abc import Sequence
 
@@ -34,7 +35,7 @@ def decimal_marks(sheet: Sheet, columns: Sequence[int], given: str | None) -> li
     """Each column's decimal mark, by its own cells or else by the other columns'."""
     if given is not None:
         return [given] * len(columns)
-    texts = [sheet.text(column) for column in columns]
+    texts = [sheet.written(column) for column in columns]
     marks = list(map(_evidence, texts))
     common = set(marks) - {None}
     for i, text in enumerate(texts):
@@ -57,9 +58,20 @@ def plain(text: pd.Series, mark: str) -> pd.Series:
     return text.str.translate(_PLAIN[mark])
 
 
-def parse_numbers(text: pd.Series, mark: str) -> pd.Series:
-    complaint = "is not a number. Correct it, or leave the cell empty."
-    refuse_cells(text, ~_fits(text, mark), complaint)
-    numbers = plain(text, mark).astype(float)
+def _as_written(text: pd.Series) -> pd.Series | None:
+    """The quick way, for a column that Python reads as we would."""
+    if re.fullmatch(r"[0-9.eE+-]*", "".join(text.tolist())):
+        with contextlib.suppress(ValueError):
+            return text.astype(float)
+    return None
+
+
+def parse_numbers(sheet: Sheet, column: int, mark: str) -> pd.Series:
+    text, written = sheet.text(column), sheet.written(column)
+    numbers = _as_written(text) if mark == "." else None
+    if numbers is None:
+        complaint = "is not a number. Correct it, or leave the cell empty."
+        refuse_cells(written, ~_fits(written, mark), complaint)
+        numbers = text.where(~text.index.isin(written.index), plain(written, mark)).astype(float)
     refuse_cells(text, np.isinf(numbers), "is too large. Correct it, or leave the cell empty.")
     return numbers

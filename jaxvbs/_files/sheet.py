@@ -9,10 +9,8 @@ import numpy as np
 import pandas as pd
 
 from .._tables.names import time_columns
-from .cells import MISSING, is_datum, is_missing, text_of
-
-Row = tuple[int, list[Any]]
-"""A row's number in the file, and its cells."""
+from .cells import ERRORS, MISSING, QUANTITY, is_datum, is_missing, text_of
+from .headers import Row, flattened, units_row
 
 SAMPLE = 200
 """How many rows decide a file's layout."""
@@ -22,18 +20,50 @@ SAMPLE = 200
 class Sheet:
     cells: pd.DataFrame  # as they were read, and indexed by the file's row numbers
     has_header: bool
-    delimiter: str | None  # None for a workbook
+    delimiter: str | None  # None unless the file is text
     notes: tuple[str, ...] = ()
+    document: Any = None  # a GPX file, to write back to
+    missing: frozenset[str] = MISSING
+    _texts: dict[int, pd.Series] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     @property
     def names(self) -> list[str]:
         return list(self.cells.columns)
 
+    def followed_by(self, rows: list[Row]) -> "Sheet":
+        """With more rows of the same table, less the comments and the empty ones."""
+        width = len(self.names)
+        rows = [r for r in rows if r[1] and not _is_comment(r[1])]
+        rows = [r for r in rows if width == 1 or any(map(text_of, r[1]))]
+        for number, row in rows:
+            _fit(row, width, number, self.delimiter)
+        cells = [*self.cells.to_numpy().tolist(), *(row for _, row in rows)]
+        numbers = [*self.cells.index, *(number for number, _ in rows)]
+        return dataclasses.replace(self, cells=pd.DataFrame(cells, numbers, self.names, object))
+
     def text(self, column: int) -> pd.Series:
-        """A column's cells that are not missing, as trimmed text."""
-        cells = self.cells.iloc[:, column]
-        text = pd.Series(list(map(text_of, cells)), cells.index, object, cells.name)
-        return text[~text.str.casefold().isin(MISSING)]
+        """A column's cells that are not missing, as trimmed text, less a unit that all carry."""
+        if column not in self._texts:
+            cells = self.cells.iloc[:, column]
+            text = pd.Series(list(map(text_of, cells.tolist())), cells.index, object, cells.name)
+            present = np.array(
+                [cell.casefold() not in self.missing for cell in text.tolist()], bool
+            )
+            self._texts[column] = _without_unit(text[present])
+        return self._texts[column]
+
+    def errors(self, column: int) -> int:
+        """The count of cells such as #DIV/0!."""
+        absent = self.cells.iloc[:, column].drop(self.text(column).index)
+        return sum(text_of(cell).casefold() in ERRORS for cell in absent)
+
+    def written(self, column: int) -> pd.Series:
+        """`text`, without the cells that a workbook holds as numbers. Those have no spelling."""
+        text = self.text(column)
+        if self.delimiter is not None:
+            return text
+        kinds = self.cells.iloc[:, column][text.index].map(type)
+        return text[~kinds.isin([int, float]).to_numpy(bool)]
 
     def mostly(self, column: int, test: Callable[[str], Any]) -> bool:
         """Whether at least half the cells pass. The others are mistakes, to be reported."""
@@ -44,6 +74,14 @@ class Sheet:
     def spread(self, present: pd.Series) -> np.ndarray:
         """Numbers for the cells of `text`, over all rows, with NaN for the missing ones."""
         return present.reindex(self.cells.index).to_numpy(float)
+
+
+def _without_unit(text: pd.Series) -> pd.Series:
+    if text.empty or not QUANTITY.fullmatch(text.iloc[0]):
+        return text
+    parts = text.str.extract(f"^(?:{QUANTITY.pattern})$", QUANTITY.flags)
+    alike = (parts["unit"] == parts["unit"].iloc[0]).all()
+    return parts["number"].astype(object).rename(text.name) if alike else text
 
 
 def refuse_cells(text: pd.Series, bad: Any, complaint: str) -> None:
@@ -59,8 +97,12 @@ def refuse_cells(text: pd.Series, bad: Any, complaint: str) -> None:
 
 def arrange(rows: list[Row], delimiter: str | None, notes: tuple[str, ...] = ()) -> Sheet:
     """Find the header, and drop the title, comments and empty rows."""
-    rows = [row for row in rows if any(map(text_of, row[1]))]
-    start, has_header = _find_start([[text_of(cell) for cell in row] for _, row in rows[:SAMPLE]])
+    everything, rows = rows, flattened([row for row in rows if any(map(text_of, row[1]))])
+    texts = [[text_of(cell) for cell in row] for _, row in rows[:SAMPLE]]
+    if (units := units_row(texts)) is not None:
+        notes += (f"row {rows[units][0]} holds units, and was skipped",)
+        del rows[units], texts[units]
+    start, has_header = _find_start(texts)
     header = list(map(text_of, rows[start][1])) if has_header else []
     body = [row for row in rows[start + has_header :] if not _is_comment(row[1])]
     if not body:
@@ -80,6 +122,11 @@ def arrange(rows: list[Row], delimiter: str | None, notes: tuple[str, ...] = ())
         width = max(width, *(_width(row) for _, row in body))
     elif not has_header:
         width = statistics.mode(len(row) for _, row in body[:SAMPLE])
+    if width == 1:  # an empty cell is then a whole row, and holds its place in time
+        first = rows[start][0] + has_header
+        blank = (row for row in everything if row[0] >= first and not any(map(text_of, row[1])))
+        body += [(n, [""]) for n, cells in blank if (cells if delimiter else n < rows[-1][0])]
+        body.sort(key=lambda row: row[0])
     for number, row in body:
         if len(row) != width:
             _fit(row, width, number, delimiter)

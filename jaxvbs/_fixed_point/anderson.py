@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .. import _loops as loops
 from .._algebra import dot, restrict
 
 MEMORY = 12
@@ -98,9 +99,9 @@ def _extrapolate(
         # So the modes that repel, by the history's estimate of (1 - f')⁻¹, are reversed.
         slopes = (gram - cross).astype(dtype)
         sign = _matrix_sign(jnp.linalg.solve(normal, restrict(slopes, live)))
-        return dot(sign, weights), jnp.trace(identity - sign) > 1
+        return dot(sign, weights), len(sign) - jnp.trace(sign) > 1
 
-    turned = jnp.array(False)
+    turned = jnp.zeros_like(weights[0], bool)
     if cross is not None:
         weights, turned = lax.cond(wary, turn, lambda _: (weights, turned), cross)
     return jnp.matmul(-weights.astype(STEERING), values, precision=lax.Precision.HIGHEST), turned
@@ -114,7 +115,7 @@ def _matrix_sign(a: Float[Array, "m m"]) -> Float[Array, "m m"]:
         scale = jnp.sqrt(jnp.linalg.norm(inverse) / jnp.linalg.norm(a))
         return (scale * a + inverse / scale) / 2
 
-    return lax.fori_loop(0, 12, refine, a)
+    return loops.fori_loop(12, refine, a)
 
 
 def anderson(
@@ -179,5 +180,5 @@ def anderson(
     history = _History(ring, ring, products, None if linear else products, zero)
     start = Solution(x, jnp.full((), jnp.inf, x.dtype), zero)
     state = _State(start, ring[0], ring[0], jnp.full((), jnp.inf, STEERING), history, true, ~true)
-    state = lax.while_loop(unfinished, iterate, state)
+    state = loops.while_loop(unfinished, iterate, state)
     return state.best._replace(change=jnp.where(state.failed, jnp.nan, state.best.change))

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._algebra import dot
+from .._time_axis import accumulate
 from .filter import Innovation, kalman_filter
+from .spans import Link
 from .system import Steps, System
 
 
@@ -32,5 +34,13 @@ def smooth_disturbances(system: System) -> tuple[Disturbance, Disturbance]:
         )
         return earlier, (Disturbance(step.into_noise(r), step.gather(N)), Disturbance(u, D))
 
+    def link(step: Steps, innovation: Innovation) -> Link:
+        return Link(step.A.T - dot(step.C.T, innovation.Kt), *retreat(nothing, step, innovation)[0])
+
+    def carries(system: System) -> Disturbance:
+        links = system.map(link, innovations)
+        return Disturbance(*accumulate(Link.then, Link.of(*nothing), links, reverse=True)[1:])
+
     nothing = Disturbance(jnp.zeros_like(system.m0), jnp.zeros_like(system.P0))
-    return system.scan(retreat, nothing, kalman_filter(system), reverse=True)[1]
+    innovations = kalman_filter(system)
+    return system.scan(retreat, nothing, innovations, carries=carries, reverse=True)[1]

@@ -16,6 +16,7 @@ from .._algebra import (
     solve_lower,
     transform,
 )
+from .spans import predictions
 from .system import Steps, System
 
 Moments = tuple[Float[Array, " nx"], Float[Array, "nx nx"]]
@@ -48,8 +49,23 @@ def _advance(moments: Moments, step: Steps) -> tuple[Moments, Innovation]:
     return (step.propagate(m) + dot(Kt.T, v), P), Innovation(v, F, F_inverse, Kt)
 
 
+def update(moments: Moments, step: Steps) -> tuple[Moments, Innovation]:
+    """Only the step's measurement."""
+    identity = jnp.eye(len(moments[0]), dtype=moments[0].dtype)
+    return _advance(moments, step._replace(A=identity, b=None, G=None, Q=0 * identity))
+
+
+def predict(moments: Moments, step: Steps) -> Moments:
+    """Only the step's transition."""
+    m, P = moments
+    return step.propagate(m), fortify(dot(step.A, P, step.A.T) + step.spread(step.Q))
+
+
 def kalman_filter(system: System) -> Innovation:
-    return system.scan(lambda moments, step, _: _advance(moments, step), (system.m0, system.P0))[1]
+    def advance(moments: Moments, step: Steps, _: None) -> tuple[Moments, Innovation]:
+        return _advance(moments, step)
+
+    return system.scan(advance, (system.m0, system.P0), carries=predictions)[1]
 
 
 def likelihood(system: System) -> tuple[Float[Array, ""], Float[Array, "T ny"]]:
@@ -62,5 +78,5 @@ def likelihood(system: System) -> tuple[Float[Array, ""], Float[Array, "T ny"]]:
         terms = z**2 / 2 + jnp.log(diagonal(L) * (2 * jnp.pi) ** 0.5)
         return moments, (jnp.sum(jnp.where(step.observed, terms, 0)), z)
 
-    _, (surprise, z) = system.scan(standardise, (system.m0, system.P0))
+    _, (surprise, z) = system.scan(standardise, (system.m0, system.P0), carries=predictions)
     return -surprise.sum(), z

@@ -1,13 +1,14 @@
 """A state-space model with its data, in the form that the scans read."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._algebra import dot
+from .. import _time_axis as time_axis
+from .._algebra import block_diagonal, diagonal, dot, safe_sqrt
 
 
 class Steps(NamedTuple):
@@ -54,15 +55,45 @@ class System(NamedTuple):
     def with_noise(self, Q: Float[Array, "*T nw nw"], R: Float[Array, "*T ny ny"]) -> "System":
         return self._replace(steps=self.steps._replace(Q=Q, R=R))
 
+    def with_decaying_errors(self, decays: Float[Array, "*T hidden"]) -> "System":
+        """More states, which add to the measurements, and shrink by exp(-decays) in each step.
+
+        Their process noise comes last in Q, and is their stationary variance.
+        """
+        A, b, G, C = self.steps[:4]
+        (ny, nx), hidden, dtype = C.shape[-2:], decays.shape[-1], self.m0.dtype
+        identity = jnp.array(jnp.eye(hidden, dtype=dtype), ndmin=decays.ndim + 1)
+        kept, renewed = jnp.exp(-decays), safe_sqrt(-jnp.expm1(-2 * decays))
+        G = jnp.eye(nx, dtype=dtype) if G is None else G
+        sums = jnp.tile(jnp.eye(ny, dtype=dtype), (*C.shape[:-2], 1, hidden // ny))
+        steps = self.steps._replace(
+            A=block_diagonal(A, kept[..., None] * identity),
+            b=None if b is None else jnp.pad(b, [(0, 0)] * (b.ndim - 1) + [(0, hidden)]),
+            G=block_diagonal(G, renewed[..., None] * identity),
+            C=jnp.concatenate([C, sums], axis=-1),
+        )
+        return System(jnp.pad(self.m0, (0, hidden)), jnp.pad(self.P0, (0, hidden)), steps)
+
+    def stationary(self, hidden: int) -> "System":
+        """The system with the prior of its decaying errors set to their variance in Q."""
+        variances = diagonal(self.steps.Q if self.steps.Q.ndim == 2 else self.steps.Q[0])
+        return self._replace(
+            P0=block_diagonal(self.P0[:-hidden, :-hidden], jnp.diag(variances[-hidden:]))
+        )
+
     def scan(
         self,
         f: Callable[[Any, Steps, Any], tuple[Any, Any]],
         init: Any,
         xs: Any = None,
         *,
+        carries: Callable[["System"], Any] | None = None,
         reverse: bool = False,
     ) -> tuple[Any, Any]:
-        """`lax.scan` of `f(carry, step, x)`, which leaves the constant matrices unexpanded."""
+        """`lax.scan` of `f(carry, step, x)`, which leaves the constant matrices unexpanded.
+
+        `carries` finds all of them at once, for the parallel form.
+        """
         varying = {
             name: value
             for name, value in self.steps._asdict().items()
@@ -72,19 +103,23 @@ class System(NamedTuple):
         def body(carry: Any, inputs: Any) -> tuple[Any, Any]:
             return f(carry, self.steps._replace(**inputs[0]), inputs[1])
 
-        return lax.scan(body, init, (varying, xs), reverse=reverse)
+        at_once = None if carries is None else functools.partial(carries, self)
+        return time_axis.scan(body, init, (varying, xs), at_once, reverse=reverse)
+
+    def map(self, f: Callable[..., Any], *xs: Any) -> Any:
+        """`f(step, *x)` for each step."""
+        return self.scan(lambda _, step, x: (None, f(step, *x)), None, xs)[1]
 
     def around(self, path: Float[Array, "T nx"]) -> "System":
         """The same problem, for the state's deviation from `path`."""
 
-        def deviate(_: None, step: Steps, pair: tuple[Array, Array]) -> tuple[None, Any]:
-            x, following = pair
+        def deviate(step: Steps, x: Array, following: Array) -> tuple[Array, Array]:
             # Near-identity dynamics lose no digits when the large terms cancel first.
             change = step._replace(A=step.A - jnp.eye(len(x), dtype=x.dtype)).propagate(x)
             y = jnp.where(step.observed, step.y - dot(step.C, x), 0)
-            return None, (change - (following - x), y)
+            return change - (following - x), y
 
-        _, (b, y) = self.scan(deviate, None, (path, pad_last(path[1:], path[-1])))
+        b, y = self.map(deviate, path, pad_last(path[1:], path[-1]))
         return System(self.m0 - path[0], self.P0, self.steps._replace(b=b, y=y))
 
     def informed_transitions(self) -> Bool[Array, " T"]:

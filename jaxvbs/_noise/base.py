@@ -1,114 +1,113 @@
-"""What the sweep asks of a noise model."""
+"""The extension point: what the sweep asks of a noise model."""
 
 import abc
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from .._algebra import dot, outer
-from .._checks import Rule
+from .._domains import Parametrised, describe
+from .evidence import Evidence
 from .posterior import NoisePosterior
 
-USE_A_GAIN = (
-    "For process noise of low rank, give the model a gain G and a smaller Q: "
-    "[[.25, .5], [.5, 1]] is G = [[.5], [1]] with Q = [[1]]."
-)
+State = Any
+"""A pytree of floating-point arrays."""
 
 
-class Evidence(NamedTuple):
-    """What one pass of the smoother says about a noise w that was given the covariance Σ.
+class NoiseModel(Parametrised):
+    """A way to learn Q or R. Subclass it to write your own.
 
-    Its weighted second moment is weight · E[w wᵀ] = weight · (Σ + Σ (r rᵀ - N) Σ). Entries that
-    were not observed are filled in by their regression on those that were.
-    """
+    Fields hold the parameters, as floating-point arrays. What has been learned so far is a
+    *state*, any pytree of floating-point arrays. A sweep smooths with `covariance(state)` and
+    then calls `update`, until the state stops changing.
 
-    r: Float[Array, "*T d"]
-    N: Float[Array, "*T d d"]
-    observed: Bool[Array, "*T #d"]  # one entry stands for all, if they cannot differ
-    weight: Float[Array, "*T"]
+    The sweeps are extrapolated, and stop at an absolute change of `tol`. So every value of the
+    state must be valid, and it must have no units: keep the log of a variance, not the variance.
+    Or else override `encode` and `decode`.
 
-    @property
-    def informed(self) -> Bool[Array, "*T"]:
-        return self.observed.any(axis=-1)
-
-    def moment(self, cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
-        """One step's weighted second moment, or zero if nothing informs it."""
-        S = cov + dot(cov, outer(self.r, self.r) - self.N, cov)
-        return jnp.where(self.informed, self.weight, 0) * S
-
-    def fit_and_freedom(
-        self, cov: Float[Array, "*T d d"]
-    ) -> tuple[Float[Array, "T d"], Float[Array, "T d"]]:
-        """For each entry, the squared smoothed noise in units of Σ, and what Σ expects of it.
-
-        The diagonal of Σ⁻¹ E[w wᵀ] is 1 + fit - freedom.
-        """
-        return (outer(self.r, self.r) * cov).sum(axis=-1), (self.N * cov).sum(axis=-1)
-
-
-class NoiseModel(eqx.Module):
-    """A way to learn a covariance, or not to.
-
-    Between sweeps, what has been learned is a *state*: any pytree of floating-point arrays.
+    Q has as many steps as R here. Its last is never informed, and is dropped from the result.
     """
 
     @property
     @abc.abstractmethod
     def shape(self) -> tuple[int, ...]:
-        """(d, d), or (steps, d, d) if the matrix that was given varies in time."""
+        """(d, d), or (steps, d, d) if a matrix among the fields has a time axis."""
 
     @abc.abstractmethod
-    def _rules(self) -> Iterator[Rule]:
-        """The conditions on the parameters' values."""
-
-    @abc.abstractmethod
-    def _initial(self, steps: int) -> Any:
+    def init(self, steps: int) -> State:
         """The state before any data."""
 
     @abc.abstractmethod
-    def _covariance(self, state: Any) -> Float[Array, "*T d d"]:
-        """The covariance that the state update uses, E[Σ⁻¹]⁻¹."""
+    def covariance(self, state: State) -> Float[Array, "*T d d"]:
+        """The covariance to smooth with, for all steps or for each. In Bayes' terms, E[Σ⁻¹]⁻¹."""
 
     @abc.abstractmethod
-    def _update(self, state: Any, evidence: Evidence, schedule: Any) -> Any:
-        """The next state."""
+    def update(self, state: State, evidence: Evidence) -> State:
+        """The next state, of the same shapes and dtypes."""
+
+    def posterior(self, state: State, evidence: Evidence) -> NoisePosterior:
+        """The result, as `post.Q` or `post.R`. By default `covariance`, with no uncertainty."""
+        return NoisePosterior.certain(self.covariance(state), len(evidence.weight))
+
+    def encode(self, state: State) -> State:
+        """The state in coordinates where every point is valid, and differences are relative."""
+        return state
+
+    def decode(self, encoded: State) -> State:
+        """The inverse of `encode`."""
+        return encoded
+
+    def __repr__(self) -> str:
+        return describe(self)
+
+    # The rest serves the library's own models. The defaults suit any other.
+
+    @property
+    def _learns(self) -> bool:
+        return bool(jax.tree.leaves(jax.eval_shape(lambda: self.init(1))))
+
+    @property
+    def _core(self) -> "NoiseModel":
+        """The model inside all wrappers."""
+        return self
 
     def _schedule(self, informed: Bool[Array, " T"]) -> Any:
         """What depends only on which steps are informed, and so is the same in every sweep."""
-        return informed
+        return None
 
-    def _posterior(self, state: Any, schedule: Any) -> NoisePosterior:
-        return NoisePosterior.certain(self._covariance(state), len(schedule))
+    def _relevant(self, encoded: State, informed: Bool[Array, " T"]) -> PyTree[Bool[Array, "..."]]:
+        """The coordinates that affect anything. Leaving out the rest makes padding invisible."""
+        return jax.tree.map(lambda leaf: jnp.full(leaf.shape, True), encoded)
 
-    def _encode(self, state: Any) -> Any:
-        """Coordinates in which every point is a valid state, and differences are relative.
-
-        A leaf with two axes has time on the last; other leaves hold for all steps.
-        """
-        return state
-
-    def _decode(self, encoded: Any) -> Any:
-        return encoded
-
-    def _collapsed(self, encoded: Any) -> Bool[Array, ""]:
+    def _collapsed(self, encoded: State) -> Bool[Array, ""]:
         """Whether the covariance has shrunk so far, in some direction, that it means nothing."""
         return jnp.array(False)
 
-    def _log_size(self, state: Any) -> Float[Array, " sizes"] | None:
+    def _final(self, state: State, evidence: Evidence) -> Float[Array, "*T d d"]:
+        """The covariance of the last pass, which gives the states."""
+        return self.covariance(state)
+
+    def _suspect(self, state: State, excess: Float[Array, "T d"]) -> State:
+        """Before the start: the state, told of likely outliers of these variances."""
+        return state
+
+    def _log_size(self, state: State) -> PyTree[Float[Array, " sizes"]]:
         """The log of the factors on the nominal value, for a model that learns them."""
         return None
 
-    def _propose_size(self, state: Any, evidence: Evidence) -> tuple[Any, Array | None]:
+    def _propose_size(self, state: State, evidence: Evidence) -> tuple[State, Any]:
         """During the start: the state, and the step in log size that the evidence asks for."""
         return state, None
 
-    def _resize(self, state: Any, log_size: Array | None) -> Any:
+    def _log_prior(self, state: State) -> Float[Array, ""] | float:
+        """During the start: what the state costs, beside the likelihood that it gives."""
+        return 0.0
+
+    def _resize(self, state: State, log_size: Any) -> State:
         """During the start: the state at another size."""
         return state
 
-    def _rescaled(self, log_size: Array | None) -> "NoiseModel":
+    def _rescaled(self, log_size: Any) -> "NoiseModel":
         """After the start: the model with its nominal value at another size."""
         return self

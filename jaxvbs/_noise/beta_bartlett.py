@@ -1,16 +1,17 @@
 """The noise model of Ardeshiri et al. (2015), Table I."""
 
-from collections.abc import Iterator
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import _checks as checks
 from .._algebra import inverse, outer
-from .base import Evidence
+from .._domains import Above, Domain
+from .._time_axis import decaying_sums
+from .evidence import Evidence
 from .matrix import MatrixNoise
 from .posterior import NoisePosterior
 from .structure import as_structure
@@ -58,15 +59,14 @@ class BetaBartlett(MatrixNoise):
     def _least_dof(self) -> int:
         return 2 * self.shape[-1] + 2
 
-    def _rules(self) -> Iterator[checks.Rule]:
-        yield from super()._rules()
-        yield checks.discount_in_range(self.discount)
-        yield checks.above("dof", self.dof, self._least_dof, " (2d + 2) for the mean to exist")
+    def domains(self) -> Mapping[str, Domain]:
+        dof = Above(self._least_dof, " (2d + 2) for the mean to exist")
+        return {**super().domains(), "discount": Domain.discount(), "dof": dof}
 
     def _prior_scale(self) -> Float[Array, "d d"]:
         return (self.dof - self._least_dof) * self._reference
 
-    def _initial(self, steps: int) -> Float[Array, "T d d"]:
+    def init(self, steps: int) -> Float[Array, "T d d"]:
         d = self.shape[-1]
         return jnp.broadcast_to(self._prior_scale() / (self.dof - d - 1), (steps, d, d))
 
@@ -86,9 +86,9 @@ class BetaBartlett(MatrixNoise):
         smoothed = _recur(backward, (1 - backward) * filtered, reverse=True)
         return forward, backward, smoothed + self._least_dof
 
-    def _update(self, state: Array, evidence: Evidence, schedule: Any) -> Float[Array, "T d d"]:
+    def update(self, state: Array, evidence: Evidence) -> Float[Array, "T d d"]:
         d = self.shape[-1]
-        forward, backward, dof = schedule
+        forward, backward, dof = evidence.schedule
 
         def filter_step(V: Array, inputs: tuple) -> tuple[Array, Array]:
             cov, step, discount, dof = inputs
@@ -103,12 +103,14 @@ class BetaBartlett(MatrixNoise):
             V_inverse = (1 - discount) * inverse(V) + discount * later
             return V_inverse, inverse(V_inverse) * (1 / (dof - d - 1))
 
-        _, filtered = lax.scan(filter_step, self._prior_scale(), (state, evidence, forward, dof))
+        _, filtered = decaying_sums(
+            filter_step, self._prior_scale(), (state, evidence, forward, dof)
+        )
         nothing = jnp.zeros_like(self.nominal)
-        return lax.scan(smoother_step, nothing, (filtered, backward, dof), reverse=True)[1]
+        return decaying_sums(smoother_step, nothing, (filtered, backward, dof), reverse=True)[1]
 
-    def _posterior(self, state: Array, schedule: Any) -> NoisePosterior:
-        *_, dof = schedule
+    def posterior(self, state: Array, evidence: Evidence) -> NoisePosterior:
+        *_, dof = evidence.schedule
         return NoisePosterior.inverse_wishart(state, dof - self.shape[-1] - 1, dof)
 
     def _collapsed(self, encoded: Array) -> Bool[Array, ""]:
@@ -123,4 +125,4 @@ def _recur(keep: Float[Array, " T"], add: Float[Array, " T"], *, reverse: bool =
         x = inputs[0] * x + inputs[1]
         return x, x
 
-    return lax.scan(step, jnp.zeros_like(add[0]), (keep, add), reverse=reverse)[1]
+    return decaying_sums(step, jnp.zeros_like(add[0]), (keep, add), reverse=reverse)[1]

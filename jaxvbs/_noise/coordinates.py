@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._algebra import cholesky, diagonal, dot, outer
+from .._time_axis import each_step
 
 
 def _unit(reference: Float[Array, "d d"]) -> Float[Array, "d d"]:
@@ -26,7 +27,7 @@ def encode(cov: Float[Array, "*T d d"], reference: Float[Array, "d d"]) -> Float
         scaled = L / diagonal(L)[None]
         return diagonal(L), jnp.concatenate([scaled[i, :i] for i in range(len(L))])
 
-    roots, below = one(cov) if cov.ndim == 2 else lax.map(one, cov)
+    roots, below = one(cov) if cov.ndim == 2 else each_step(one, cov)
     return jnp.concatenate([2 * jnp.log(roots.T), below.T])
 
 
@@ -43,7 +44,7 @@ def decode(
         return dot(L, L.T) * unit
 
     parts = jnp.exp(coordinates[:d] / 2).T, coordinates[d:].T
-    return one(parts) if coordinates.ndim == 1 else lax.map(one, parts)
+    return one(parts) if coordinates.ndim == 1 else each_step(one, parts)
 
 
 def is_singular(coordinates: Float[Array, "p *T"], d: int) -> Bool[Array, ""]:

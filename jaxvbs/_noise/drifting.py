@@ -1,24 +1,32 @@
 """The recommended noise model: a locally weighted average, with a prior that stays alive."""
 
-from collections.abc import Callable, Iterator
+import dataclasses
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import _checks as checks
-from .._algebra import inverse, lift
-from .base import Evidence
+from .._algebra import diagonal, dot, inverse, lift, symmetrize
+from .._domains import Domain
+from .._time_axis import decaying_sums, each_step
+from .evidence import Evidence
 from .matrix import MatrixNoise
 from .posterior import NoisePosterior
 from .structure import as_structure
 
-OWN_SHAPE = 0.4
-"""How much of the prior is the series' own mean. More forgives a wrong shape, and is slower."""
+NOMINAL_SHAPE = 0.6
+"""The most of the prior that is the nominal shape, not the series' own. Less is slower."""
+
+DISAGREEMENT = 70
+"""The nominal shape's share halves where the data disagree so many times more than by chance."""
+
+SCALE_INFORMATION = 0.75
+"""Of the smoothed noise's freedom, the part that tells its size: exact for a slow, smooth track."""
 
 
 class Drifting(MatrixNoise):
@@ -27,7 +35,7 @@ class Drifting(MatrixNoise):
     Args:
         nominal: The covariance's shape. Its size is learned, so it may be far off.
         discount: In (0, 1]. A step that is j away counts `discount ** j`, so 0.98 averages
-            about 100 steps, and 1 means constant noise.
+            about 100 steps, and 1 means constant noise. Steps that nothing informs do not count.
         strength: How many steps the nominal shape is worth.
         structure: "full", "diagonal", a boolean block pattern, or "scale", which keeps the
             nominal shape and learns one factor for each step. With "scale" the nominal value
@@ -55,10 +63,8 @@ class Drifting(MatrixNoise):
     def _given(self) -> tuple[str, Array]:
         return "nominal", self.nominal
 
-    def _rules(self) -> Iterator[checks.Rule]:
-        yield from super()._rules()
-        yield checks.discount_in_range(self.discount)
-        yield checks.above("strength", self.strength, 0)
+    def domains(self) -> Mapping[str, Domain]:
+        return {**super().domains(), "discount": Domain.discount(), "strength": Domain.above(0)}
 
     # The state is the covariance, or for scaled blocks their factors on the nominal value.
 
@@ -69,12 +75,12 @@ class Drifting(MatrixNoise):
             self.structure.members if self.structure.scaled else np.full((1, self.shape[-1]), True)
         )
 
-    def _initial(self, steps: int) -> Array:
+    def init(self, steps: int) -> Array:
         if self.structure.scaled:
             return jnp.ones((steps, len(self._members)), self.nominal.dtype)
         return jnp.broadcast_to(self._reference, (steps, *self.shape))
 
-    def _covariance(self, state: Array) -> Float[Array, "T d d"]:
+    def covariance(self, state: Array) -> Float[Array, "T d d"]:
         return self._scale(state) if self.structure.scaled else state
 
     def _scale(self, sizes: Float[Array, "*T sizes"]) -> Float[Array, "*T d d"]:
@@ -84,67 +90,92 @@ class Drifting(MatrixNoise):
     def _pool(self, entries: Float[Array, "T d"]) -> Float[Array, "T sizes"]:
         return (entries[:, None, :] * self._members[None]).sum(axis=-1)
 
-    def _window(self, inputs: Any, value: Callable = lambda x: x) -> tuple[Array, Array]:
-        """Σ_j discount^|j - k| value(inputs[j]) for every k, and the plain sum.
+    def _window(
+        self,
+        informed: Bool[Array, " T"],
+        inputs: Any,
+        value: Callable = lambda x: x,
+        power: int = 1,
+    ) -> tuple[Array, Array]:
+        """Σ_j discount^(power |j - k|) value(inputs[j]) for every k, and the plain sum.
 
-        Both follow from the sums over j ≤ k, so the values are never stored.
+        Both follow from the sums over j ≤ k, so the values are never stored. Time stands still
+        where nothing is informed, so empty rows change nothing.
         """
-        discount = self.discount
+        discounts = jnp.where(informed, self.discount**power, 1)
 
-        def forward(past: Array, x: Any) -> tuple[Array, Array]:
-            past = discount * past + value(x)
+        def forward(past: Array, step: tuple[Array, Any]) -> tuple[Array, Array]:
+            past = step[0] * past + value(step[1])
             return past, past
 
-        def backward(later: Array, past: Array) -> tuple[Array, Array]:
+        def backward(sums: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple, Array]:
+            (later, total), (discount, past) = sums, step
             both = discount * later + (1 - discount) * (1 + discount) * past
-            return both, both
+            return (both, total + (1 - discount) * past), both
 
         zero = jnp.zeros_like(value(jax.tree.map(lambda leaf: leaf[0], inputs)))
-        last, past = lax.scan(forward, zero, inputs)
-        _, window = lax.scan(backward, discount * last, past, reverse=True)
-        return window, discount * last + (1 - discount) * past.sum(axis=0)
+        last, past = decaying_sums(forward, zero, (discounts, inputs))
+        onward = jnp.append(discounts[1:], 1)
+        (_, total), window = decaying_sums(backward, (last, last), (onward, past), reverse=True)
+        return window, total
 
     def _schedule(self, informed: Bool[Array, " T"]) -> Float[Array, " T"]:
         """How many steps each estimate rests on."""
-        return self.strength + self._window(informed.astype(self.discount.dtype))[0]
+        return self.strength + self._window(informed, informed.astype(self.discount.dtype))[0]
 
-    def _update(self, state: Array, evidence: Evidence, schedule: Array) -> Array:
-        informed, count = evidence.informed, schedule
+    def update(self, state: Array, evidence: Evidence) -> Array:
+        informed, count = evidence.informed, evidence.schedule
         entries = self._members.sum(axis=1).astype(state.dtype)
         total = 1 + entries * informed.sum(dtype=state.dtype)
         if self.structure.scaled:
-            fit, freedom = evidence.fit_and_freedom(self._covariance(state))
+            fit, freedom = evidence.fit_and_freedom(self.covariance(state))
             weight = (informed * evidence.weight)[:, None]
             traces = weight * state * self._pool(jnp.maximum(1 - freedom, 0) + fit)
-            local, whole = self._window(traces)
+            local, whole = self._window(informed, traces)
             size = (1 + whole) / total
             return (self.strength * size[None] + local / entries[None]) / count[:, None]
 
         def moment(inputs: tuple[Array, Evidence]) -> Array:
             return lift(self.structure.impose(inputs[1].moment(inputs[0])))
 
-        nominal, (local, whole) = self._reference, self._window((state, evidence), moment)
-        shaped = nominal * (1 + jnp.sum(inverse(nominal) * whole)) / total[0]
-        steps = 1 + informed.sum(dtype=state.dtype)
+        nominal = self._reference
+        local, whole = self._window(informed, (state, evidence), moment)
+        precision, d = inverse(nominal), len(nominal)
+        size = (1 + jnp.sum(precision * whole)) / total[0]
+        shaped, steps = size * nominal, 1 + informed.sum(dtype=state.dtype)
         own = (shaped + whole) / steps
+        misfit = dot(precision, own - shaped) / size
+        chi_square = steps * jnp.sum(misfit * misfit.T) / (d * (d + 1))  # for each entry
+        trust = NOMINAL_SHAPE / (1 + (chi_square / DISAGREEMENT) ** 2)
         # The steps outside the window correct the nominal shape; those inside count already.
-        share = OWN_SHAPE * (1 - (count - self.strength) / steps)
+        share = (1 - trust) * (1 - (count - self.strength) / steps)
         prior = shaped[None] + share[:, None, None] * (own - shaped)[None]
-        return (self.strength * prior + local) * (1 / count)[:, None, None]
+        # Any asymmetry from rounding would grow with every sweep.
+        return symmetrize(self.strength * prior + local) * (1 / count)[:, None, None]
 
-    def _posterior(self, state: Array, schedule: Array) -> NoisePosterior:
-        d, count = self.shape[-1], schedule
-        if not self.structure.scaled:
-            return NoisePosterior.inverse_wishart(state, count, count + d + 1)
-        # A factor is inverse gamma; this inverse Wishart has the same mean and marginals.
-        count *= d // len(self._members)
-        return NoisePosterior.inverse_wishart(self._scale(state), count, count + 2 * d)
+    def posterior(self, state: Array, evidence: Evidence) -> NoisePosterior:
+        d, count, cov = self.shape[-1], evidence.schedule, self.covariance(state)
+        if self.structure.scaled:
+            # A factor is inverse gamma; this inverse Wishart has the same mean.
+            count *= d // len(self._members)
+            held = SCALE_INFORMATION * self._pool(evidence.fit_and_freedom(cov)[1]).mean(axis=1)
+        else:
+            held = each_step(lambda x: _explained(*x), (cov, evidence.N))
+        nominal = NoisePosterior.inverse_wishart(
+            cov, count, count + (2 * d if self.structure.scaled else d + 1)
+        )
+        # A step counts by the share of its noise that the data reveal, and the window by its
+        # effective length, which is more than the sum of its weights.
+        held = jnp.where(evidence.informed, jnp.maximum(held, 0), 0)
+        once, twice = (self._window(evidence.informed, held, power=p)[0] for p in (1, 2))
+        observations = once * (once / jnp.where(twice > 0, twice, 1))
+        return dataclasses.replace(nominal, dof=2 * d + 2 + self.strength + observations)
 
-    def _encode(self, state: Array) -> Array:
-        return jnp.log(state).T if self.structure.scaled else super()._encode(state)
+    def encode(self, state: Array) -> Array:
+        return jnp.log(state).T if self.structure.scaled else super().encode(state)
 
-    def _decode(self, encoded: Array) -> Array:
-        return jnp.exp(encoded).T if self.structure.scaled else super()._decode(encoded)
+    def decode(self, encoded: Array) -> Array:
+        return jnp.exp(encoded).T if self.structure.scaled else super().decode(encoded)
 
     def _collapsed(self, encoded: Array) -> Bool[Array, ""]:
         return jnp.array(False)
@@ -155,7 +186,7 @@ class Drifting(MatrixNoise):
     def _propose_size(self, state: Array, evidence: Evidence) -> tuple[Array, Array]:
         # MacKay's update, which unlike EM does not crawl when the size is far too small.
         # The added counts keep the size away from zero.
-        fit, freedom = evidence.fit_and_freedom(self._covariance(state))
+        fit, freedom = evidence.fit_and_freedom(self.covariance(state))
         fit = self._pool(evidence.weight[:, None] * fit).sum(axis=0)
         freedom = jnp.maximum(self._pool(freedom).sum(axis=0), 0)
         return state, jnp.where(freedom > 0, jnp.log((fit + 0.5) / (freedom + 0.25)), 0)
@@ -166,3 +197,8 @@ class Drifting(MatrixNoise):
 
     def _rescaled(self, log_size: Any) -> "Drifting":
         return eqx.tree_at(lambda noise: noise.nominal, self, self._scale(jnp.exp(log_size)))
+
+
+def _explained(cov: Float[Array, "d d"], N: Float[Array, "d d"]) -> Float[Array, ""]:
+    """The share of an entry's variance that the measurements explain, on average."""
+    return jnp.mean(diagonal(dot(cov, N, cov)) / diagonal(cov))

@@ -1,13 +1,15 @@
 """Noise that is not learned."""
 
-from collections.abc import Iterator
+from collections.abc import Mapping
 from typing import Any
 
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks as checks
 from .._algebra import symmetrize
-from .base import Evidence, NoiseModel
+from .._domains import Covariance, Domain
+from .base import NoiseModel
+from .evidence import Evidence
 
 
 class Known(NoiseModel):
@@ -27,16 +29,16 @@ class Known(NoiseModel):
     def shape(self) -> tuple[int, ...]:
         return self.cov.shape
 
-    def _rules(self) -> Iterator[checks.Rule]:
-        return checks.covariance("cov", self.cov)
+    def domains(self) -> Mapping[str, Domain]:
+        return {"cov": Covariance()}
 
-    def _initial(self, steps: int) -> None:
+    def init(self, steps: int) -> None:
         return None
 
-    def _covariance(self, state: None) -> Float[Array, "*T d d"]:
+    def covariance(self, state: None) -> Float[Array, "*T d d"]:
         return symmetrize(self.cov)
 
-    def _update(self, state: None, evidence: Evidence, schedule: Any) -> None:
+    def update(self, state: None, evidence: Evidence) -> None:
         return None
 
 

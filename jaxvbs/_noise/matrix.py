@@ -1,17 +1,23 @@
 """What the noise models that learn a whole matrix have in common."""
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .. import _checks as checks
 from .._algebra import symmetrize
+from .._domains import Covariance, Domain
 from . import coordinates
-from .base import USE_A_GAIN, NoiseModel
+from .base import NoiseModel
 from .structure import Structure
+
+USE_A_GAIN = (
+    "For process noise of low rank, give the model a gain G and a smaller Q: "
+    "[[.25, .5], [.5, 1]] is G = [[.5], [1]] with Q = [[1]]."
+)
 
 
 class MatrixNoise(NoiseModel):
@@ -38,19 +44,21 @@ class MatrixNoise(NoiseModel):
                 f"{self._given[0]} must be one matrix, but has shape {self.shape}. For a shape "
                 "that varies in time, use Drifting with structure='scale', or a gain G."
             )
-        checks.enforce(self._rules())
 
-    def _rules(self) -> Iterator[checks.Rule]:
-        return checks.covariance(*self._given, definite=USE_A_GAIN)
+    def domains(self) -> Mapping[str, Domain]:
+        return {self._given[0]: Covariance(USE_A_GAIN)}
 
-    def _covariance(self, state: Any) -> Float[Array, "*T d d"]:
+    def covariance(self, state: Any) -> Float[Array, "*T d d"]:
         return state
 
-    def _encode(self, state: Any) -> Any:
+    def encode(self, state: Any) -> Any:
         return coordinates.encode(state, self._reference)
 
-    def _decode(self, encoded: Any) -> Any:
+    def decode(self, encoded: Any) -> Any:
         return coordinates.decode(encoded, self._reference)
+
+    def _relevant(self, encoded: Any, informed: Bool[Array, " T"]) -> Bool[Array, "p *T"]:
+        return jnp.broadcast_to(informed if encoded.ndim == 2 else True, encoded.shape)
 
     def _collapsed(self, encoded: Any) -> Bool[Array, ""]:
         return coordinates.is_singular(encoded, self.shape[-1])

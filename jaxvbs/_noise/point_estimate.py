@@ -3,12 +3,11 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks as checks
 from .._algebra import fortify
-from .base import Evidence
+from .evidence import Evidence
 from .matrix import MatrixNoise
 from .structure import as_structure
 
@@ -34,11 +33,11 @@ class PointEstimate(MatrixNoise):
     def _given(self) -> tuple[str, Array]:
         return "initial", self.initial
 
-    def _initial(self, steps: int) -> Float[Array, "d d"]:
+    def init(self, steps: int) -> Float[Array, "d d"]:
         return self._reference
 
-    def _update(self, state: Array, evidence: Evidence, schedule: Any) -> Float[Array, "d d"]:
-        total = lax.map(lambda step: step.moment(state), evidence).sum(axis=0)
+    def update(self, state: Array, evidence: Evidence) -> Float[Array, "d d"]:
+        total = evidence.moments(state).sum(axis=0)
         count = evidence.informed.sum(dtype=state.dtype)
         mean = fortify(self.structure.impose(total)) / jnp.maximum(count, 1)
         return jnp.where(count > 0, mean, self._reference)

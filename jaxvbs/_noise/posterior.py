@@ -2,11 +2,13 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jax.scipy import special, stats
 from jaxtyping import Array, Bool, Float
 
-from .._algebra import diagonal, symmetrize
+from .. import _loops as loops
+from .._algebra import diagonal, outer, symmetrize
+from .._checks import is_traced
 
 OUTLIER_WEIGHT = 1 / 3
 
@@ -17,6 +19,14 @@ def tail_probability(level: float) -> float:
     return (1 - level) / 2
 
 
+def weighed(cov: Float[Array, "*T d d"], weights: Float[Array, "T *d"]) -> Float[Array, "T d d"]:
+    """The covariance over the weight of each step, or of each entry."""
+    cov = jnp.array(cov, ndmin=3)
+    if weights.ndim == 1:
+        return cov / weights[:, None, None]
+    return cov / jnp.sqrt(outer(weights, weights))
+
+
 class NoisePosterior(eqx.Module):
     """The posterior of a noise covariance at every step.
 
@@ -25,7 +35,7 @@ class NoisePosterior(eqx.Module):
         effective: The covariance that the states are smoothed with, before the weights.
         dof: The inverse Wishart's degrees of freedom, in the paper's convention: SciPy's `df`
             is `dof - d - 1`. None for `Known` and `PointEstimate`.
-        weights: Each step's Student-t weight; ones for Gaussian noise.
+        weights: Each step's Student-t weight, or each entry's; ones for Gaussian noise.
         tail_dof: The Student-t degrees of freedom; None for Gaussian noise. With heavy tails
             the matrices above are scale matrices, which describe the typical step.
     """
@@ -33,11 +43,13 @@ class NoisePosterior(eqx.Module):
     mean: Float[Array, "T d d"]
     effective: Float[Array, "T d d"]
     dof: Float[Array, " T"] | None
-    weights: Float[Array, " T"]
+    weights: Float[Array, "T *d"]
     tail_dof: Float[Array, ""] | None = None
+    _used: Float[Array, "T d d"] | None = None  # where a fixed count ends one update past it
 
     @classmethod
     def certain(cls, cov: Float[Array, "*T d d"], steps: int) -> "NoisePosterior":
+        """The posterior of a covariance that is known, or is only a point estimate."""
         cov = jnp.broadcast_to(cov, (steps, *cov.shape[-2:]))
         return cls(cov, cov, None, jnp.ones(steps, cov.dtype))
 
@@ -59,11 +71,13 @@ class NoisePosterior(eqx.Module):
     @property
     def _weighted(self) -> Float[Array, "T d d"]:
         """The covariance that the states are smoothed with."""
-        return self.effective / self.weights[..., None, None]
+        if self._used is not None:
+            return self._used
+        return weighed(self.effective, self.weights)
 
     @property
-    def outliers(self) -> Bool[Array, " T"]:
-        """The steps whose weight is below one third."""
+    def outliers(self) -> Bool[Array, "T *d"]:
+        """The steps, or entries, whose weight is below one third."""
         return self.weights < OUTLIER_WEIGHT
 
     def interval(self, level: float = 0.9) -> tuple[Float[Array, "T d"], Float[Array, "T d"]]:
@@ -78,8 +92,18 @@ class NoisePosterior(eqx.Module):
 
     def __repr__(self) -> str:
         kind = "fixed" if self.dof is None else "inverse Wishart"
-        tails = "" if self.tail_dof is None else ", heavy tails"
-        return f"NoisePosterior({kind}{tails}, mean of shape {jnp.shape(self.mean)})"
+        concrete = eqx.is_array(self.mean) and not is_traced(self) and self.mean.ndim == 3
+        summary = f"\n  {self._summary()}" if concrete else ""
+        return f"NoisePosterior({kind}, mean of shape {np.shape(self.mean)}{summary})"
+
+    def _summary(self) -> str:
+        if not len(self.mean):
+            return "no transitions"
+        variances = np.median(np.diagonal(np.asarray(self.mean), axis1=1, axis2=2), axis=0)
+        shown = ", ".join(f"{v:.3g}" for v in variances[:6]) + ", …" * (len(variances) > 6)
+        if self.tail_dof is not None:
+            shown += f"; tail dof {self.tail_dof:.3g}, {self.outliers.sum()} outliers"
+        return f"median variances {shown}"
 
 
 def _mean_divisor(dof: Array, d: int) -> Array:
@@ -99,4 +123,4 @@ def _gamma_quantile(shape: Array, p: float) -> Array:
     # For a large shape the guess is the more accurate, as `gammainc` loses digits.
     exact = shape > jnp.finfo(shape.dtype).eps ** -0.35
     shape = jnp.where(exact, 1, shape)
-    return jnp.where(exact, guess, lax.fori_loop(0, 8, refine, jnp.where(exact, 1, guess)))
+    return jnp.where(exact, guess, loops.fori_loop(8, refine, jnp.where(exact, 1, guess)))

@@ -1,19 +1,23 @@
 """Heavy tails around another noise model."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import logit
+from jax.scipy.special import gammaln, logit
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import _checks as checks
-from .base import Evidence, NoiseModel
+from .._algebra import diagonal, outer
+from .._domains import Domain
+from .base import NoiseModel
+from .evidence import Evidence
 from .known import as_noise_model
-from .posterior import NoisePosterior
+from .posterior import OUTLIER_WEIGHT, NoisePosterior, weighed
+from .wrapper import Wrapper
 
 LEAST_DOF = 3.0
 """A learned dof stays above this. Heavier tails would let the scale collapse."""
@@ -26,11 +30,11 @@ GROSS_WEIGHT = 0.005
 
 class _State(NamedTuple):
     inner: Any
-    weights: Float[Array, " T"]
+    weights: Float[Array, "T *d"]
     tail: Float[Array, ""] | None  # logit(LEAST_DOF / dof), where the dof is learned
 
 
-class StudentT(NoiseModel):
+class StudentT(Wrapper):
     """Heavy tails: outliers when it is R, and sudden manoeuvres when it is Q.
 
     Each step's covariance is divided by a learned weight, which is small for an outlier.
@@ -38,53 +42,66 @@ class StudentT(NoiseModel):
     Args:
         noise: The model of the scale matrix, or a known one.
         dof: The degrees of freedom. Learned if None, which costs little on Gaussian noise.
+        per_sensor: Give each entry its own weight, so that one bad sensor does not discard the
+            row. This is exact for a diagonal scale matrix.
     """
 
-    noise: NoiseModel
     dof: Float[Array, ""] | None
+    per_sensor: bool = eqx.field(static=True)
 
-    def __init__(self, noise: NoiseModel | ArrayLike, dof: ArrayLike | None = None) -> None:
+    def __init__(
+        self,
+        noise: NoiseModel | ArrayLike,
+        dof: ArrayLike | None = None,
+        *,
+        per_sensor: bool = False,
+    ) -> None:
         if isinstance(noise, StudentT):
             raise TypeError("noise already has heavy tails. Use one StudentT.")
         self.noise = as_noise_model("noise", noise)
         self.dof = None if dof is None else checks.as_scalar("dof", dof)
-        checks.enforce(self._rules())
+        self.per_sensor = bool(per_sensor)
 
     @property
     def discount(self) -> Float[Array, ""]:
         """The discount of the model inside."""
         return self.noise.discount  # type: ignore[attr-defined]
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.noise.shape
-
-    def _rules(self) -> Iterator[checks.Rule]:
-        yield from self.noise._rules()
-        if self.dof is not None:
-            yield checks.above("dof", self.dof, 0)
+    def domains(self) -> Mapping[str, Domain]:
+        return {"dof": Domain.above(0)}
 
     def _current_dof(self, state: _State) -> Array:
-        return _dof_of(state.tail) if self.dof is None else self.dof
+        return dof_of(state.tail) if self.dof is None else self.dof
 
-    def _initial(self, steps: int) -> _State:
-        dtype = jax.tree.leaves(self.noise)[0].dtype
-        tail = logit(jnp.asarray(LEAST_DOF / START_DOF, dtype)) if self.dof is None else None
-        return _State(self.noise._initial(steps), jnp.ones(steps, dtype), tail)
+    def init(self, steps: int) -> _State:
+        inner = self.noise.init(steps)
+        dtype = jax.eval_shape(self.noise.covariance, inner).dtype
+        tail = tail_of(jnp.asarray(START_DOF, dtype)) if self.dof is None else None
+        shape = (steps, self.shape[-1]) if self.per_sensor else steps
+        return _State(inner, jnp.ones(shape, dtype), tail)
 
-    def _covariance(self, state: _State) -> Float[Array, "T d d"]:
-        cov = self.noise._covariance(state.inner)
-        return jnp.array(cov, ndmin=3) / state.weights[:, None, None]
+    def covariance(self, state: _State) -> Float[Array, "T d d"]:
+        return weighed(self.noise.covariance(state.inner), state.weights)
+
+    def _distances(self, state: _State, evidence: Evidence) -> tuple[Array, Array]:
+        """For each weight, its noise's expected square under the scale matrix, and its size."""
+        cov = self.covariance(state)
+        observed = jnp.broadcast_to(evidence.observed, evidence.r.shape)
+        if self.per_sensor:
+            unweighted = evidence._replace(weight=jnp.ones_like(evidence.weight))
+            squares = jnp.maximum(diagonal(unweighted.moments(cov)) / diagonal(cov), 0)
+            d = observed.astype(cov.dtype)
+        else:
+            fit, freedom = evidence.fit_and_freedom(cov)
+            d = observed.sum(axis=1, dtype=cov.dtype)
+            squares = jnp.maximum(d - freedom.sum(axis=1), 0) + fit.sum(axis=1)
+        return jnp.where(d > 0, squares / state.weights, 0), d
 
     def _reweigh(
         self, state: _State, evidence: Evidence, *, learn_dof: bool
     ) -> tuple[_State, Evidence]:
         """The new weights and dof, and the evidence as the model inside sees it."""
-        fit, freedom = evidence.fit_and_freedom(self._covariance(state))
-        d = jnp.broadcast_to(evidence.observed, fit.shape).sum(axis=1, dtype=fit.dtype)
-        distance = (jnp.maximum(d - freedom.sum(axis=1), 0) + fit.sum(axis=1)) / state.weights
-        distance = jnp.where(evidence.informed, distance, 0)
-        old = state.weights
+        (distance, d), old = self._distances(state, evidence), state.weights
         if learn_dof and state.tail is not None:
             state = state._replace(tail=_improve_tail(state.tail, distance, d))
         dof = self._current_dof(state)
@@ -93,27 +110,42 @@ class StudentT(NoiseModel):
         # window. They count mostly as typical steps instead, so it must fill about half.
         own = 1 - (1 - 1 / (dof + jnp.maximum(d, 1))) / (1 + (weights / GROSS_WEIGHT) ** 2)
         share = own * weights / old
-        total = share + (1 - own)
-        factor = share / total / old
-        r, N = evidence.r * jnp.sqrt(factor)[:, None], evidence.N * factor[:, None, None]
-        return state._replace(weights=weights), Evidence(r, N, evidence.observed, total)
+        if self.per_sensor:  # at the fixed point, where `total` is 1, the two forms agree
+            total, root = evidence.weight, jnp.sqrt(own / old)
+            r, N = evidence.r * jnp.sqrt(share / old), evidence.N * outer(root, root)
+        else:
+            total = share + (1 - own)
+            factor = share / total / old
+            r, N = evidence.r * jnp.sqrt(factor)[:, None], evidence.N * factor[:, None, None]
+        return state._replace(weights=weights), evidence._replace(r=r, N=N, weight=total)
 
-    def _schedule(self, informed: Bool[Array, " T"]) -> Any:
-        return self.noise._schedule(informed)
-
-    def _update(self, state: _State, evidence: Evidence, schedule: Any) -> _State:
+    def update(self, state: _State, evidence: Evidence) -> _State:
         state, evidence = self._reweigh(state, evidence, learn_dof=True)
-        return state._replace(inner=self.noise._update(state.inner, evidence, schedule))
+        return state._replace(inner=self.noise.update(state.inner, evidence))
 
-    def _posterior(self, state: _State, schedule: Any) -> NoisePosterior:
-        inner = self.noise._posterior(state.inner, schedule)
+    def posterior(self, state: _State, evidence: Evidence) -> NoisePosterior:
+        _, evidence = self._reweigh(state, evidence, learn_dof=False)
+        inner = self.noise.posterior(state.inner, evidence)
         return dataclasses.replace(inner, weights=state.weights, tail_dof=self._current_dof(state))
 
-    def _encode(self, state: _State) -> _State:
-        return _State(self.noise._encode(state.inner), jnp.log(state.weights)[None], state.tail)
+    def encode(self, state: _State) -> _State:
+        return _State(self.noise.encode(state.inner), jnp.log(state.weights), state.tail)
 
-    def _decode(self, encoded: _State) -> _State:
-        return _State(self.noise._decode(encoded.inner), jnp.exp(encoded.weights[0]), encoded.tail)
+    def decode(self, encoded: _State) -> _State:
+        return _State(self.noise.decode(encoded.inner), jnp.exp(encoded.weights), encoded.tail)
+
+    def _relevant(self, encoded: _State, informed: Bool[Array, " T"]) -> _State:
+        tail = None if encoded.tail is None else jnp.array(True)
+        steps = jnp.broadcast_to(informed, encoded.weights.shape[::-1]).T
+        return _State(self.noise._relevant(encoded.inner, informed), steps, tail)
+
+    def _final(self, state: _State, evidence: Evidence) -> Float[Array, "T d d"]:
+        return self.covariance(state)
+
+    def _suspect(self, state: _State, excess: Float[Array, "T d"]) -> _State:
+        variance = diagonal(jnp.array(self.noise.covariance(state.inner), ndmin=3))
+        excess = excess / variance if self.per_sensor else jnp.max(excess / variance, axis=1)
+        return state._replace(weights=1 / (1 + excess))
 
     def _collapsed(self, encoded: _State) -> Bool[Array, ""]:
         return self.noise._collapsed(encoded.inner)
@@ -125,17 +157,31 @@ class StudentT(NoiseModel):
         state, evidence = self._reweigh(state, evidence, learn_dof=False)
         return state, self.noise._propose_size(state.inner, evidence)[1]
 
+    def _log_prior(self, state: _State) -> Float[Array, ""]:
+        return self._current_dof(state) / 2 * jnp.sum(jnp.log(state.weights) - state.weights + 1)
+
     def _resize(self, state: _State, log_size: Array | None) -> _State:
         return state._replace(inner=self.noise._resize(state.inner, log_size))
 
-    def _rescaled(self, log_size: Array | None) -> "StudentT":
-        return eqx.tree_at(lambda model: model.noise, self, self.noise._rescaled(log_size))
+
+class Levelled(Wrapper):
+    """Around a `StudentT`: in the last pass, all that is no outlier has the same weight.
+
+    Outliers drive the dof down, and the weights of sound measurements then vary for no reason.
+    """
+
+    def _final(self, state: _State, evidence: Evidence) -> Float[Array, "T d d"]:
+        return self.noise.covariance(state._replace(weights=levelled(state.weights)))
+
+
+def levelled(weights: Array) -> Array:
+    return jnp.minimum(weights / OUTLIER_WEIGHT, 1) ** 2
 
 
 def log_density(distance: Array, d: Array, dof: Array) -> Array:
     """The log-density of a standard d-variate t at a squared distance from its centre.
 
-    Stirling's series stands in for the gamma functions, whose difference cancels in float32.
+    For a large dof, Stirling's series stands in for the gamma functions, whose difference cancels.
     """
     x, a = dof / 2, d / 2
 
@@ -143,21 +189,30 @@ def log_density(distance: Array, d: Array, dof: Array) -> Array:
         return 1 / (12 * x) - 1 / (360 * x**3)
 
     constant = (x + a - 0.5) * jnp.log1p(a / x) - a + remainder(x + a) - remainder(x)
+    constant = jnp.where(x < 10, gammaln(x + a) - gammaln(x) - a * jnp.log(x), constant)
     return constant - a * jnp.log(2 * jnp.pi) - (x + a) * jnp.log1p(distance / dof)
 
 
-def _dof_of(tail: Any) -> Array:
+def tail_of(dof: Array) -> Array:
+    return logit(LEAST_DOF / dof)
+
+
+def dof_of(tail: Any) -> Array:
     return LEAST_DOF * (1 + jnp.exp(-tail))
 
 
-def _improve_tail(tail: Array, distance: Float[Array, " T"], d: Float[Array, " T"]) -> Array:
+def _improve_tail(tail: Array, distance: Array, d: Array) -> Array:
     """A Fisher scoring step towards the posterior mode, under a flat prior on 1 / dof."""
+    slope, information = tail_score(tail, distance, d)
+    return tail + jnp.tanh((slope + 1 - 2 * jax.nn.sigmoid(tail)) / (information + 1))
 
-    def log_posterior(tail: Array) -> Array:
-        prior = jax.nn.log_sigmoid(tail) + jax.nn.log_sigmoid(-tail)
-        return log_density(distance, d, _dof_of(tail)).sum() + prior
 
-    _, slope = jax.jvp(log_posterior, (tail,), (jnp.ones_like(tail),))
-    dof, share = _dof_of(tail), jax.nn.sigmoid(tail)
-    information = jnp.sum(d * (d + 6) / 2 / (1 + (d + 2) / dof)) * ((1 - share) / dof) ** 2
-    return tail + jnp.tanh(slope / (information + 1))
+def tail_score(tail: Array, distance: Array, d: Array) -> tuple[Array, Array]:
+    """The slope of the log-likelihood in `tail`, and its information."""
+
+    def log_likelihood(tail: Array) -> Array:
+        return log_density(distance, d, dof_of(tail)).sum()
+
+    _, slope = jax.jvp(log_likelihood, (tail,), (jnp.ones_like(tail),))
+    dof, share = dof_of(tail), jax.nn.sigmoid(tail)
+    return slope, jnp.sum(d * (d + 6) / 2 / (1 + (d + 2) / dof)) * ((1 - share) / dof) ** 2

@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jax import lax
 
+from .. import _loops as loops
+from .._batch.devices import gather, in_chunks
+from .._fit.problem import Pair, State, bind
+from .._fit.sweep import sweep
+from .._model.model import Model
 from .._noise.beta_bartlett import BetaBartlett
 from .._noise.drifting import Drifting
 from .._noise.point_estimate import PointEstimate
-from .._smoother.devices import chunk_size_for, gather, in_chunks
-from .._smoother.model import Model
-from .._smoother.sweep import Pair, bind, sweep
 from .runner import run_key, run_study
 from .scores import Study, markdown_table, mean_and_spread
 from .simulate import draw, noise_roots
@@ -113,8 +114,8 @@ def sweep_by_sweep(scenario: Scenario, name: str, runs: int, seed: int) -> Pair:
     """A smoother's estimates of constant Q and R after each sweep, as (runs, sweeps, d, d)."""
     common = scenario.truth, noise_roots(scenario.truth, scenario.steps), scenario.smoothers[name]
     own, shared = eqx.partition((common, np.arange(runs)), (False, True))
-    size = chunk_size_for(runs, scenario.steps * Q0.size)
-    return gather(in_chunks(_tracer(scenario.steps, seed), shared, own, size), runs)
+    entries = scenario.steps * Q0.size
+    return gather(in_chunks(_tracer(scenario.steps, seed), shared, own, entries), runs)
 
 
 def _tracer(steps: int, seed: int) -> Callable[[tuple], Pair]:
@@ -122,11 +123,11 @@ def _tracer(steps: int, seed: int) -> Callable[[tuple], Pair]:
         (truth, roots, model), number = inputs
         problem = bind(model, draw(steps, truth, roots, run_key(seed, number))[1])
 
-        def advance(state: Pair, _: None) -> tuple[Pair, Pair]:
+        def advance(state: State, _: None) -> tuple[State, Pair]:
             state = sweep(problem, state)
-            Q, R = problem.noises.each("_posterior", state, problem.schedules)
+            Q, R = problem.posteriors(state, problem.evidence(problem.given(state)))
             return state, Pair(Q.mean[0], R.mean[0])
 
-        return lax.scan(advance, problem.initial(), length=SWEEPS)[1]
+        return loops.scan(advance, problem.initial(), length=SWEEPS)[1]
 
     return trace

@@ -1,9 +1,7 @@
 """Running a study on every device of every host."""
 
 import functools
-import json
 import os
-import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,17 +10,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.multihost_utils import process_allgather
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import _checks as checks
+from .._batch.devices import in_chunks
+from .._fit.smooth import MAX_ITERATIONS, Limits, accept, kernel
+from .._model.model import Model
 from .._progress import progress_bar
-from .._smoother.devices import chunk_size_for, in_chunks
-from .._smoother.model import Model
-from .._smoother.smooth import MAX_ITERATIONS, Limits, accept, kernel
+from .hosts import agree_among_hosts, share_scores
 from .scores import MEASURES, Study, score
 from .simulate import draw, noise_roots
-from .store import Store, fingerprint
+from .store import Store, fingerprint, variables_read
 
 Smoother = Model | Callable[[Array], Model]
 
@@ -69,7 +67,9 @@ def run_study(
         model = smoother(y) if callable(smoother) else smoother
         accept(model, y)
         settings |= fingerprint(name, model) | {f"{name}.iterations": str(counts.get(name))}
-    _agree_among_hosts(settings | {"runs": str(runs), "order": str(names)})
+        if callable(smoother):
+            settings |= variables_read(name, smoother)
+    agree_among_hosts(settings | {"runs": str(runs), "order": str(names)})
 
     scores = np.zeros((runs, len(names), len(MEASURES)), y.dtype)
     host, hosts = jax.process_index(), jax.process_count()
@@ -81,19 +81,22 @@ def run_study(
         pending = np.setdiff1d(pending, numbers)
 
     if len(pending):
+        if folder:
+            folder.check_can_grow()
         builders = tuple(s if callable(s) else None for s in smoothers.values())
         models = [None if callable(s) else s for s in smoothers.values()]
-        run = _one_run(steps, seed, builders, tuple(map(counts.get, names)))
-        size = chunk_size_for(len(pending), steps * truth.P0.size, chunk_size)
+        # A builder may read anything, so a program that holds one is not kept.
+        make = _one_run.__wrapped__ if any(builders) else _one_run
+        run = make(steps, seed, builders, tuple(map(counts.get, names)))
         own, shared = eqx.partition(((truth, roots, models), pending), (False, True))
         with progress_bar(len(mine), "run", progress, initial=len(mine) - len(pending)) as bar:
-            for rows, values in in_chunks(run, shared, own, size):
+            for rows, values in in_chunks(run, shared, own, steps * truth.P0.size, chunk_size):
                 scores[pending[rows]] = values
                 if folder:
                     folder.add(pending[rows], values)
                 bar.update(len(values))
     if hosts > 1:
-        scores = np.asarray(process_allgather(scores))[np.arange(runs) % hosts, np.arange(runs)]
+        scores = share_scores(scores)
     return Study(names, scores)
 
 
@@ -115,11 +118,3 @@ def _one_run(steps: int, seed: int, builders: tuple, counts: tuple) -> Callable[
         return jnp.stack(rows)
 
     return run
-
-
-def _agree_among_hosts(settings: dict[str, str]) -> None:
-    if jax.process_count() == 1:
-        return
-    checksums = process_allgather(np.uint32(zlib.crc32(json.dumps(settings).encode())))
-    if len(np.unique(checksums)) > 1:
-        raise ValueError("The hosts were given different studies. Start the same one on each.")

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._fit.posterior import Posterior, Status
+from .._kalman.curves import wrap
+from .._model.model import Model
 from .._noise.known import Known
-from .._smoother.model import Model
-from .._smoother.posterior import Posterior, Status
 from .simulate import known_covariances
 
 MEASURES = ("rmse", "E_R", "E_Q", "iterations", "status")
@@ -21,7 +22,7 @@ def score(
     """One run's `MEASURES`. The RMSE is that of C x + d, so the states may differ in kind."""
     actual, _ = truth._measure(x, jnp.zeros((*x.shape, x.shape[1]), x.dtype))
     estimate, _ = model._measure(posterior.mean, posterior.cov)
-    rmse = jnp.sqrt(jnp.mean(jnp.sum((estimate - actual) ** 2, axis=1)))
+    rmse = jnp.sqrt(jnp.mean(jnp.sum(wrap(estimate - actual, truth.angles) ** 2, axis=1)))
     Q, R = known_covariances(truth)
     # Under another gain Q has another meaning, so it is compared as it enters the state.
     E_Q = _matrix_error(model.Q, _spread(model, posterior.Q.mean), _spread(truth, Q))

@@ -1,22 +1,24 @@
 """Drawing states and measurements from a model."""
 
 import functools
-from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import _checks as checks
-from .._algebra import dot, semidefinite_root, symmetrize
-from .._kalman.system import Steps
+from .._algebra import semidefinite_root, symmetrize
+from .._fit.problem import bind, cast, curves_of
+from .._fit.smooth import accept
+from .._kalman.curves import Curves, Sides
+from .._kalman.system import Steps, System
+from .._model.measurements import working_dtype
+from .._model.model import Model
+from .._noise.base import NoiseModel
 from .._noise.known import Known
 from .._noise.student_t import StudentT
-from .._smoother.measurements import working_dtype
-from .._smoother.model import Model
-from .._smoother.smooth import accept
-from .._smoother.sweep import bind
 
 
 def simulate(
@@ -24,7 +26,8 @@ def simulate(
 ) -> tuple[Float[Array, "T nx"], Float[Array, "T ny"]]:
     """Draw the states x and the measurements y of one run.
 
-    Q and R must be known: arrays, `Known`, or `StudentT` around one with a given dof.
+    Q and R must be known: arrays, `Known`, or `StudentT` around one with a given dof. So must
+    the size of a lasting error.
     """
     return draw(steps, model, noise_roots(model, steps), key)
 
@@ -32,7 +35,7 @@ def simulate(
 def known_covariances(model: Model) -> tuple[Array, Array]:
     """Q and R of a model that can be simulated; with heavy tails, their scale matrices."""
 
-    def known(name: str, noise: Any) -> Array:
+    def known(name: str, noise: NoiseModel) -> Array:
         if isinstance(noise, StudentT) and noise.dof is not None:
             noise = noise.noise
         if not isinstance(noise, Known):
@@ -47,14 +50,24 @@ def known_covariances(model: Model) -> tuple[Array, Array]:
 
 def noise_roots(model: Model, steps: int) -> tuple[Array, ...]:
     """Check the model, and factor P0, Q and R once for all runs."""
-    y = np.zeros((checks.positive_integer("steps", steps), model.C.shape[-2]), int)
+    y = np.zeros((checks.positive_integer("steps", steps), model._sensors), int)
     dtype = working_dtype(accept(model, y), model)
-    return tuple(_root(cov.astype(dtype)) for cov in (model.P0, *known_covariances(model)))
+    known_covariances(model)
+    if any(error.std is None for error in model.lasting):
+        raise TypeError("A lasting error must be known to simulate from it. Give its std.")
+    return _roots(model, jnp.zeros(y.shape, dtype))
 
 
 @jax.jit
-def _root(cov: Array) -> Array:
-    return semidefinite_root(symmetrize(cov))
+def _roots(model: Model, y: Array) -> tuple[Array, ...]:
+    system, _ = _known_system(model, y)
+    return tuple(semidefinite_root(symmetrize(S)) for S in (system.P0, *system.steps[-2:]))
+
+
+def _known_system(model: Model, y: Array) -> tuple[System, Curves]:
+    """With scale matrices in the place of heavy tails."""
+    problem = bind(eqx.tree_at(lambda m: (m.Q, m.R), model, (model.Q._core, model.R._core)), y)
+    return problem.curved(problem.initial()), curves_of(cast(model, y.dtype)).padded()
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -63,22 +76,26 @@ def draw(
 ) -> tuple[Array, Array]:
     dtype = roots[0].dtype
     # Bound to zeros, the system's y is minus the offset d.
-    system = bind(model, jnp.zeros((steps, model.C.shape[-2]), dtype)).system
+    system, curves = _known_system(model, jnp.zeros((steps, model._sensors), dtype))
 
-    def noise(root: Array, count: int, dof: Array | None, key: PRNGKeyArray) -> Array:
+    def noise(root: Array, count: int, given: NoiseModel | None, key: PRNGKeyArray) -> Array:
         normal_key, tail_key = jax.random.split(key)
         z = jax.random.normal(normal_key, (count, root.shape[-1]), dtype)
-        w = (jnp.array(root, ndmin=3) * z[:, None, :]).sum(axis=-1)
-        if dof is None:
+        w = (jnp.array(root, ndmin=3)[:count] * z[:, None, :]).sum(axis=-1)
+        if not isinstance(given, StudentT) or given.dof is None:
             return w
-        dof = dof.astype(dtype)
-        return w * jnp.sqrt(dof / jax.random.chisquare(tail_key, dof, (count, 1), dtype))
+        dof, width = given.dof.astype(dtype), given.shape[-1] if given.per_sensor else 1
+        factor = jnp.sqrt(dof / jax.random.chisquare(tail_key, dof, (count, width), dtype))
+        return w.at[:, : given.shape[-1]].multiply(factor)  # lasting errors stay Gaussian
 
-    dofs = None, getattr(model.Q, "dof", None), getattr(model.R, "dof", None)
-    start, w, v = map(noise, roots, (1, steps - 1, steps), dofs, jax.random.split(key, 3))
+    models = None, model.Q, model.R
+    start, w, v = map(noise, roots, (1, steps - 1, steps), models, jax.random.split(key, 3))
 
-    def advance(x: Array, step: Steps, noises: tuple[Array, Array]) -> tuple[Array, tuple]:
-        w, v = noises
-        return step.propagate(x) + step.into_state(w), (x, dot(step.C, x) - step.y + v)
+    def advance(x: Array, step: Steps, own: tuple[Array, Array, Sides]) -> tuple[Array, tuple]:
+        w, v, inputs = own
+        following = step.propagate(x) + curves.move(inputs, x) + step.into_state(w)
+        return following, (x, curves.wrap(curves.measure(step, inputs, x) - step.y + v))
 
-    return system.scan(advance, system.m0 + start[0], (jnp.pad(w, ((0, 1), (0, 0))), v))[1]
+    own = jnp.pad(w, ((0, 1), (0, 0))), v, curves.inputs
+    _, (x, y) = system.scan(advance, system.m0 + start[0], own)
+    return x[:, : len(model.m0)], y

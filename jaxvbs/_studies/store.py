@@ -1,21 +1,34 @@
 """A study's finished runs on disk. `docs/studies.md` states the format."""
 
+import functools
 import hashlib
+import inspect
 import json
-from collections.abc import Iterator
+import numbers
+import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from .._atomic import atomic_write
+from .._checks import is_traced
+from .._domains import is_set
+from .._kalman.curves import evaluate
+from .._model.model import Model
+from .._ready.account import Findings
 from .scores import MEASURES
 
-VERSION = 1
+VERSION = 2
+
+_READS = " reads "
+_READY = "KinematicModel"
 
 
 def fingerprint(name: str, part: Any) -> dict[str, str]:
@@ -23,9 +36,20 @@ def fingerprint(name: str, part: Any) -> dict[str, str]:
     if isinstance(part, eqx.Module):
         entries = {name: type(part).__name__}
         for field, value in vars(part).items():
-            if value is not None:
+            if is_set(value) and not isinstance(value, Findings):
                 entries |= fingerprint(f"{name}.{field}", value)
-        return entries
+        return entries | (_probes(name, part) if isinstance(part, Model) else {})
+    if isinstance(part, tuple) and all(isinstance(item, eqx.Module) for item in part):
+        return {
+            k: v
+            for i, item in enumerate(part)
+            for k, v in fingerprint(f"{name}[{i}]", item).items()
+        }
+    if callable(part):
+        return variables_read(name, part)
+    if isinstance(part, dict | list | tuple) and any(map(eqx.is_array, jax.tree.leaves(part))):
+        items = part.items() if isinstance(part, dict) else enumerate(part)
+        return {k: v for i, item in items for k, v in fingerprint(f"{name}[{i}]", item).items()}
     if not isinstance(part, jax.Array | np.ndarray):
         return {name: str(getattr(part, "blocks", "")) + repr(part)}
     # Single precision, because machines round the last digits of a double differently.
@@ -35,11 +59,58 @@ def fingerprint(name: str, part: Any) -> dict[str, str]:
     return {name: f"{values.shape} array {hashlib.sha256(values.tobytes()).hexdigest()[:12]}"}
 
 
+def _probes(name: str, model: Model) -> dict[str, str]:
+    """A function is known by its values, as its code changes with the version of Python."""
+    offsets = np.sin(np.outer([1, 2, 3], 1 + np.arange(len(model.m0))))
+    states = np.asarray(model.m0) + offsets * (1 + np.sqrt(np.diag(model.P0)))
+    entries = {}
+    for side, inputs in (("A", model.A_inputs), ("C", model.C_inputs)):
+        if callable(f := getattr(model, side)):
+            first = jax.tree.map(lambda leaf: leaf[:1].sum(axis=0), inputs)
+            values = np.ravel([evaluate(f, jnp.asarray(x), first) for x in states])
+            entries[f"{name}.{side} at three states"] = " ".join(f"{v:.5g}" for v in values)
+    return entries
+
+
+def variables_read(name: str, build: Callable[..., Any], depth: int = 3) -> dict[str, str]:
+    """The plain values that a builder of models reads: globals, closures and bound arguments.
+
+    The model of the first run may not show them, as one may matter to a few runs only.
+    """
+    values: dict[str, Any] = {}
+    if isinstance(build, functools.partial):
+        values = {f"argument {i}": value for i, value in enumerate(build.args)} | build.keywords
+        values["function"] = build.func
+    elif inspect.isfunction(build) and not build.__module__.startswith(("jax", "numpy")):
+        values = {k: v for k, v in build.__globals__.items() if k in _names_in(build.__code__)}
+        values |= inspect.getclosurevars(build).nonlocals
+    entries: dict[str, str] = {}
+    for key, value in sorted(values.items()):
+        if callable(value) and not isinstance(value, eqx.Module):
+            entries |= variables_read(name, value, depth - 1) if depth else {}
+        elif all(map(_is_plain, jax.tree.leaves(value))):
+            for path, leaf in jax.tree.leaves_with_path(value):
+                entries |= fingerprint(f"{name}{_READS}{key}{jax.tree_util.keystr(path)}", leaf)
+    return entries
+
+
+def _names_in(code: Any) -> set[str]:
+    inner = (_names_in(constant) for constant in code.co_consts if inspect.iscode(constant))
+    return set(code.co_names).union(*inner)
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, jax.Array | np.ndarray):
+        return not is_traced(value) and jnp.issubdtype(value.dtype, jnp.number)
+    return isinstance(value, str | numbers.Real)
+
+
 class Store:
     """A folder of one study's chunks, which refuses any other study."""
 
     def __init__(self, folder: Path, settings: dict[str, str], smoothers: tuple[str, ...]) -> None:
         self.folder, self.smoothers = folder, smoothers
+        self._outdated: list[str] = []
         path = folder / "study.json"
         if path.exists():
             self._compare(path, settings)
@@ -57,6 +128,9 @@ class Store:
         except (ValueError, KeyError, TypeError):
             raise ValueError(f"{path} is not a jaxvbs study. Use another folder.") from None
         _check_version(path, version)
+        if version == 1:
+            self._outdated = [name for name in self.smoothers if before.get(name) == _READY]
+            before, settings = (_as_version_1(s, self._outdated) for s in (before, settings))
         differences = [
             f"{key} was {before.get(key, 'absent')} and is now {settings.get(key, 'absent')}"
             for key in before | settings
@@ -67,6 +141,16 @@ class Store:
             raise ValueError(
                 f"{self.folder} holds a study with other settings: {'; '.join(differences[:4])}"
                 f"{more}. Restore them, or use another folder."
+            )
+
+    def check_can_grow(self) -> None:
+        if self._outdated:
+            warnings.warn(
+                f"The stored runs of {', '.join(self._outdated)} were made by an earlier version "
+                "of the ready models, and new runs will differ a little. For runs of one version, "
+                "use another folder.",
+                UserWarning,
+                stacklevel=3,
             )
 
     def chunks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -90,8 +174,24 @@ class Store:
             np.savez(file, version=VERSION, run=runs, smoothers=self.smoothers, **measures)
 
 
+def _as_version_1(settings: dict[str, str], ready: list[str]) -> dict[str, str]:
+    """The settings that version 1 has too, and that mean the same in it.
+
+    It knew no variables, and its ready models took other priors and noises from the data.
+    """
+    derived = ("m0", "P0", "Q.nominal", "R.noise.nominal", "times", "clock", "guarded")
+    changed = tuple(f"{name}.{field}" for name in ready for field in derived)
+    unset = {(f"{name}.smoothness", "1.0") for name in ready}
+    return {
+        key: value
+        for key, value in settings.items()
+        if _READS not in key and not key.startswith(changed) and (key, value) not in unset
+    }
+
+
 def _check_version(path: Path, version: Any) -> None:
-    if version != VERSION:
+    if version not in (1, VERSION):
         raise ValueError(
-            f"{path} has format version {version}, and this jaxvbs reads {VERSION}. Upgrade jaxvbs."
+            f"{path} has format version {version}, and this jaxvbs reads up to {VERSION}. "
+            "Upgrade jaxvbs."
         )

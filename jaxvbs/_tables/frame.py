@@ -8,12 +8,20 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from .._smoother.model import Model
-from .._smoother.ready import constant_velocity
-from .._smoother.times import as_times
-from .names import find_column, time_columns, value_columns
-from .summary import summarise
-from .track import Track, merged
+from .._fit.posterior import Status, describe
+from .._model.lasting import Lasting
+from .._model.model import Model
+from .._model.times import as_dates, as_times, dated_index
+from .._ready.builders import auto
+from .fitting import Recipe
+from .job import Smoothed, smooth_all
+from .names import choose_clock, find_column, quality_of, time_columns, value_columns
+from .output import merged
+from .splitting import tracks_in
+from .summary import as_text, listed, summarise
+from .table import Choices, table_of
+
+_ROW_NUMBER = "the row number"
 
 
 def smooth_table(
@@ -21,8 +29,15 @@ def smooth_table(
     *,
     time: Hashable | None = None,
     columns: Sequence[Hashable] | None = None,
-    model: Callable[..., Model] = constant_velocity,
+    model: Callable[..., Model] = auto,
     tune: bool = False,
+    accuracy: Hashable | Sequence[Hashable] | None = None,
+    lasting: Lasting = None,
+    smoothness: float = 1.0,
+    by: Hashable | Sequence[Hashable] | None = None,
+    angles: Hashable | Sequence[Hashable] | None = None,
+    missing: float | Sequence[float] = (),
+    progress: bool | None = None,
 ) -> pd.DataFrame:
     """Smooth the columns of a table, as the command smooths a file.
 
@@ -32,12 +47,22 @@ def smooth_table(
 
     Args:
         data: The measurements. NaN means missing.
-        time: The column of times. By default an index of dates, a column that is named like a
-            time or holds dates, a numeric index of floats or named like a time, or the row number.
+        time: The column of times, or a level of the index. By default an index of dates, a column
+            that holds dates or is named like a time, a numeric index of floats or named like a
+            time, or the row number.
         columns: What to smooth. By default latitude and longitude, or x, y and z, or else every
             numeric column.
-        model: `local_level`, `constant_velocity` or `constant_acceleration`.
+        model: `auto`, or a ready model such as `constant_velocity`.
         tune: Whether to tune the discounts first.
+        accuracy: The column that states each row's accuracy, or a list with one for each smoothed
+            column. Only its ratios count. By default a column named like an accuracy, an HDOP or
+            a likelihood; `[]` for none.
+        lasting, smoothness: As in `auto`. For latitude and longitude, sizes are in metres.
+        by: The columns, or levels of the index, that tell tracks apart. Each is smoothed on its
+            own. One that cannot be is left as it was measured, with a warning.
+        angles: Columns that wrap, besides those named like a heading.
+        missing: Numbers that mean missing, besides the plain codes such as -999.
+        progress: Whether to show a progress bar for many series. By default only on long runs.
     """
     if isinstance(data, pd.Series):
         data = data.to_frame("value" if data.name is None else data.name)
@@ -45,33 +70,82 @@ def smooth_table(
     if not isinstance(data, pd.DataFrame):
         raise TypeError(f"data must be a DataFrame or Series, but is {type(data).__name__}.")
     names = list(data.columns)
-    columns = [] if columns is None else [columns] if isinstance(columns, str) else columns
-    chosen = [find_column(names, column) for column in columns]
-    clock = _choose_clock(data, chosen) if time is None else data.iloc[:, find_column(names, time)]
+    chosen, stated, turning = (_positions(names, wanted) for wanted in (columns, accuracy, angles))
+    keys = pd.DataFrame({k: _named(data, n) for k, n in enumerate(_listed(by, names))})
+    taken = stated + [find_column(names, n) for n in _listed(by, names) if not _is_level(data, n)]
+    clock = _choose_clock(data, chosen + taken) if time is None else as_dates(_named(data, time))
     numeric = [i for i, kind in enumerate(data.dtypes) if kind.kind in "iuf"]
-    chosen = chosen or [i for i in value_columns(names, numeric) if names[i] != clock.name]
+    values = value_columns(names, numeric, dated=clock.dtype.kind in "mM")
+    chosen = chosen or [i for i in values if names[i] != clock.name and i not in taken]
     if not chosen:
         raise ValueError("data has no numeric column to smooth. Name one with columns=.")
-    values = np.stack([_numbers(data.iloc[:, index]) for index in chosen], axis=1)
-    track = Track([names[i] for i in chosen], values, _seconds(clock), model, tuned=tune)
-    if not track.posterior.converged:
-        warnings.warn("The noise estimates did not converge.", RuntimeWarning, stacklevel=2)
-    table = merged(data, track.table(), chosen)
-    table.attrs["summary"] = summarise(track, str(clock.name or "the index"))
-    return table
+    recipe = Recipe(model, tune, lasting, smoothness)
+    hints = [i for i in numeric if quality_of(names[i]) and i not in chosen + taken]
+    hints = hints if accuracy is None and recipe.is_ready else []
+    codes = np.atleast_1d(np.asarray(missing, float)).tolist()
+    table, notes, suspicion = table_of(
+        data,
+        {i: _numbers(data.iloc[:, i]) for i in chosen + stated + hints},
+        None if clock.name == _ROW_NUMBER else _seconds(clock),
+        tracks_in(keys if keys.shape[1] else data.iloc[:, :0]),
+        Choices(chosen, stated, hints, turning, codes, recipe.is_ready, by is None),
+    )
+    if suspicion:
+        notes.append(f"{suspicion.column!r} may tell {suspicion.tracks} tracks apart: pass by=")
+        if suspicion.plain:
+            warnings.warn(f"All rows are smoothed as one, but {notes[-1]}.", RuntimeWarning, 2)
+    smoothed = smooth_all(table, recipe, progress=progress)
+    _warn(smoothed)
+    result = merged(data, smoothed.results, chosen)
+    lines = [*summarise(smoothed.kept, smoothed.digests, recipe, str(clock.name or "the index"))]
+    lines += [("Note", note) for note in notes] + [("Failed", text) for text in smoothed.failures]
+    result.attrs = data.attrs | {"summary": as_text(lines)}
+    return result
+
+
+def _warn(smoothed: Smoothed) -> None:
+    if failures := smoothed.failures:
+        more = f" So are {len(failures) - 1} more: see attrs['summary']." * (len(failures) > 1)
+        warnings.warn(failures[0] + more, RuntimeWarning, stacklevel=3)
+    unsound = [one for one in smoothed.digests if one.status != Status.CONVERGED]
+    if endings := [f"{one.label} {describe(one.status)}".strip() for one in unsound]:
+        message = f"The noise estimates did not converge to a sound fit: {listed(endings)}."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def _listed(wanted: Any, names: list[Hashable]) -> list[Hashable]:
+    if isinstance(wanted, str | int) or (isinstance(wanted, tuple) and wanted in names):
+        return [wanted]
+    return [] if wanted is None else list(wanted)
+
+
+def _positions(names: list[Hashable], wanted: Any) -> list[int]:
+    return [find_column(names, name) for name in _listed(wanted, names)]
+
+
+def _is_level(data: pd.DataFrame, name: Hashable) -> bool:
+    return name in data.index.names and name not in list(data.columns)
+
+
+def _named(data: pd.DataFrame, name: Hashable) -> pd.Index:
+    if _is_level(data, name):
+        return data.index.get_level_values(name)
+    return pd.Index(data.iloc[:, find_column(list(data.columns), name)])
 
 
 def _choose_clock(data: pd.DataFrame, taken: list[int]) -> Any:
-    index = data.index.to_timestamp() if isinstance(data.index, pd.PeriodIndex) else data.index
-    if index.dtype.kind in "mM":
+    if (index := dated_index(data.index)) is not None:
         return index
-    dated = [i for i, kind in enumerate(data.dtypes) if kind.kind in "mM"]
-    for position in [*time_columns(list(data.columns)), *dated]:
-        if position not in taken:
-            return data.iloc[:, position]
-    if index.dtype.kind == "f" or time_columns([index.name]):
-        return index
-    return pd.RangeIndex(len(data), name="the row number")
+    free = {i: as_dates(data.iloc[:, i]) for i in range(data.shape[1]) if i not in taken}
+    dated = [i for i, column in free.items() if column.dtype.kind in "mM"]
+    position = choose_clock(list(data.columns), dated, list(free), lambda i: free[i].nunique())
+    if position is not None:
+        return free[position]
+    if named := time_columns(data.index.names):
+        return data.index.get_level_values(named[0])
+    if data.index.dtype.kind == "f":
+        return data.index
+    return pd.RangeIndex(len(data), name=_ROW_NUMBER)
 
 
 def _seconds(clock: Any) -> Float[np.ndarray, " rows"]:
@@ -86,6 +160,6 @@ def _numbers(column: Any) -> Float[np.ndarray, " rows"]:
     try:
         if column.dtype.kind in "mMc":
             raise TypeError(f"its dtype is {column.dtype}")
-        return column.to_numpy(dtype=float, na_value=np.nan)
+        return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
     except (TypeError, ValueError) as error:
         raise TypeError(f"Column {column.name!r} must hold numbers: {error}.") from None

@@ -1,67 +1,168 @@
-"""A track's fit, in words."""
+"""The fit of a table, in words."""
 
-from collections.abc import Iterable, Iterator
+import collections
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from .._smoother.posterior import WHITE_ENOUGH, describe
+from .._fit.posterior import WHITE_ENOUGH, Status, describe
+from .._model.lasting import as_lasting
+from .._ready.account import account
+from .._tuning.parameters import discount_of
+from .fitting import Recipe
 from .track import Track
 
-MODELS = ("local level", "constant velocity", "constant acceleration")
 GAP = 5
 """A gap is a pause of more than so many typical time steps."""
 
 FEW_STEPS = 30
 
+BARELY = 0.03
+"""A fit passes through the data if it moves them by less than this share of their bends."""
+
+LISTED = 8
+
+Line = tuple[str, str]
+
+
+class Digest(NamedTuple):
+    """What the summary of many fits needs of each."""
+
+    label: str
+    status: int
+    rows: int
+    outliers: int
+    noise: float
+    verdict: str
+    notes: list[str]
+
+
+def digest(track: Track) -> Digest:
+    outliers = track.outliers[track.series.own]
+    counts = int(track.posterior.status), len(outliers), int(outliers.sum())
+    noise = float(np.median(_noise_std(track)))
+    return Digest(track.label, *counts, noise, _verdict(track), list(_notes(track)))
+
+
+def as_text(lines: Iterable[Line]) -> str:
+    return "\n".join(f"{topic:<10}{text}" for topic, text in lines)
+
 
 def summarise(
-    track: Track, clock: str, unit: str = "", more: Iterable[tuple[str, str]] = ()
-) -> str:
-    """`clock` names the times, `unit` is theirs if it is known, and `more` adds lines."""
-    return "\n".join(f"{topic:<10}{text}" for topic, text in [*_lines(track, clock, unit), *more])
+    kept: list[Track], digests: list[Digest], recipe: Recipe, clock: str, unit: str = ""
+) -> Iterator[Line]:
+    """`clock` names the times, and `unit` is theirs if it is known."""
+    if len(digests) == 1:
+        yield from _of_one(kept[0], recipe, clock, f" {unit}".rstrip())
+    else:
+        yield from _of_many(digests, recipe, clock)
+    yield "Drift", _drift(recipe)
+    notes = dict.fromkeys(note for one in digests for note in one.notes)
+    yield from (("Note", note) for note in list(notes)[:LISTED])
 
 
-def _lines(track: Track, clock: str, unit: str) -> Iterator[tuple[str, str]]:
-    post, unit = track.posterior, f" {unit}".rstrip()
-    in_metres = ", smoothed in metres" if track.frame.geographic else ""
-    yield "Time", f"{clock}: {len(track.rows)} rows over {np.ptp(track.times):.6g}{unit}"
-    yield "Values", f"{', '.join(map(str, track.names))}{in_metres}"
-    yield "Model", MODELS[track.model.order - 1]
+def listed(names: Sequence[Hashable]) -> str:
+    more = f" and {len(names) - LISTED} more" if len(names) > LISTED else ""
+    return ("; " if any("," in str(n) for n in names) else ", ").join(
+        map(str, names[:LISTED])
+    ) + more
 
-    if track.tuned:
-        Q, R = (getattr(noise, "discount", 1) for noise in (track.model.Q, track.model.R))
-        yield "Tuned", f"discounts: Q {Q:.4f}, R {R:.4f}"
 
-    noise = np.sqrt(np.diagonal(np.asarray(post.R.mean), axis1=1, axis2=2))
-    for name, column in zip(track.names, noise.T, strict=True):
+def _of_one(track: Track, recipe: Recipe, clock: str, unit: str) -> Iterator[Line]:
+    model, post, series = track.model, track.posterior, track.series
+    in_metres = ", smoothed in metres" if series.frame.geographic else ""
+    yield "Time", f"{clock}: {len(series.rows)} rows over {np.ptp(series.times):.6g}{unit}"
+    yield "Values", f"{', '.join(map(str, series.names))}{in_metres}"
+    dial = f", smoothness {model.smoothness:g}" if model.smoothness != 1 else ""
+    yield "Model", model.name + dial + ", with the stated accuracy" * (model.accuracy is not None)
+    if model.findings is not None:
+        for name, text in zip(series.names, account(model.findings), strict=True):
+            yield "Found", f"{name}: {text}"
+    if recipe.tuned:
+        yield "Tuned", f"discounts: Q {discount_of(model.Q):.4f}, R {discount_of(model.R):.4f}"
+
+    for name, column in zip(series.names, _noise_std(track).T, strict=True):
         spread = f"from {column.min():.3g} to {column.max():.3g}"
         yield "Noise", f"{name}: standard deviation {np.median(column):.3g} ({spread})"
-    outliers = np.count_nonzero(post.R.outliers)
-    yield "Outliers", f"{outliers} ({outliers / len(track.rows):.1%} of the rows)"
+    yield "Outliers", f"{track.outliers.sum()} ({track.outliers.mean():.1%} of the rows)"
 
-    steps = np.diff(np.unique(track.times[~np.isnan(track.y).all(axis=1)]))
+    steps = np.diff(np.unique(series.times[~np.isnan(series.y).all(axis=1)]))
     gaps = steps[steps > GAP * np.median(steps)] if len(steps) else steps
     longest = f", the longest {gaps.max():.4g}{unit}" if len(gaps) else ""
-    yield "Gaps", f"{len(gaps)}{longest}; {np.count_nonzero(np.isnan(track.y))} missing values"
+    yield "Gaps", f"{len(gaps)}{longest}; {np.count_nonzero(np.isnan(series.y))} missing values"
     yield "Fit", f"{describe(int(post.status))} after {post.iterations} sweeps"
     yield "Intervals", _verdict(track)
-    yield from (("Note", note) for note in _notes(track))
+
+
+def _of_many(digests: list[Digest], recipe: Recipe, clock: str) -> Iterator[Line]:
+    labels, statuses, rows, outliers, noises, *_ = zip(*digests, strict=True)
+    yield "Time", f"{clock}: from {min(rows)} to {max(rows)} rows in a series"
+    yield "Series", f"{len(labels)}, each smoothed on its own: {listed(labels)}"
+    yield "Model", getattr(recipe.build, "__name__", "your own") + ", tuned" * recipe.tuned
+    spread = f"from {min(noises):.3g} to {max(noises):.3g}"
+    yield "Noise", f"standard deviation {np.median(noises):.3g} ({spread} between the series)"
+    yield "Outliers", f"{sum(outliers)} ({sum(outliers) / sum(rows):.1%} of the rows)"
+    ends = collections.Counter(statuses).most_common()
+    yield "Fit", ", ".join(f"{count} {describe(status)}" for status, count in ends)
+    verdicts = collections.defaultdict(list)
+    for one in digests:
+        verdicts[one.verdict].append(one.label)
+    for verdict, own in list(verdicts.items())[:LISTED]:
+        yield "Intervals", f"{'all' if len(verdicts) == 1 else listed(own)}: {verdict}"
+
+
+def _noise_std(track: Track) -> np.ndarray:
+    return np.sqrt(np.diagonal(track.noise, axis1=1, axis2=2))
 
 
 def _verdict(track: Track) -> str:
-    if not track.posterior.converged:
+    post = track.fit.posterior
+    if post.status == Status.POOR_FIT:
+        return "do not trust them: the fit misses the data by far more than the last value would"
+    if not post.converged:
         return "do not trust them: the noise estimates did not converge"
-    if track.posterior.whiteness < WHITE_ENOUGH:
+    if kept := ", ".join(map(str, _passed_through(track))):
+        return f"do not trust them: the fit just passes through {kept}, and cannot see the error"
+    if post.whiteness < WHITE_ENOUGH:
         return "too narrow, do not trust them: the residuals are autocorrelated, not white"
-    if len(track.rows) < FEW_STEPS:
+    if np.count_nonzero(~np.isnan(track.series.y).all(axis=1)) < FEW_STEPS:
         return "rough: there are too few rows to check the fit"
+    if track.model.smoothness != 1:
+        return "rough: they hold for the smoothness that was learned"
     return "can be trusted as far as the data tell: the residuals are white"
 
 
+def _passed_through(track: Track) -> Iterator[object]:
+    for name, y, fit in zip(track.series.names, track.series.y.T, track.mean.T, strict=True):
+        seen = ~np.isnan(y)
+        moved, bends = np.abs(y - fit)[seen], np.abs(np.diff(y[seen], 2))
+        if len(bends) and np.median(moved) <= BARELY * np.median(bends):
+            yield name
+
+
+def _drift(recipe: Recipe) -> str:
+    if any(error.std is not None for error in as_lasting(recipe.lasting)):
+        return "the intervals include the slow error that was stated"
+    return (
+        "slow drift of the sensor cannot be learned from the data, and is not in the intervals; "
+        "if you know its size, state it (--slow-error, or lasting=)"
+    )
+
+
 def _notes(track: Track) -> Iterator[str]:
-    if untimed := track.row_count - len(track.rows):
+    series = track.series
+    if series.is_piece:
+        yield "a very long series is smoothed in overlapping pieces; pictures show the first ones"
+    if untimed := series.row_count - len(series.rows):
         yield f"{untimed} rows have no time, and get no result"
-    if (np.diff(track.rows) < 0).any():
-        yield "the rows are out of order: they were smoothed by time, and keep their places"
-    if np.mean(np.diff(track.times) == 0) > 0.25:
-        yield "many times repeat: if these are several tracks, smooth each on its own"
+    if (np.diff(series.rows) < 0).any():
+        yield (
+            "the rows are out of order: they were smoothed by time, and keep their places; "
+            "if the clocks went back, give --time-zone"
+        )
+    if np.mean(np.diff(series.times) == 0) > 0.25:
+        yield "many times repeat: if these are several tracks, tell them apart (--by, or by=)"
+    for index, circle in series.frame.circles.items():
+        if circle.wraps:
+            yield f"{series.names[index]} was taken as an angle that wraps at {circle.turn:.4g}"

@@ -1,93 +1,116 @@
-"""Smoothing named columns with a ready model."""
+"""The fit of one series, as columns of results."""
 
-from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
-import pandas as pd
-from jaxtyping import Float
 
-from .._smoother.posterior import States, Status
-from .._smoother.queries import interpolate
-from .._smoother.smooth import smooth
-from .._tuning.tune import tune
-from .coordinates import Columns, LocalFrame
+from .._fit.padding import trimmed
+from .._fit.posterior import States, Status
+from .._lengths import padded, rounded_up
+from .._queries.queries import interpolate
+from .coordinates import Columns
+from .fitting import Fit
+from .series import Series
 
 _DERIVATIVES = ("rate", "acceleration")
 
+LONG_GAP = 100
+"""In typical time steps: by default, new points inside a longer gap are left empty."""
+
+Results = dict[str, np.ndarray]
+"""Each has a row for each time. With a second axis, it has a column for each of the signal's."""
+
 
 class Track:
-    """The fit of some columns. Rows may come in any order; those without a time are left out.
-
+    """
     Attributes:
-        rows: The input row of each step.
-        times, y: The steps' times, and their values in local coordinates.
+        posterior: Without the padding, which `fit` has.
+        mean: The smoothed values, in local coordinates.
     """
 
-    def __init__(
-        self,
-        names: Sequence[Hashable],
-        values: Columns,
-        times: Float[np.ndarray, " rows"],
-        ready: Callable[..., Any],
-        *,
-        tuned: bool,
-    ) -> None:
-        self.names, self.row_count, self.tuned = list(names), len(values), tuned
-        self.rows = np.argsort(times, kind="stable")[: np.count_nonzero(~np.isnan(times))]
-        self.times, values = times[self.rows], values[self.rows]
-        for name, column in zip(names, values.T, strict=True):
-            if np.isnan(column).all():
-                raise ValueError(f"Column {name!r} holds no value at a known time. Leave it out.")
-            if np.isinf(column).any():
-                raise ValueError(f"Column {name!r} holds an infinity. Mark it as missing.")
-        if len(np.unique(self.times)) < 2:
-            raise ValueError("Smoothing needs rows at two or more different times.")
-        self.frame = LocalFrame(names, values)
-        self.y = self.frame.to_local(values)
-        self.model = ready(self.y, times=self.times - self.times[0])
-        if tuned:
-            self.model = tune(self.model, self.y).model
-        self.posterior = smooth(self.model, self.y)
-        if self.posterior.status == Status.NOT_FINITE:
+    def __init__(self, label: str, series: Series, fit: Fit) -> None:
+        if fit.posterior.status == Status.NOT_FINITE:
             raise ValueError("The arithmetic overflowed. Look for extreme values or times.")
+        if fit.posterior.status == Status.INVALID_INPUT:
+            raise ValueError("A value, a time or an accuracy is out of range.")
+        self.label, self.series, self.fit, self.model = label, series, fit, fit.model
+        self.posterior = trimmed(fit.posterior, len(series.y))
+        self.mean = np.asarray(self.posterior.mean, float)[:, :: self.model.order]
+        self.outliers: Any = (
+            np.asarray(self.posterior.R.outliers).reshape(len(self.mean), -1).any(axis=1)
+        )
 
-    def table(self) -> pd.DataFrame:
-        """A row for each input row. The first columns are the smoothed values."""
-        R = self.posterior.R
-        table = self._tabulate(self.posterior, np.arange(len(self.rows)))
-        table["outlier"] = pd.array(np.asarray(R.outliers), "boolean")
-        return table.set_axis(self.rows).reindex(range(self.row_count))
+    @property
+    def noise(self) -> np.ndarray:
+        """The covariance of the white noise, together with the lasting error that `auto` found."""
+        found, R = self.model.findings, np.asarray(self.posterior.R.mean, float)
+        return R if found is None else R + np.diag(np.square(found.lasting))
 
-    def table_at(self, times: Float[np.ndarray, " n"]) -> pd.DataFrame:
-        states = interpolate(self.model, self.y, self.posterior, times - self.times[0])
-        return self._tabulate(states, np.searchsorted(self.times, times, side="right") - 1)
+    def go_on_from(self, travelled: float) -> float:
+        """Count the distance from this, at its first own step. Returns that at the next piece's."""
+        frame, own = self.series.frame, self.series.own
+        assert frame.plane
+        distance = frame.plane.travelled(self.mean[:, frame.geographic])
+        self._distance = distance + (travelled - distance[own.start])
+        return self._distance[min(own.stop, len(distance) - 1)]
 
-    def _tabulate(self, states: States, steps: np.ndarray) -> pd.DataFrame:
-        order = self.model.order
-        mean, (Q, R) = np.asarray(states.mean, float), (self.posterior.Q, self.posterior.R)
-        parts = {
-            "std": _deviations(states.cov)[:, ::order],
-            **{name: mean[:, i::order] for i, name in enumerate(_DERIVATIVES[: order - 1], 1)},
-            "noise_std": _deviations(R.mean)[steps],
-            "process_std": _deviations(Q.mean)[np.minimum(steps, len(Q.mean) - 1), ::order],
+    def results(self) -> Results:
+        """For the steps that the series answers for."""
+        results = self._tabulate(self.posterior, np.arange(len(self.mean)))
+        results |= {"distance": self._distance} if self.series.frame.plane else {}
+        results["outlier"] = self.outliers
+        return {name: part[self.series.own] for name, part in results.items()}
+
+    def results_at(self, times: np.ndarray, max_gap: float | None) -> tuple[Results, int]:
+        """At new times, and the count of those that are left empty, inside long gaps."""
+        series, (model, y, posterior) = self.series, self.fit
+        wanted = padded(times - series.times[0], rounded_up(len(times)), edge=True)
+        states = interpolate(model, y, posterior, wanted)
+        states = jax.tree.map(lambda leaf: np.asarray(leaf)[: len(times)], states)
+        results = self._tabulate(states, np.searchsorted(series.times, times, side="right") - 1)
+        if plane := series.frame.plane:
+            future = np.asarray(states.mean, float)[times > series.times[-1], :: model.order]
+            path = np.vstack([self.mean, future])[:, series.frame.geographic]
+            stamps = np.append(series.times, times[times > series.times[-1]])
+            results["distance"] = self._distance[0] + np.interp(
+                times, stamps, plane.travelled(path)
+            )
+        empty = _inside_gaps(times, series.times[~np.isnan(series.y).all(axis=1)], max_gap)
+        for part in results.values():
+            part[empty] = np.nan
+        return results, int(empty.sum())
+
+    def _tabulate(self, states: States, steps: np.ndarray) -> Results:
+        order, frame = self.model.order, self.series.frame
+        mean, Q = np.asarray(states.mean, float), np.asarray(self.posterior.Q.mean)
+        turns = frame.to_true(mean[:, ::order])
+
+        def deviations(cov: Any) -> Columns:
+            return np.sqrt(np.sum((turns @ np.asarray(cov)) * turns, axis=2))
+
+        results = {
+            "value": frame.to_values(mean[:, ::order]),
+            "std": deviations(np.asarray(states.cov)[:, ::order, ::order]),
         }
-        labels = [*self.names, *(f"{name}_{part}" for part in parts for name in self.names)]
-        columns = np.hstack([self.frame.to_values(mean[:, ::order]), *parts.values()])
-        return pd.DataFrame(columns, columns=labels)
+        for i, name in enumerate(_DERIVATIVES[: order - 1], 1):
+            results[name] = (turns @ mean[:, i::order, None])[..., 0]
+        results["noise_std"] = deviations(self.noise[steps])
+        results["process_std"] = deviations(Q[np.minimum(steps, len(Q) - 1), ::order, ::order])
+        results["process_std"] *= float(self.model._unit) ** (0.5 - order)
+        if frame.plane and order > 1:
+            north, east = results["rate"][:, frame.geographic].T
+            results["speed"] = np.hypot(north, east)
+            results["course"] = np.degrees(np.arctan2(east, north)) % 360
+        return results
 
 
-def _deviations(cov: Any) -> np.ndarray:
-    return np.sqrt(np.diagonal(np.asarray(cov), axis1=1, axis2=2))
-
-
-def merged(original: pd.DataFrame, results: pd.DataFrame, positions: Sequence[int]) -> pd.DataFrame:
-    """The original with the smoothed values at `positions`, and the other results after it."""
-    table = original.copy(deep=False)
-    for source, position in enumerate(positions):
-        table.isetitem(position, results.iloc[:, source].array)
-    for label, column in results.iloc[:, len(positions) :].items():
-        while label in table.columns:  # the user's own column keeps its name
-            label = f"{label}_new"
-        table[label] = column.array
-    return table
+def _inside_gaps(times: np.ndarray, measured: np.ndarray, longest: float | None) -> np.ndarray:
+    measured = np.unique(measured)
+    if len(measured) < 2:
+        return np.zeros(len(times), bool)
+    typical = np.median(np.diff(measured))
+    after = np.clip(np.searchsorted(measured, times), 1, len(measured) - 1)
+    start, end, slack = measured[after - 1], measured[after], 1e-3 * typical
+    inside = (times > start + slack) & (times < end - slack)
+    return inside & (end - start > (LONG_GAP * typical if longest is None else longest))

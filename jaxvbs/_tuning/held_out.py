@@ -10,9 +10,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._algebra import cholesky, diagonal, fortify, restrict, solve_lower
+from .._fit.posterior import Posterior
+from .._kalman.curves import wrap
+from .._model.model import Model
 from .._noise.student_t import log_density
-from .._smoother.model import Model
-from .._smoother.posterior import Posterior
 
 FOLDS = 4
 LONG_BLOCK = 15
@@ -26,24 +27,29 @@ def choose_block(posteriors: list[Posterior]) -> int:
     return LONG_BLOCK if np.median([post.whiteness for post in posteriors]) < 1e-6 else 1
 
 
-def folds(steps: int, block: int) -> Bool[np.ndarray, "folds T"]:
-    """Which steps each fold holds out: blocks of steps, dealt to the folds in turn."""
-    return np.arange(steps) // block % FOLDS == np.arange(FOLDS)[:, None]
+def folds(seen: Bool[np.ndarray, " T"], block: int) -> Bool[np.ndarray, "folds T"]:
+    """Which rows each fold holds out: blocks of measurements, dealt to the folds in turn."""
+    block = min(block, max(1, int(seen.sum()) // (4 * FOLDS)))
+    return (np.cumsum(seen) - 1) // block % FOLDS == np.arange(FOLDS)[:, None]
 
 
 def surprise(model: Model, posterior: Posterior, y: Float[Array, "T ny"]) -> Float[Array, ""]:
     """Minus the log predictive density of the entries of y that the posterior has not seen."""
     mean, cov = model._measure(posterior.mean, posterior.cov)
+    if posterior.lasting is not None:
+        mean, cov = mean + posterior.lasting.mean, posterior.lasting._measured_cov
     unseen = ~jnp.isnan(y) & ~posterior.observed
 
     def standardise(inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         error, cov, unseen = inputs
         L = cholesky(restrict(fortify(cov), unseen))
-        return jnp.sum(solve_lower(L, error) ** 2), jnp.log(diagonal(L)).sum()
+        return solve_lower(L, error), jnp.log(diagonal(L)).sum()
 
-    error = jnp.where(unseen, jnp.nan_to_num(y) - mean, 0)
-    distance, log_root = lax.map(standardise, (error, cov + posterior.R.effective, unseen))
-    d, dof = unseen.sum(axis=1, dtype=y.dtype), posterior.R.tail_dof
+    error = jnp.where(unseen, wrap(jnp.nan_to_num(y) - mean, model.angles), 0)
+    z, log_root = lax.map(standardise, (error, cov + posterior.R.effective, unseen))
+    distance, d, dof = z**2, unseen.astype(y.dtype), posterior.R.tail_dof
+    if posterior.R.weights.ndim == 1:  # or else each sensor has its own outliers
+        distance, d = distance.sum(axis=1), d.sum(axis=1)
     if dof is None:
-        return jnp.sum(log_root + (distance + d * jnp.log(2 * jnp.pi)) / 2)
-    return jnp.sum(log_root - log_density(distance, d, dof))
+        return log_root.sum() + jnp.sum(distance + d * jnp.log(2 * jnp.pi)) / 2
+    return log_root.sum() - log_density(distance, d, dof).sum()

@@ -6,14 +6,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import logit
 from jaxtyping import Array
 
-from .._algebra import diagonal, semidefinite_root, symmetrize
-from .._noise.beta_bartlett import BetaBartlett
-from .._smoother.model import Model
-
-_COVARIANCES = ("P0", "cov", "nominal", "initial")
+from .._domains import Discount, leaf_domains
+from .._model.model import Model
+from .._noise.base import NoiseModel
 
 
 class Parameters(eqx.Module):
@@ -27,51 +24,29 @@ class Parameters(eqx.Module):
         self.model, self.steps = model, steps
         leaves, structure = jax.tree.flatten(model)
         numbered = jax.tree.unflatten(structure, range(len(leaves)))
-        chosen = jax.tree.leaves((learn or _discounts)(numbered))
+        discounts = [i for i, d in enumerate(leaf_domains(model)) if isinstance(d, Discount)]
+        chosen = discounts if learn is None else jax.tree.leaves(learn(numbered))
         if not chosen or not all(isinstance(index, int) for index in chosen):
             raise ValueError(
                 "There is nothing to tune. Use a noise model with a discount, such as Drifting, "
                 "or pick whole leaves of the model, as in learn=lambda m: (m.A, m.R.discount)."
             )
-        self.chosen = tuple(sorted(set(chosen)))
+        self.chosen = tuple(sorted({i for i in chosen if eqx.is_inexact_array(leaves[i])}))
 
     def zeros(self, dtype: Any) -> list[Array]:
         leaves = jax.tree.leaves(self.model)
         return [jnp.zeros(jnp.shape(leaves[index]), dtype) for index in self.chosen]
 
     def moved(self, offsets: list[Array]) -> Model:
-        named, structure = jax.tree.flatten_with_path(self.model)
-        leaves = [leaf for _, leaf in named]
+        leaves, structure = jax.tree.flatten(self.model)
+        domains = leaf_domains(self.model)
         for index, offset in zip(self.chosen, offsets, strict=True):
-            path, leaf = named[index]
-            leaves[index] = self._move([key.name for key in path], leaf, offset)
+            leaf = jnp.asarray(leaves[index], offset.dtype)
+            leaves[index] = domains[index]._move(leaf, offset, self.steps)
         return jax.tree.unflatten(structure, leaves)
 
-    def _move(self, path: list[str], leaf: Array, offset: Array) -> Array:
-        leaf = jnp.asarray(leaf, offset.dtype)
-        if path[-1] == "discount":
-            # A discount of 1 starts where its window is as long as the series, to feel a slope.
-            start = jnp.where(leaf == 1, 1 - 1 / (self.steps + 10), leaf)
-            return jax.nn.sigmoid(logit(start) + offset)
-        if path[-1] in ("strength", "dof"):
-            owner = self.model
-            for name in path[:-1]:
-                owner = getattr(owner, name)
-            least = owner._least_dof if isinstance(owner, BetaBartlett) else 0
-            return least + (leaf - least) * jnp.exp(offset)
-        if path[-1] in _COVARIANCES:
-            identity = jnp.broadcast_to(jnp.eye(leaf.shape[-1], dtype=leaf.dtype), leaf.shape)
-            factor = jnp.tril(offset, -1) + identity * jnp.exp(diagonal(offset))[..., None]
-            root = jnp.matmul(semidefinite_root(leaf), factor, precision="highest")
-            return symmetrize(jnp.matmul(root, root.mT, precision="highest"))
-        return leaf + offset * _stride(leaf)
 
-
-def _stride(leaf: Array) -> Array:
-    """A unit offset is a large step for a discount, so it is a tenth of a free leaf's size."""
-    size = jnp.max(jnp.abs(leaf))
-    return jnp.where(size > 0, size, 1) / 10
-
-
-def _discounts(model: Model) -> list[Any]:
-    return [getattr(noise, "discount", None) for noise in (model.Q, model.R)]
+def discount_of(noise: NoiseModel) -> float:
+    """Its first discount, or 1 if it has none."""
+    leaves = zip(jax.tree.leaves(noise), leaf_domains(noise), strict=True)
+    return next((float(leaf) for leaf, domain in leaves if isinstance(domain, Discount)), 1.0)

@@ -12,13 +12,13 @@ import optax
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks as checks
+from .._batch.batch import smooth_batch
+from .._batch.devices import devices_for, gather, in_chunks
+from .._fit.posterior import Posterior
+from .._fit.smooth import accept, smooth
+from .._model.measurements import warn_of_rounding, working_dtype
+from .._model.model import Model
 from .._noise.beta_bartlett import BetaBartlett
-from .._smoother.batch import smooth_batch
-from .._smoother.devices import chunk_size_for, gather, in_chunks
-from .._smoother.measurements import warn_of_rounding, working_dtype
-from .._smoother.model import Model
-from .._smoother.posterior import Posterior
-from .._smoother.smooth import accept, smooth
 from .descent import Objective, minimise
 from .held_out import FOLDS, choose_block, folds, surprise
 from .parameters import Parameters
@@ -65,7 +65,7 @@ def tune(
             no learning rate and stops when it has settled. Line searches are not supported.
         steps: The most evaluations of the loss and its gradient.
         iterations: As in `smooth`. `BetaBartlett` needs it.
-        block: How many steps in a row the default loss holds out. By default 1, or 15 if the
+        block: How many measurements in a row the default loss holds out. By default 1, or 15 if the
             residuals are autocorrelated, as a step's neighbours then give its error away.
         progress: Whether to show a progress bar. By default only on long runs.
     """
@@ -74,20 +74,18 @@ def tune(
         raise TypeError("tune cannot be traced. For a batch, pass y of shape (series, T, ny).")
     y = checks.as_numbers("y", y)
     batch: Any = np.stack([accept(model, series) for series in (y if y.ndim == 3 else [y])])
-    noises = [getattr(noise, "noise", noise) for noise in (model.Q, model.R)]
-    if iterations is None and any(isinstance(noise, BetaBartlett) for noise in noises):
+    if iterations is None and any(isinstance(n._core, BetaBartlett) for n in (model.Q, model.R)):
         raise ValueError("BetaBartlett collapses if run to convergence. Pass iterations=50.")
     dtype = working_dtype(batch, model)
     warn_of_rounding(batch, dtype)
     batch = batch.astype(dtype)
 
-    parameters = Parameters(model, learn, batch.shape[1])
+    parameters = Parameters(model, learn, int((~np.isnan(batch).all(axis=2)).sum(axis=1).max()))
     if loss is None:
         if block is None:
             block = choose_block([smooth(model, one, iterations=iterations) for one in batch[:5]])
-        objective = _held_out(
-            parameters, batch, iterations, checks.positive_integer("block", block)
-        )
+        block = checks.positive_integer("block", block)
+        objective = _held_out(parameters, batch, iterations, block, devices_for((model, y)))
     else:
         objective = _own_loss(parameters, batch if y.ndim == 3 else batch[0], iterations, loss)
     offsets, losses = minimise(objective, parameters.zeros(dtype), optimizer, steps, progress)
@@ -95,17 +93,18 @@ def tune(
 
 
 def _held_out(
-    parameters: Parameters, y: np.ndarray, iterations: int | None, block: int
+    parameters: Parameters, y: np.ndarray, iterations: int | None, block: int, devices: list
 ) -> Objective:
     series, length, _ = y.shape
-    held = folds(length, min(block, max(1, length // (4 * FOLDS))))
-    tasks = y.repeat(FOLDS, axis=0), np.tile(held, (series, 1))
-    size = chunk_size_for(series * FOLDS, 4 * length * parameters.model.P0.size)
-    count = max(1, int(np.sum(~np.isnan(y).all(axis=2))))
+    seen = ~np.isnan(y).all(axis=2)
+    tasks = y.repeat(FOLDS, axis=0), np.concatenate([folds(rows, block) for rows in seen])
+    entries = 4 * length * parameters.model.P0.size
+    count = max(1, int(seen.sum()))
 
     def objective(offsets: list[Array]) -> tuple[Any, list[Array]]:
         own, shared = eqx.partition((parameters, offsets, tasks), (False, False, True))
-        values, slopes = gather(in_chunks(_fold(iterations), shared, own, size), series * FOLDS)
+        chunks = in_chunks(_fold(iterations), shared, own, entries, devices=devices)
+        values, slopes = gather(chunks, series * FOLDS)
         # A fold that did not converge has no slope; the others still point the way.
         good = np.all([np.isfinite(s).reshape(len(s), -1).all(axis=1) for s in slopes], axis=0)
         share = count * float(good.mean()) or np.nan

@@ -7,14 +7,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _checks as checks
-from .devices import chunk_size_for, gather, in_chunks, on_devices
-from .measurements import warn_of_rounding, working_dtype
-from .model import Model
-from .posterior import Posterior
-from .smooth import MAX_ITERATIONS, Limits, accept, kernel
+from .._fit.posterior import Posterior
+from .._fit.sequential import divided
+from .._fit.smooth import MAX_ITERATIONS, Limits, accept, kernel
+from .._model.measurements import warn_of_rounding, working_dtype
+from .._model.model import Model
+from .devices import devices_for, gather, in_chunks
+from .shared import shares_covariances, smooth_together
 
 
 def smooth_batch(
@@ -27,7 +30,10 @@ def smooth_batch(
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> Posterior:
-    """`smooth` for many series, on every local device. Every output gains a leading axis.
+    """`smooth` for many series, on several devices. Every output gains a leading axis.
+
+    It uses the mesh that is set, or else the devices that the inputs were put on. Without either
+    it uses all local devices, or under `jit` and `grad` one.
 
     A series with bad values gets `Status.INVALID_INPUT`, and leaves the others untouched.
 
@@ -39,25 +45,44 @@ def smooth_batch(
             suits the device. Under `jit` or `grad` the batch is one chunk.
         progress: Whether to show a progress bar. By default only on long runs.
     """
-    y = _as_batch(y)
+    y, given = _as_batch(y), (model, y)
     models = _stacked(model) if isinstance(model, Sequence) else model
     one_each = isinstance(models, Model) and models.m0.ndim > 1
     if one_each and len(models.m0) != len(y):
         raise ValueError(f"There are {len(models.m0)} models, but y holds {len(y)} series.")
-    first = jax.tree.map(lambda leaf: leaf[0], models) if one_each else models
+    first = (
+        jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:], leaf.dtype), models)
+        if one_each
+        else models
+    )
     # Shapes are common to all series. Values that are not go to each one's status.
     accept(first, np.zeros(y.shape[1:]), values=not one_each)
     dtype = working_dtype(y, first)
-    y = y.reshape(*y.shape[:2], -1)
+    y = y if y.ndim == 3 else y[..., None]
     warn_of_rounding(y, dtype)
     y, limits = y.astype(dtype), Limits.checked(dtype, tol, max_iterations)
     own, shared = eqx.partition((models, y, limits), (one_each, True, False))
     if checks.is_transformed((shared, own)):
-        return on_devices(kernel(iterations), shared, own)
+        return jax.jit(divided, static_argnums=0)(kernel(iterations), shared, own)
 
-    size = chunk_size_for(len(y), y.shape[1] * first.P0.size, chunk_size)
-    chunks = in_chunks(kernel(iterations), shared, own, size)
-    return jax.device_put(gather(chunks, len(y), progress))
+    plain = not one_each and chunk_size is None and _placement(given) is None
+    if plain and jax.sharding.get_mesh().empty and shares_covariances(first, y):
+        count = 1 if iterations is None else checks.positive_integer("iterations", iterations)
+        return smooth_together(first, y, limits.tol, count)
+
+    entries, devices = y.shape[1] * first.P0.size, devices_for(given)
+    chunks = in_chunks(kernel(iterations), shared, own, entries, chunk_size, devices)
+    return jax.device_put(gather(chunks, len(y), progress), _placement(given))
+
+
+def _placement(inputs: tuple[Any, Any]) -> Any:
+    """Where the results go: where y was put, or the model, with only the series divided."""
+    for x in jax.tree.leaves(inputs[::-1]):
+        if isinstance(x, jax.Array) and x.committed:
+            if not isinstance(x.sharding, NamedSharding):
+                return x.sharding
+            return x.sharding.update(spec=PartitionSpec(*x.sharding.spec[: x is inputs[1]]))
+    return None
 
 
 def _as_batch(y: Any) -> Float[Array, "series T *ny"]:

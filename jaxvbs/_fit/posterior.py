@@ -6,14 +6,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaincc, ndtri
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int
 
 from .._algebra import diagonal
 from .._checks import is_traced
+from .._kalman.curves import Sides
+from .._kalman.filter import Moments
+from .._model.lasting import LastingError, forever
 from .._noise.posterior import NoisePosterior, tail_probability
+from .diagnostics import whiteness
 
-LAGS = 10
 WHITE_ENOUGH = 0.01
 """Residuals fail the check of the fit when `Posterior.whiteness` is below this."""
 
@@ -30,6 +33,10 @@ class Status(enum.IntEnum):
     """The arithmetic overflowed or broke down."""
     INVALID_INPUT = 4
     """A traced input broke a rule that raises on concrete ones. The outputs are NaN."""
+    POOR_FIT = 5
+    """The sweeps settled, but on states that miss the data by far more than a naive guess does."""
+    DIVERGED = 6
+    """The states of a nonlinear model were still moving by more than their spread at the end."""
 
 
 def describe(status: int) -> str:
@@ -51,6 +58,23 @@ class States(eqx.Module):
         half_width = -ndtri(jnp.asarray(tail_probability(level), self.mean.dtype)) * self.std
         return self.mean - half_width, self.mean + half_width
 
+    def __repr__(self) -> str:
+        return f"States(mean of shape {jnp.shape(self.mean)})"
+
+
+class LastingPosterior(eqx.Module):
+    """What is known of the errors that last.
+
+    Attributes:
+        mean: Their sum, in each measurement.
+        errors: Each one's size and timescale for each sensor, as stated or as learned.
+    """
+
+    mean: Float[Array, "T ny"]
+    errors: tuple[LastingError, ...]
+    _measured_cov: Float[Array, "T ny ny"]  # of C x and the errors together
+    _last: Moments  # of the last state and errors together
+
 
 class Posterior(States):
     """The states and the noise, given the measurements.
@@ -63,6 +87,7 @@ class Posterior(States):
         iterations: The count of sweeps, those of the start included.
         status: A value of `Status`.
         observed: Which entries of y were not missing.
+        lasting: The errors that last, if the model has any.
     """
 
     Q: NoisePosterior
@@ -72,6 +97,8 @@ class Posterior(States):
     status: Int[Array, ""]
     observed: Bool[Array, "T ny"]
     _residuals: Float[Array, "T ny"]
+    lasting: LastingPosterior | None = None
+    _points: Sides | None = None  # where a nonlinear model was linearised
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -87,12 +114,12 @@ class Posterior(States):
 
     @property
     def whiteness(self) -> Float[Array, ""]:
-        """The p-value of a portmanteau test that the residuals are white, over ten lags.
+        """The p-value of a portmanteau test that the residuals are white, over ten measurements.
 
         Below 0.01 the model misses something, most often autocorrelated sensor errors, and the
         intervals are too narrow.
         """
-        return _whiteness(self._residuals)
+        return whiteness(self._residuals, self.observed)
 
     def __repr__(self) -> str:
         if is_traced(self) or not all(map(eqx.is_array, jax.tree.leaves(self))):
@@ -105,40 +132,24 @@ class Posterior(States):
             return f"Posterior({' × '.join(map(str, batch))} series of {size}: {ends})"
         white = self.whiteness >= WHITE_ENOUGH
         verdict = "white" if white else "NOT white: the intervals are too narrow"
-        return (
-            f"Posterior({size}: {describe(int(self.status))} after {self.iterations} sweeps\n"
-            f"  Q: {_summary(self.Q)}\n  R: {_summary(self.R)}\n"
-            f"  log-likelihood {self.log_likelihood:.6g}, residuals {verdict})"
-        )
+        lines = [
+            f"{size}: {describe(int(self.status))} after {self.iterations} sweeps",
+            f"Q: {self.Q._summary()}",
+            f"R: {self.R._summary()}",
+            *(
+                f"lasting: {_summary(error)}"
+                for error in (self.lasting.errors if self.lasting else ())
+                if not error._absent
+            ),
+            f"log-likelihood {self.log_likelihood:.6g}, residuals {verdict}",
+        ]
+        return "Posterior({})".format("\n  ".join(lines))
 
 
-@jax.jit
-def autocorrelation(z: Float[Array, "*batch T ny"]) -> tuple[Float[Array, "lags *batch ny"], ...]:
-    """The residuals' autocorrelation, and its standard error if they are white.
-
-    The error comes from each lag's own products, so it allows for gaps and uneven variances.
-    """
-    products = [z[..., lag:, :] * z[..., :-lag, :] for lag in range(1, LAGS + 1)]
-    energy = jnp.maximum((z**2).sum(axis=-2), jnp.finfo(z.dtype).tiny)
-    sums = jnp.stack([product.sum(axis=-2) / energy for product in products])
-    return sums, jnp.stack([jnp.linalg.norm(product, axis=-2) / energy for product in products])
-
-
-@jax.jit
-def _whiteness(z: Float[Array, "*batch T ny"]) -> Float[Array, "*batch"]:
-    correlation, error = autocorrelation(z)
-    statistic = ((correlation / jnp.where(error > 0, error, 1)) ** 2).sum(axis=(0, -1))
-    terms = (error > 0).sum(axis=(0, -1), dtype=z.dtype)
-    return gammaincc(jnp.maximum(terms, 1) / 2, statistic / 2)
-
-
-def _summary(noise: NoisePosterior) -> str:
-    if not len(noise.mean):
-        return "no transitions"
-    variances = np.median(np.diagonal(np.asarray(noise.mean), axis1=1, axis2=2), axis=0)
-    shown = ", ".join(f"{v:.3g}" for v in variances[:6]) + ", …" * (len(variances) > 6)
-    if noise.tail_dof is None:
-        return f"median variances {shown}"
-    return (
-        f"median variances {shown}; tail dof {noise.tail_dof:.3g}, {noise.outliers.sum()} outliers"
+def _summary(error: LastingError) -> str:
+    timescale = np.asarray(error.timescale)
+    spans = ["ever" if t >= forever(timescale.dtype) / 2 else f"{t:.3g}" for t in timescale]
+    parts = (
+        f"{std:.3g} for {span}" for std, span in zip(np.asarray(error.std), spans, strict=True)
     )
+    return f"standard deviations {', '.join(parts)}"

@@ -4,22 +4,24 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from .. import _checks as checks
-from .._compiler import standalone
-from .._kalman.filter import likelihood
-from .._kalman.states import smooth_states
+from .._compiler import mesh_of, on_mesh_of_inputs, standalone_stored
+from .._lengths import SHARED, padded
+from .._model.measurements import as_measurements, no_infinity, warn_of_rounding, working_dtype
+from .._model.model import Model
+from .._time_axis import parallel as in_parallel
+from .conclusion import conclude
 from .drivers import Outcome, run_count, run_to_convergence
-from .measurements import as_measurements, no_infinity, warn_of_rounding, working_dtype
-from .model import Model
+from .padding import length_for, padded_model, trimmed
 from .posterior import Posterior, Status
+from .problem import bind
 from .sequential import sequential_on_cpu
-from .sweep import bind
+from .timescale import with_timescales
 
 MAX_ITERATIONS = 1000
 
@@ -38,7 +40,7 @@ class Limits(NamedTuple):
             raise ValueError(f"tol must be a finite number, zero or more, but is {tol}.")
         if not checks.is_traced(max_iterations):
             checks.positive_integer("max_iterations", max_iterations)
-        return cls(jnp.asarray(tol, dtype), jnp.asarray(max_iterations, jnp.int32))
+        return cls(checks.as_type(tol, dtype), checks.as_type(max_iterations, jnp.int32))
 
 
 Inputs = tuple[Model, Array, Limits]
@@ -51,6 +53,7 @@ def smooth(
     iterations: int | None = None,
     tol: float | None = None,
     max_iterations: int = MAX_ITERATIONS,
+    parallel: bool = False,
 ) -> Posterior:
     """Estimate the states of `model`, and its noise, from the measurements `y`.
 
@@ -66,24 +69,34 @@ def smooth(
         tol: The largest relative change of the noise, in one sweep, that counts as converged.
             By default 1e-6, or 1e-4 in float32.
         max_iterations: When to give up on convergence.
+        parallel: Use associative scans, whose depth is logarithmic in T. It is meant for one long
+            series on a GPU. On a CPU it is slower, and compiles for much longer.
     """
     y = accept(model, y)
     dtype = working_dtype(y, model)
     warn_of_rounding(y, dtype)
     limits = Limits.checked(dtype, tol, max_iterations)
-    inputs = model, jnp.asarray(y, dtype), limits
-    if checks.is_transformed(inputs):
-        return _transformable(iterations)(inputs)
+    y = jnp.asarray(y, dtype) if isinstance(y, jax.Array) else y.astype(dtype)
+    inputs: Any = model, y, limits
+    if parallel or checks.is_transformed(inputs) or mesh_of(inputs).explicit_axes:
+        return _transformable(iterations, bool(parallel))(inputs)
+    if (length := length_for(model, y, iterations)) > len(y):
+        longer: Any = padded_model(model, length - len(y)), padded(y, length), limits
+        posterior = _direct(iterations)(longer, len(y) - 1)
+        if int(posterior.status) != Status.NOT_FINITE:  # an unstable A may overflow in the padding
+            return jax.device_put(trimmed(posterior, len(y)))
+    if len(y) <= SHARED[-1]:
+        return _direct(iterations)(inputs, len(y) - 1)
     # As two programs, the sweeps free their memory before the outputs take theirs.
-    outcome = standalone(_solver(iterations))(inputs)
-    return standalone(_conclude)(outcome, limits.tol, no_infinity(inputs[1]).holds)
+    outcome = standalone_stored(_solver(iterations), str(iterations))(inputs)
+    return standalone_stored(conclude)(outcome, limits.tol)
 
 
 def accept(model: Model, y: ArrayLike, *, values: bool = True) -> Float[Array, "T ny"]:
     """Check a model's shapes and `values`, and return its measurements as (T, ny)."""
     if not isinstance(model, Model):
         raise TypeError(f"model must be a jaxvbs.Model, but is {type(model).__name__}.")
-    y = as_measurements(y, model.C.shape[-2])
+    y = as_measurements(y, model._sensors)
     model._check_shapes(len(y))
     if values and not checks.is_traced(model):
         checks.enforce(model._rules())  # `eqx.tree_at` builds a model without its checks
@@ -91,22 +104,35 @@ def accept(model: Model, y: ArrayLike, *, values: bool = True) -> Float[Array, "
 
 
 @functools.lru_cache(maxsize=None, typed=True)
-def kernel(iterations: int | None) -> Callable[[Inputs], Posterior]:
+def kernel(iterations: int | None, parallel: bool = False) -> Callable[[Inputs], Posterior]:
     """`smooth` for one series, on inputs whose shapes have been accepted."""
     solve = _solver(iterations)
 
     @jax.jit
+    @on_mesh_of_inputs
     def smooth(inputs: Inputs) -> Posterior:
         model, y, limits = inputs
         valid = checks.all_hold([*model._rules(), no_infinity(y)])
-        return _conclude(solve(inputs), limits.tol, valid)
+        with in_parallel(parallel):
+            return conclude(solve(inputs), limits.tol, valid)
 
     return smooth
 
 
 @functools.lru_cache(maxsize=None, typed=True)
-def _transformable(iterations: int | None) -> Callable[[Inputs], Posterior]:
-    return jax.jit(sequential_on_cpu(kernel(iterations)))
+def _transformable(iterations: int | None, parallel: bool) -> Callable[[Inputs], Posterior]:
+    return jax.jit(sequential_on_cpu(kernel(iterations, parallel)))
+
+
+@functools.lru_cache(maxsize=None, typed=True)
+def _direct(iterations: int | None) -> Callable[[Inputs, int], Posterior]:
+    """For values that have been checked."""
+
+    def smooth(inputs: Inputs, last: Int[Array, ""]) -> Posterior:
+        return conclude(solve(inputs), inputs[2].tol, last=last)
+
+    solve = _solver(iterations)
+    return standalone_stored(smooth, str(iterations))
 
 
 @functools.lru_cache(maxsize=None, typed=True)
@@ -116,37 +142,9 @@ def _solver(iterations: int | None) -> Callable[[Inputs], Outcome]:
 
     def solve(inputs: Inputs) -> Outcome:
         model, y, limits = inputs
+        problem = bind(with_timescales(model, y), y)
         if iterations is None:
-            return run_to_convergence(bind(model, y), *limits)
-        return run_count(bind(model, y), iterations)
+            return run_to_convergence(problem, *limits)
+        return run_count(problem, iterations)
 
     return solve
-
-
-def _conclude(outcome: Outcome, tol: Array, valid: Bool[Array, ""]) -> Posterior:
-    problem = outcome.problem
-    system = problem.given(outcome.used or outcome.learned)
-    mean, cov = smooth_states(system)
-    if problem.origin is not None:
-        mean += problem.origin
-    log_likelihood, residuals = likelihood(system)
-    Q, R = problem.noises.each("_posterior", outcome.learned, problem.schedules)
-    Q = jax.tree.map(lambda leaf: leaf[:-1] if leaf.ndim else leaf, Q)
-
-    outputs = (mean, cov, Q.mean, R.mean, log_likelihood)
-    finite = jnp.stack([jnp.isfinite(output).all() for output in outputs]).all()
-    endings = {
-        Status.INVALID_INPUT: ~valid,
-        Status.COLLAPSED: outcome.collapsed,
-        Status.NOT_FINITE: ~finite | jnp.isnan(outcome.change),
-        Status.OUT_OF_SWEEPS: outcome.change > tol,
-    }
-    status = jnp.int32(Status.CONVERGED)
-    for code, applies in reversed(endings.items()):
-        status = jnp.where(applies, jnp.int32(code), status)
-    posterior = Posterior(
-        mean, cov, Q, R, log_likelihood, outcome.sweeps, status, problem.observed.R, residuals
-    )
-    # A factor, not a selection, so that the derivatives are NaN too.
-    poison = jnp.where(valid, 1, jnp.nan).astype(mean.dtype)
-    return jax.tree.map(lambda x: x * poison if eqx.is_inexact_array(x) else x, posterior)

@@ -13,7 +13,8 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
-from .sweep import Pair, Problem
+from .. import _loops as loops
+from .problem import Pair, Problem, State, each
 
 MAX_SWEEPS = 40
 CLOSE_ENOUGH = 0.05
@@ -25,12 +26,12 @@ HOLD = 3
 
 class Start(NamedTuple):
     problem: Problem
-    state: Pair
+    state: State
     sweeps: Int[Array, ""]
 
 
 class _Search(NamedTuple):
-    state: Pair
+    state: State
     log_size: Float[Array, " sizes"]
     step: Float[Array, " sizes"]
     gain: Float[Array, " sizes"]
@@ -42,17 +43,23 @@ def find_sizes(problem: Problem, max_sweeps: Int[Array, ""]) -> Start:
     """The problem with its nominal values moved to the sizes found, and the state to go on from."""
     fixed = lax.stop_gradient(problem)
     noises, state = fixed.noises, fixed.initial()
-    log_sizes, none = noises.each("_log_size", state), jnp.zeros((), jnp.int32)
+    log_sizes = each(lambda noise, own: noise._log_size(own), noises, state)
+    none = jnp.zeros((), jnp.int32)
     if not jax.tree.leaves(log_sizes):
         return Start(problem, state, none)
     log_size, unravel = ravel_pytree(log_sizes)
-    of_process = jnp.arange(len(log_size)) < (0 if log_sizes.Q is None else len(log_sizes.Q))
+    of_process = jnp.arange(len(log_size)) < sum(map(len, jax.tree.leaves(log_sizes.Q)))
     # Noise-free data would shrink the sizes without end.
     least = 1.2 * jnp.log(jnp.finfo(log_size.dtype).eps)
 
     def improve(search: _Search) -> _Search:
-        proposals = noises.each("_propose_size", search.state, fixed.evidence(search.state))
-        state, asked = (Pair(*half) for half in zip(*proposals, strict=True))
+        system = fixed.given(search.state)
+        evidence = fixed.evidence(system)
+        proposals = each(
+            lambda noise, *own: noise._propose_size(*own), noises, search.state, evidence
+        )
+        states, asked = zip(*proposals, strict=True)
+        state = State(*states, fixed.relinearised(search.state, system))
         step = jnp.nan_to_num(ravel_pytree(asked)[0])
         held = of_process & (step > CLOSE_ENOUGH) & (search.sweeps < HOLD)
         step = jnp.where(held, 0, step)
@@ -61,7 +68,7 @@ def find_sizes(problem: Problem, max_sweeps: Int[Array, ""]) -> Start:
         log_size = jnp.maximum(search.log_size + jnp.clip(gain * step, -reach, reach), least)
         done = jnp.max(jnp.abs(log_size - search.log_size)) < CLOSE_ENOUGH
         done &= ~held.any()
-        state = noises.each("_resize", state, unravel(log_size))
+        state = _resized(noises, state, unravel(log_size))
         return _Search(state, log_size, step, gain, search.sweeps + 1, done)
 
     def unfinished(search: _Search) -> Array:
@@ -69,12 +76,15 @@ def find_sizes(problem: Problem, max_sweeps: Int[Array, ""]) -> Start:
 
     zeros = jnp.zeros_like(log_size)
     search = _Search(state, log_size, zeros, zeros + 1, none, jnp.array(False))
-    search = lax.while_loop(unfinished, improve, search)
+    search = loops.while_loop(unfinished, improve, search)
 
     # A whole power of ten is locally constant in the data, so derivatives need not see the search.
     decades = jnp.round(search.log_size / math.log(10)) * math.log(10)
-    moved = problem.noises.each("_rescaled", unravel(decades))
-    state = lax.stop_gradient(moved).each(
-        "_resize", search.state, unravel(search.log_size - decades)
-    )
+    moved = each(lambda noise, own: noise._rescaled(own), problem.noises, unravel(decades))
+    state = _resized(lax.stop_gradient(moved), search.state, unravel(search.log_size - decades))
     return Start(problem._replace(noises=moved), state, search.sweeps)
+
+
+def _resized(noises: Pair, state: State, log_sizes: Pair) -> State:
+    resized = each(lambda noise, *own: noise._resize(*own), noises, state, log_sizes)
+    return State(*resized, state.points)

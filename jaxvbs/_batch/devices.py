@@ -1,28 +1,36 @@
-"""Many series on all local devices, in chunks."""
+"""Many series, in chunks, on the user's devices or else on all."""
 
-import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 
 from .. import _checks as checks
 from .._compiler import standalone
+from .._fit.sequential import divided
 from .._progress import progress_bar
-from .sequential import each_series
 
 CPU_CHUNK = 2**21
 ACCELERATOR_CHUNK = 2**26
 """Entries of the state covariances in one device's part of a chunk. Memory grows with them."""
 
 
-def chunk_size_for(count: int, entries: int, requested: int | None = None) -> int:
-    """A multiple of the device count that splits `count` series into nearly equal chunks."""
-    devices = jax.local_device_count()
+def devices_for(inputs: Any = None) -> list[Any]:
+    """Those of the mesh that is set, or that the inputs were put on, or the default, or all."""
+    if not (mesh := jax.sharding.get_mesh()).empty:
+        return mesh.local_devices
+    placed = (x for x in jax.tree.leaves(inputs) if isinstance(x, jax.Array) and x.committed)
+    if devices := {device for x in placed for device in x.sharding.addressable_devices}:
+        return sorted(devices, key=lambda device: device.id)
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)
+
+
+def chunk_size_for(count: int, entries: int, devices: int, requested: int | None) -> int:
+    """A multiple of `devices` that splits `count` series into nearly equal chunks."""
     if requested is None:
         budget = CPU_CHUNK if jax.default_backend() == "cpu" else ACCELERATOR_CHUNK
         requested = devices * max(1, budget // entries)
@@ -30,36 +38,26 @@ def chunk_size_for(count: int, entries: int, requested: int | None = None) -> in
     return devices * math.ceil(count / chunks / devices)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def on_devices(f: Callable[[Any], Any], shared: Any, own: Any) -> Any:
-    """`each_series`, with the series divided among the local devices."""
-    count, devices = _count(own), jax.local_devices()
-    if len(devices) == 1:
-        return each_series(f, shared, own)
-    padding = -count % len(devices)
-    own = jax.tree.map(lambda leaf: jnp.concatenate([leaf, leaf[-1:].repeat(padding, 0)]), own)
-    split = PartitionSpec("series")
-    outputs = jax.shard_map(
-        functools.partial(each_series, f),
-        mesh=Mesh(np.array(devices), ("series",)),
-        in_specs=(PartitionSpec(), split),
-        out_specs=split,
-        check_vma=False,
-    )(shared, own)
-    return jax.tree.map(lambda leaf: leaf[:count], outputs)
-
-
 def in_chunks(
-    f: Callable[[Any], Any], shared: Any, own: Any, size: int
+    f: Callable[[Any], Any],
+    shared: Any,
+    own: Any,
+    entries: int,
+    chunk_size: int | None = None,
+    devices: list[Any] | None = None,
 ) -> Iterator[tuple[slice, Any]]:
-    """`on_devices`, `size` series at a time: each chunk's rows, and its results on the host."""
-    count, own = _count(own), jax.tree.map(np.asarray, own)
-    shared = jax.tree.map(np.asarray, shared)  # frees it from whichever device held it
+    """Map `f` over the series, each of so many `entries`: each chunk's rows, and its results."""
+    count = len(jax.tree.leaves(own)[0])
+    devices = (devices or devices_for((shared, own)))[:count]
+    size, mesh = chunk_size_for(count, entries, len(devices), chunk_size), Mesh(devices, "series")
+    shared, own = jax.tree.map(np.asarray, (shared, own))  # frees them from their devices
 
     def launch(start: int) -> Any:
-        # The last chunk repeats a series, so that one compiled program serves all.
-        rows = np.minimum(start + np.arange(size), count - 1)
-        return standalone(on_devices, (0,))(f, shared, jax.tree.map(lambda leaf: leaf[rows], own))
+        # The last chunk is filled with series that are skipped, so that one program serves all.
+        rows = start + np.arange(size)
+        chunk = jax.tree.map(lambda leaf: leaf[np.minimum(rows, count - 1)], own)
+        with jax.set_mesh(mesh):
+            return standalone(divided, (0,))(f, shared, chunk, rows < count)
 
     def collect(start: int, outputs: Any) -> tuple[slice, Any]:
         stop = min(start + size, count)
@@ -85,7 +83,3 @@ def gather(chunks: Iterator[tuple[slice, Any]], count: int, progress: bool | Non
                 target[rows] = leaf
             bar.update(rows.stop - rows.start)
     return whole
-
-
-def _count(own: Any) -> int:
-    return len(jax.tree.leaves(own)[0])

@@ -37,7 +37,7 @@ def no_infinity(y: Array) -> checks.Rule:
     return checks.Rule(~xp.isinf(value).any(), "y holds an infinity. Mark missing values as NaN.")
 
 
-def working_dtype(y: Array, model: Model | None = None) -> np.dtype:
+def working_dtype(y: Array | np.ndarray, model: Model | None = None) -> np.dtype:
     """The widest floating-point type among y and the model's matrices, as far as JAX allows."""
     parts = () if model is None else (model.A, model.C, model.m0, model.P0, model.Q, model.R)
     arrays = [y, *(leaf for leaf in jax.tree.leaves(parts) if np.size(leaf) > 1)]

@@ -1,0 +1,1 @@
+"""Many series, on many devices."""

@@ -1,0 +1,1 @@
+"""Fitting a model to one series. Start at `sweep.py`, the paper's Table I."""

@@ -1,0 +1,1 @@
+"""Stating a model, and accepting its measurements and times."""

@@ -1,0 +1,54 @@
+"""What the smoother tells a noise model."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._algebra import dot, outer
+from .._time_axis import each_step
+
+
+class Evidence(NamedTuple):
+    """What one pass of the smoother says about a noise w that was given the covariance Σ.
+
+    Most noise models need only `moments` and `informed`.
+
+    Attributes:
+        r, N: Given all measurements, w has mean Σ r and covariance Σ - Σ N Σ. Entries that were
+            not observed are filled in by their regression on those that were.
+        observed: Which entries were. One column stands for all, if they cannot differ.
+        weight: The factor on each step's second moment, which is 1 unless the tails are heavy.
+        schedule: What the library's own noise models work out once for all sweeps.
+    """
+
+    r: Float[Array, "*T d"]
+    N: Float[Array, "*T d d"]
+    observed: Bool[Array, "*T #d"]
+    weight: Float[Array, "*T"]
+    schedule: Any = None
+
+    @property
+    def informed(self) -> Bool[Array, "*T"]:
+        """The steps that the measurements say anything about."""
+        return self.observed.any(axis=-1)
+
+    def moments(self, cov: Float[Array, "*T d d"]) -> Float[Array, "T d d"]:
+        """Each step's weighted E[w wᵀ], given the `covariance` of this sweep; 0 if uninformed."""
+        cov = jnp.broadcast_to(cov, self.N.shape)
+        return each_step(lambda inputs: inputs[0].moment(inputs[1]), (self, cov))
+
+    def moment(self, cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
+        """`moments`, for the evidence of one step."""
+        S = cov + dot(cov, outer(self.r, self.r) - self.N, cov)
+        return jnp.where(self.informed, self.weight, 0) * S
+
+    def fit_and_freedom(
+        self, cov: Float[Array, "*T d d"]
+    ) -> tuple[Float[Array, "T d"], Float[Array, "T d"]]:
+        """For each entry, the squared smoothed noise in units of Σ, and what Σ expects of it.
+
+        The diagonal of Σ⁻¹ E[w wᵀ] is 1 + fit - freedom.
+        """
+        cov = jnp.array(cov, ndmin=3)
+        return self.r * (cov * self.r[:, None]).sum(axis=-1), (self.N * cov).sum(axis=-1)

@@ -1,0 +1,1 @@
+"""Questions to a fit: the future, the times between, and sampled paths."""

@@ -1,1 +1,0 @@
-"""The variational smoother: models, the sweep, its drivers and its result."""
