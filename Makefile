@@ -2,14 +2,29 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs benchmark
+.PHONY: demo test test-oldest test-browser claims lint docs benchmark
 
 demo: $(VENV)/.with-nothing
 	mkdir -p output
 	$(BIN)/jaxvbs smooth examples/track.csv --output output/track.csv --plot output/track.png
 
 test: $(VENV)/.with-test
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile -m "not slow"
+
+# What uses pandas, on the oldest version that pyproject.toml allows.
+test-oldest: $(VENV)/.with-test
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --target $(VENV)/oldest --no-deps \
+		$$(grep -o 'pandas>=[0-9.]*' pyproject.toml | tr '>' '=') pytz tzdata
+	PYTHONPATH=$(VENV)/oldest $(BIN)/pytest tests/test_files.py tests/test_tables.py
+
+# The HTML report in Chromium, which you install yourself.
+test-browser: $(VENV)/.with-test $(VENV)/.with-browser
+	$(BIN)/pytest tests/browser.py
+
+# The simulation studies behind the docs' claims of accuracy, and the tests that compile longest.
+claims: $(VENV)/.with-test
+	$(BIN)/pytest --numprocesses=2 --dist=loadfile tests/claims_*.py
+	$(BIN)/pytest --numprocesses=2 -m slow
 
 lint: $(VENV)/.with-test
 	$(BIN)/ruff check .
