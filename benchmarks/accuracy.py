@@ -3,6 +3,8 @@
 import numpy as np
 from common import coverage, in_dtype, main, report, rmse, simulate_runs
 from likelihood_fit import maximum_likelihood
+from scipy.stats import gmean
+from signals import suite, wandering
 
 import jaxvbs as vbs
 from jaxvbs._studies.paper import (
@@ -26,6 +28,34 @@ def smoothed(model, x, y, **options):
     """The posteriors, and their mean RMSE of position."""
     post = vbs.smooth_batch(model, y, progress=False, **options)
     return post, rmse(post.mean[..., ::2], x[..., ::2]).mean()
+
+
+def made_up(seeds=3):
+    rows = []
+    for build in (vbs.auto, vbs.constant_velocity):
+        for seed in range(seeds):
+            ratios = {}
+            for case, truth, y in suite(seed):
+                error = vbs.smooth(build(y), y).mean[:, 0] - truth
+                ratios[case] = np.linalg.norm(error) / np.linalg.norm(y - truth)
+            worst, values = max(ratios, key=ratios.get), np.array([*ratios.values()])
+            rows.append([build.__name__, seed, gmean(values), (values > 1.1).sum(), ratios[worst]])
+            rows[-1].append(", ".join(map(str, worst)))
+    header = ["model", "seed", "geometric mean", "above 1.10", "worst", "which is"]
+    report(f"RMSE over the raw data's, on {len(ratios)} made-up series", header, rows)
+
+
+def autocorrelated(runs=30):
+    intensities, rows = (1e-4, 1e-3, 1e-2, 0.1, 1), []
+    for correlation in (0, 0.5, 0.9):
+        rng, row = np.random.default_rng(1), [correlation]
+        for intensity in intensities:
+            series = (wandering(rng, intensity, correlation, 600) for _ in range(runs))
+            shares = [coverage(vbs.smooth(vbs.auto(y), y).interval(), x) for x, y in series]
+            row.append(f"{np.mean(shares):.0%}")
+        rows.append(row)
+    title = f"Coverage of auto's 90% intervals under AR(1) errors, by Q/R ({runs} runs)"
+    report(title, ["correlation", *intensities], rows)
 
 
 def nominal(runs=40):
@@ -135,4 +165,5 @@ def tuning(runs=4):
 
 
 if __name__ == "__main__":
-    main(__doc__, [nominal, discounts, constant_noise, intervals, float32, tuning])
+    studies = [nominal, discounts, constant_noise, intervals, float32, tuning]
+    main(__doc__, [made_up, autocorrelated, *studies])

@@ -2,7 +2,9 @@
 
 import argparse
 import platform
+import sys
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,6 +12,7 @@ import numpy as np
 import jaxvbs as vbs
 from jaxvbs._studies.scores import markdown_table
 
+sys.path.append(str(Path(__file__).parents[1] / "tests"))  # for its made-up signals
 vbs.configure_cpu()
 jax.config.update("jax_enable_x64", True)
 

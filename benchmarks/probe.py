@@ -35,6 +35,23 @@ def first_call(who, steps):
     return time.perf_counter() - start - seconds(call, repeats=1)
 
 
+def lengths():
+    import common  # noqa: F401
+    import jax
+    import numpy as np
+    from problems import track
+
+    import jaxvbs as vbs
+
+    events, start = [], time.perf_counter()
+    jax.monitoring.register_event_duration_secs_listener(lambda *event, **_: events.append(event))
+    for rows in np.random.default_rng(0).permutation(np.linspace(100, 5000, 50).astype(int)):
+        t, y = track(rows)
+        jax.block_until_ready(vbs.smooth(vbs.auto(y, times=t), y))
+    spent = [seconds for name, seconds in events if "backend_compile" in name]
+    return [sum(seconds > 0.1 for seconds in spent), len(spent), time.perf_counter() - start]
+
+
 def study(runs):
     from common import seconds
 
@@ -72,18 +89,61 @@ def long_series(who, steps):
 
 def command(rows):
     import numpy as np
+    from problems import track
 
     from jaxvbs._cli.main import main
 
-    rng = np.random.default_rng(0)
-    path = np.cumsum(np.cumsum(0.01 * rng.normal(size=(rows, 2)), axis=0), axis=0)
-    table = np.c_[np.cumsum(rng.uniform(0.9, 1.1, rows)), path + rng.normal(size=path.shape)]
+    table = np.column_stack(track(rows))
     with tempfile.TemporaryDirectory() as folder:
         os.environ["XDG_CACHE_HOME"] = folder
         np.savetxt(Path(folder, "in.csv"), table, "%.3f", ",", header="t,x,y", comments="")
         start = time.perf_counter()
         assert main(["smooth", str(Path(folder, "in.csv"))]) == 0
         return time.perf_counter() - start
+
+
+def many_tracks(way, count):
+    """The compilations of over a second, and the seconds of all, of files, models and the rest."""
+    import common  # noqa: F401
+    import jax
+    import numpy as np
+    import pandas as pd
+    from problems import track
+
+    import jaxvbs as vbs
+    from jaxvbs._cli import main, smooth
+    from jaxvbs._lengths import padded
+
+    events = []
+    jax.monitoring.register_event_duration_secs_listener(lambda *event, **_: events.append(event))
+
+    def timed(f, spent):
+        def call(*arguments):
+            first, start = len(events), time.perf_counter()
+            result = f(*arguments)
+            compiling = sum(seconds for name, seconds in events[first:] if "/compile/" in name)
+            spent.append(time.perf_counter() - start - compiling)
+            return result
+
+        return call
+
+    lengths = np.random.default_rng(0).integers(200, 2001, count)
+    tracks, files, models, whole = list(map(track, lengths, range(count))), [], [], []
+    if way == "batch":
+        t, y = (np.stack([padded(part, 2000) for part in own]) for own in zip(*tracks, strict=True))
+        built = timed(lambda: [vbs.auto(b, times=a) for a, b in zip(t, y, strict=True)], models)()
+        timed(lambda: jax.block_until_ready(vbs.smooth_batch(built, y)), whole)()
+    else:
+        tables = (pd.DataFrame(np.c_[t, y], columns=[*"txy"]) for t, y in tracks)
+        table = pd.concat(tables, keys=range(count), names=["id", None]).droplevel(1)
+        smooth._read, smooth._write = timed(smooth._read, files), timed(smooth._write, files)
+        with tempfile.TemporaryDirectory() as folder:
+            os.environ["XDG_CACHE_HOME"] = folder
+            table.round(3).to_csv(path := f"{folder}/in.csv")
+            assert timed(main.main, whole)(["smooth", path, "--by", "id"]) == 0
+    long = sum(seconds > 1 for name, seconds in events if "backend_compile" in name)
+    compiling = sum(seconds for name, seconds in events if "/compile/" in name)
+    return [long, compiling, sum(files) or None, sum(models) or None, whole[0] - sum(files)]
 
 
 if __name__ == "__main__":
@@ -94,4 +154,6 @@ if __name__ == "__main__":
     # The kernel's own figure, as `ru_maxrss` starts from the parent's.
     status = Path("/proc/self/status").read_text()
     kibibytes = int(status.partition("VmHWM:")[2].split()[0])
-    print(json.dumps([elapsed, kibibytes * 1024 / 1e6]))
+    print(
+        json.dumps([*(elapsed if isinstance(elapsed, list) else [elapsed]), kibibytes * 1024 / 1e6])
+    )

@@ -30,3 +30,10 @@ def problem(nx=4, steps=4000, series=1, dtype=np.float64):
 
 def learning(parts, noise=vbs.BetaBartlett):
     return vbs.Model(**parts | {name: noise(parts[name], 0.98) for name in "QR"})
+
+
+def track(rows, seed=0):
+    """Uneven times, and noisy fixes of a smooth path in two dimensions."""
+    rng = np.random.default_rng(seed)
+    path = np.cumsum(np.cumsum(0.01 * rng.normal(size=(rows, 2)), axis=0), axis=0)
+    return np.cumsum(rng.uniform(0.9, 1.1, rows)), path + rng.normal(size=path.shape)

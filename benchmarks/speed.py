@@ -1,6 +1,11 @@
 """Speed and memory beside the peers: the figures of docs/performance.md."""
 
 import functools
+import os
+import subprocess
+import sys
+import tempfile
+import time
 from pathlib import Path
 
 import jax
@@ -10,7 +15,7 @@ from common import main, report, rmse, seconds, simulate_runs
 from likelihood_fit import maximum_likelihood
 from matplotlib.figure import Figure
 from probe import in_fresh_process
-from problems import SWEEPS, learning, problem
+from problems import SWEEPS, learning, problem, track
 
 import jaxvbs as vbs
 from jaxvbs._studies import paper
@@ -30,6 +35,11 @@ def ours(parts, y, noise=vbs.BetaBartlett, vmap=False, sweeps=SWEEPS):
     else:
         call = functools.partial(vbs.smooth_batch, model, y, iterations=sweeps, progress=False)
     return seconds(call, repeats=15) * 1e9 / sweeps / y[..., 0].size
+
+
+def known(parts, y):
+    model = vbs.Model(**parts)
+    return seconds(lambda: vbs.smooth_batch(model, y, progress=False)) * 1e9 / y[..., 0].size
 
 
 def theirs(peer, parts, y, *, most=None):
@@ -54,6 +64,7 @@ def sweep():
         "jaxvbs, BetaBartlett": reference,
         "jaxvbs, Drifting": [ours(parts, y, vbs.Drifting) for y in both],
         "jaxvbs, plain jax.vmap": [None, ours(parts, many, vmap=True)],
+        "jaxvbs, shared known noise": [None, known(parts, many)],
         "statsmodels": [theirs(peers.statsmodels, parts, y, most=16) for y in both],
         "statsmodels, states only": [theirs(LEAN, parts, y, most=16) for y in both],
         "dynamax": [theirs(peers.dynamax, parts, y) for y in both],
@@ -164,6 +175,91 @@ def whole_job(runs=2):
     report(f"Learning Q and R ({runs} runs of 1,001 steps)", ["method", "ms", "RMSE"], rows)
 
 
+def no_parameter():
+    rows = []
+    for steps in (600, 5000):
+        t, y = track(steps)
+        build = functools.partial(vbs.auto, y, times=t)
+        fit = functools.partial(vbs.smooth, build(), y)
+        rows.append([steps, *(1e3 * seconds(f) for f in (build, fit))])
+    report("Milliseconds for x and y with no parameter", ["T", "auto", "smooth"], rows)
+
+
+def many_tracks(count=1000):
+    rows = []
+    for name, way in [("the command, with --by", "command"), ("auto and smooth_batch", "batch")]:
+        rows.append([name, *in_fresh_process("many_tracks", way, count)])
+    header = ["", "compilations", "compiling", "reading, writing", "models", "smoothing", "MB"]
+    report(f"Seconds for {count:,} tracks of 200 to 2,000 rows", header, rows)
+
+
+def first_result():
+    """Whole processes, on x and y. The warm run has a length that the store has not seen."""
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"XDG_CACHE_HOME": folder}
+
+        def run(*words, rows=600):
+            path = Path(folder, f"{rows}.csv")
+            np.savetxt(path, np.column_stack(track(rows)), "%.3f", ",", header="t,x,y", comments="")
+            start = time.perf_counter()
+            subprocess.check_output([sys.executable, *words, path], env=environment)
+            return time.perf_counter() - start
+
+        times = {
+            "jaxvbs smooth, empty store": run("-m", "jaxvbs", "smooth"),
+            "jaxvbs smooth, warm store": min(
+                run("-m", "jaxvbs", "smooth", rows=rows) for rows in (601, 602, 603)
+            ),
+            "import jax, pandas": min(run("-c", "import jax, pandas") for _ in range(3)),
+            "statsmodels": min(run("-c", _STATSMODELS) for _ in range(3)),
+        }
+    rows = [[name, spent, spent / times["statsmodels"]] for name, spent in times.items()]
+    report("Seconds to a first result, on 600 rows", ["", "s", "over statsmodels"], rows)
+
+
+_STATSMODELS = """
+import sys, pandas
+from statsmodels.tsa.statespace.structural import UnobservedComponents
+table = pandas.read_csv(sys.argv[1])
+for name in "xy":
+    table[name] = UnobservedComponents(table[name], "strend").fit(disp=False).smoothed_state[0]
+table.to_csv(sys.argv[1] + ".out")
+"""
+
+
+def many_lengths():
+    header = ["programs", "with one-line ones", "s", "MB"]
+    report("auto and smooth on 50 lengths from 100 to 5,000", header, [in_fresh_process("lengths")])
+
+
+def parallel():
+    parts, (y,) = problem(steps=4000)
+    model, rows = learning(parts, vbs.Drifting), []
+    for name, at_once in (("sequential", False), ("parallel", True)):
+        call = functools.partial(vbs.smooth, model, y, iterations=SWEEPS, parallel=at_once)
+        start = time.perf_counter()
+        jax.block_until_ready(call())
+        first, later = time.perf_counter() - start, seconds(call)
+        depth = 2 * (len(y).bit_length() - 1) if at_once else len(y)
+        rows.append([name, depth, first - later, later * 1e9 / SWEEPS / len(y)])
+    report("T = 4,000", ["", "depth of a scan", "s to compile", "ns a step of a sweep"], rows)
+
+
+def nonlinear():
+    from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_smoother
+
+    p, (y,) = problem(steps=4000)
+    A, C = (lambda x, M=p[name]: (M * jax.numpy.tanh(x)[None]).sum(axis=1) for name in "AC")
+    peer = ParamsNLGSSM(p["m0"], p["P0"], A, p["Q"], C, p["R"])
+    theirs, model = jax.jit(lambda y: extended_kalman_smoother(peer, y)), p | {"A": A, "C": C}
+    calls = {
+        "dynamax, extended smoother": lambda: theirs(y),
+        "jaxvbs, the same pass": functools.partial(vbs.smooth, vbs.Model(**model), y, iterations=1),
+    }
+    rows = [[name, seconds(call) * 1e9 / len(y)] for name, call in calls.items()]
+    report("A nonlinear model with known noise", ["", "ns a step"], rows)
+
+
 def gradient():
     scenario, rows = paper.beyond_the_paper(), []
     x, y = (runs[0] for runs in simulate_runs(scenario.truth, scenario.steps, 1))
@@ -230,5 +326,6 @@ def crossover():
 
 
 if __name__ == "__main__":
-    sections = [sweep, sizes, lengths, whole_job, gradient, compilation, scaling, cores, crossover]
-    main(__doc__, sections)
+    waits = [first_result, many_lengths, compilation]
+    sweeps = [sweep, sizes, lengths, nonlinear, parallel, cores, crossover]
+    main(__doc__, [*waits, *sweeps, whole_job, no_parameter, many_tracks, gradient, scaling])
