@@ -1,4 +1,5 @@
 import cases
+import jax
 import numpy as np
 import oracles
 import pytest
@@ -102,3 +103,14 @@ def test_a_batch_shares_its_covariances_only_if_it_shares_its_gaps(odd):
     assert_close(posts.cov[1], oracles.marginals(joint))
     assert_close(posts.log_likelihood[1], log_likelihood)
     assert posts.converged.tolist() == [odd != np.inf, True]
+
+
+def test_a_shared_batch_may_fill_several_groups_and_part_of_another():
+    parts, y = cases.system()
+    ys = cases.in_float32(y + np.linspace(0, 1, 2051)[:, None, None])
+    posts = vbs.smooth_batch(cases.in_float32(vbs.Model(**parts)), ys)
+    for index in (0, 1000, 2050):
+        mean, joint, _ = oracles.dense(ys[index].astype(float), **parts)
+        assert_close(posts.mean[index], mean, 1e-5)
+        assert_close(posts.cov[index], oracles.marginals(joint), 1e-5)
+    assert {len(leaf) for leaf in jax.tree.leaves(posts)} == {len(ys)}

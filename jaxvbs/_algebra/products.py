@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from .. import _loops as loops
 from .sizes import is_small
 
-_LIBRARY_SUM = 4096
+LIBRARY_SUM = 4096
 """XLA hands a sum over this many entries to a library."""
 
 Square = Float[Array, "n n"]
@@ -28,7 +28,7 @@ def dot(*factors: Array) -> Array:
 def _product(a: Float[Array, "i j"], b: Float[Array, "j *k"]) -> Float[Array, "i *k"]:
     if not is_small(a, b):
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-    if len(a) * b.size >= _LIBRARY_SUM:
+    if len(a) * b.size >= LIBRARY_SUM:
         return _product_in_parts(a, b)
     # Axes of length one, as reverse mode would store a full broadcast for every step.
     a, b = lax.expand_dims(a, range(2, b.ndim + 1)), lax.expand_dims(b, [0])
@@ -36,7 +36,7 @@ def _product(a: Float[Array, "i j"], b: Float[Array, "j *k"]) -> Float[Array, "i
 
 
 def _product_in_parts(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[Array, "i k"]:
-    terms = min(8, (_LIBRARY_SUM - 1) // (len(a) * b.shape[1]))
+    terms = min(8, (LIBRARY_SUM - 1) // (len(a) * b.shape[1]))
     first = len(b) % terms or terms
 
     def add(total: Array, parts: list[Array]) -> tuple[Array, None]:

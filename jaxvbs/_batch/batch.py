@@ -65,14 +65,15 @@ def smooth_batch(
     if checks.is_transformed((shared, own)):
         return jax.jit(divided, static_argnums=0)(kernel(iterations), shared, own)
 
-    plain = not one_each and chunk_size is None and _placement(given) is None
-    if plain and jax.sharding.get_mesh().empty and shares_covariances(first, y):
+    devices = devices_for(given)
+    if not one_each and chunk_size is None and shares_covariances(first, y):
         count = 1 if iterations is None else checks.positive_integer("iterations", iterations)
-        return smooth_together(first, y, limits.tol, count)
-
-    entries, devices = y.shape[1] * first.P0.size, devices_for(given)
-    chunks = in_chunks(kernel(iterations), shared, own, entries, chunk_size, devices)
-    return jax.device_put(gather(chunks, len(y), progress), _placement(given))
+        posterior = smooth_together(first, y, limits.tol, count, devices)
+    else:
+        entries = y.shape[1] * first.P0.size
+        chunks = in_chunks(kernel(iterations), shared, own, entries, chunk_size, devices)
+        posterior = gather(chunks, len(y), progress)
+    return jax.device_put(posterior, _placement(given))
 
 
 def _placement(inputs: tuple[Any, Any]) -> Any:

@@ -17,6 +17,8 @@ CPU_CHUNK = 2**21
 ACCELERATOR_CHUNK = 2**26
 """Entries of the state covariances in one device's part of a chunk. Memory grows with them."""
 
+ALIGNMENT = 64
+
 
 def devices_for(inputs: Any = None) -> list[Any]:
     """Those of the mesh that is set, or that the inputs were put on, or the default, or all."""
@@ -72,13 +74,20 @@ def in_chunks(
         running = queued
 
 
+def stack_for(count: int, one: np.ndarray) -> np.ndarray:
+    """Room for so many arrays like `one`, aligned so that JAX can take it over without a copy."""
+    room = np.empty(count * one.nbytes + ALIGNMENT, np.uint8)
+    start = -room.ctypes.data % ALIGNMENT
+    return room[start : start - ALIGNMENT].view(one.dtype).reshape(count, *one.shape)
+
+
 def gather(chunks: Iterator[tuple[slice, Any]], count: int, progress: bool | None = False) -> Any:
     """The chunks' results as whole arrays, without ever holding them twice."""
     whole = None
     with progress_bar(count, "series", progress) as bar:
         for rows, part in chunks:
             if whole is None:
-                whole = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), part)
+                whole = jax.tree.map(lambda a: stack_for(count, a[0]), part)
             for target, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
                 target[rows] = leaf
             bar.update(rows.stop - rows.start)

@@ -1,17 +1,27 @@
 """A batch whose covariances are the same for all series, so that they are computed once."""
 
+import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._algebra.products import LIBRARY_SUM
 from .._fit.conclusion import conclude
 from .._fit.drivers import run_count
 from .._fit.posterior import Posterior
 from .._fit.problem import bind
+from .._lengths import padded
 from .._model.model import Model
 from .._noise.known import Known
+from .devices import chunk_size_for, gather, in_chunks, stack_for
+
+LEAST_GROUP = 16
+"""Each group of series finds the covariances anew. It is as large as one kernel can take."""
 
 
 def shares_covariances(model: Model, y: Any) -> bool:
@@ -23,17 +33,48 @@ def shares_covariances(model: Model, y: Any) -> bool:
     return bool((missing == missing[0]).all() and not np.isinf(y).any())
 
 
-@jax.jit(static_argnums=3)
 def smooth_together(
-    model: Model, y: Float[Array, "series T ny"], tol: Array, iterations: int
+    model: Model, y: Float[Array, "series T ny"], tol: Array, iterations: int, devices: list[Any]
 ) -> Posterior:
-    """Only the values are mapped over, so `vmap` leaves all that depends on the rest as it is."""
-    problem = bind(model, y[0])
-    system = problem.system
+    """As NumPy arrays."""
+    count, cores = len(y), min(len(y), len(devices))
+    most = max(LEAST_GROUP, (LIBRARY_SUM - 1) // model.P0.size)
+    size = chunk_size_for(count, 1, cores, cores * most) // cores
+    groups = padded(y, size * math.ceil(count / size), edge=True).reshape(-1, size, *y.shape[1:])
+    entries = groups[0].size + y.shape[1] * model.P0.size
+    inputs = (model, None, tol), (None, groups, None)
+    own, common = gather(
+        in_chunks(_kernel(iterations), *inputs, entries, None, devices), len(groups)
+    )
 
-    def one(y: Float[Array, "T ny"]) -> Posterior:
-        values = bind(model, y).system.steps.y
-        own = system._replace(steps=system.steps._replace(y=values))
-        return conclude(run_count(problem._replace(system=own), iterations), tol)
+    def repeated(leaf: np.ndarray) -> np.ndarray:
+        whole = stack_for(count, leaf[0])
+        whole[:] = leaf[0]
+        return whole
 
-    return jax.vmap(one)(y)
+    return eqx.combine(
+        jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], own),
+        jax.tree.map(repeated, common),
+    )
+
+
+@functools.cache
+def _kernel(iterations: int) -> Callable[[tuple], tuple[Posterior, Posterior]]:
+    """For a group of series: the parts of the posterior that depend on y, and the others."""
+
+    def smooth(inputs: tuple[Model, Float[Array, "group T ny"], Array]) -> tuple:
+        model, y, tol = inputs
+        problem = bind(model, y[0])
+        system = problem.system
+
+        def one(y: Float[Array, "T ny"]) -> tuple[Posterior, Posterior]:
+            own = system._replace(steps=system.steps._replace(y=bind(model, y).system.steps.y))
+            post = conclude(run_count(problem._replace(system=own), iterations), tol)
+            varying = {
+                id(x) for x in (post.mean, post._residuals, post.log_likelihood, post.status)
+            }
+            return eqx.partition(post, lambda leaf: id(leaf) in varying)
+
+        return jax.vmap(one, out_axes=(0, None))(y)
+
+    return smooth

@@ -61,20 +61,23 @@ def condition(later: Information, step: Steps) -> tuple[Information, Link]:
     balance = outer(unit, 1 / unit)
     E = general_inverse(jnp.eye(len(Q), dtype=Q.dtype) + dot(step.gather(J), Q) * balance) / balance
 
-    # The link's A, b and covariance solve one equation, so they are the columns of one matrix.
+    def solve(pull: Array, X: Array) -> tuple[Array, Array]:
+        def refine(_: int, found: tuple[Array, Array]) -> tuple[Array, Array]:
+            Z, X = found
+            change = dot(E, step.into_noise(pull - dot(J, X)) - Z)
+            return Z + change, X + step.into_state(dot(Q, change))
+
+        # One turn is exact but for rounding. Across a leap the noise nearly cancels A x + b.
+        found = step.into_noise(jnp.zeros_like(pull)), X
+        return loops.fori_loop(6, refine, found) if A.dtype == jnp.float32 else refine(0, found)
+
+    # The link's parts solve one equation. Its matrices are kept apart from b, which alone depends
+    # on y, so that `vmap` can share them.
     n, nothing = len(h), jnp.zeros_like(A)
-    pull = jnp.hstack([nothing, h[:, None], jnp.eye(n, dtype=A.dtype)])
-
-    def refine(_: int, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        Z, X = found
-        change = dot(E, step.into_noise(pull - dot(J, X)) - Z)
-        return Z + change, X + step.into_state(dot(Q, change))
-
-    # One turn is exact but for rounding. Across a leap the noise nearly cancels A x + b.
-    found = step.into_noise(0 * pull), jnp.hstack([A, b[:, None], nothing])
-    Z, X = loops.fori_loop(6, refine, found) if A.dtype == jnp.float32 else refine(0, found)
+    Z, X = solve(jnp.hstack([nothing, jnp.eye(n, dtype=A.dtype)]), jnp.hstack([A, nothing]))
     # Given the state x, the process noise has mean Q (g - U x).
-    U, g, link = -Z[:, :n], Z[:, n], Link(X[:, :n], X[:, n], X[:, n + 1 :])
+    U, (g, b) = -Z[:, :n], solve(h, b)
+    link = Link(X[:, :n], b, X[:, n:])
     QU = dot(Q, U)
     h = dot(link.A.T, h - dot(J, link.b)) + dot(QU.T, g)
     return Information(h, symmetrize(dot(link.A.T, J, link.A) + dot(U.T, QU))), link
