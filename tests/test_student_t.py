@@ -36,6 +36,7 @@ def test_the_dof_is_learned(dof, least, most):
     post = vbs.smooth(level(0.01, vbs.StudentT(vbs.Drifting(1.0, discount=1.0))), y)
     assert post.converged
     assert least < post.R.tail_dof < most
+    assert post.iterations < 30
 
 
 def test_heavy_process_noise_keeps_a_jump_sharp():

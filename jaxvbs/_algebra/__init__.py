@@ -3,7 +3,7 @@
 from .inverses import general_inverse, inverse, restricted_inverse
 from .margins import fortify, lift, transform
 from .medians import median, running_median
-from .products import block_diagonal, diagonal, dot, outer, restrict, symmetrize
+from .products import block_diagonal, diagonal, dot, outer, restrict, row_sums, symmetrize
 from .roots import cholesky, safe_sqrt, semidefinite_root, solve_lower
 from .sizes import CROSSOVER, UNROLLED
 
@@ -22,6 +22,7 @@ __all__ = [
     "outer",
     "restrict",
     "restricted_inverse",
+    "row_sums",
     "running_median",
     "safe_sqrt",
     "semidefinite_root",

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .. import _loops as loops
-from .sizes import is_small
+from .sizes import UNROLLED, is_small
 
 LIBRARY_SUM = 4096
 """XLA hands a sum over this many entries to a library."""
@@ -44,6 +44,13 @@ def _product_in_parts(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[A
 
     rest = [x[first:].reshape(-1, terms, x.shape[1]) for x in (a.T, b)]
     return loops.scan(add, _product(a[:, :first], b[:first]), rest)[0]
+
+
+def row_sums(a: Float[Array, "*T n"]) -> Float[Array, "*T"]:
+    """Of short rows. XLA would hand a sum to a library, which takes time and memory for each."""
+    if a.shape[-1] > UNROLLED:
+        return a.sum(axis=-1)
+    return functools.reduce(lax.add, (a[..., i] for i in range(a.shape[-1])))
 
 
 def outer(a: Array, b: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import _checks as checks
-from .._algebra import diagonal, dot, inverse, lift, symmetrize
+from .._algebra import diagonal, dot, inverse, lift, row_sums, symmetrize
 from .._domains import Domain
 from .._time_axis import decaying_sums, each_step
 from .evidence import Evidence
@@ -88,7 +88,7 @@ class Drifting(MatrixNoise):
         return jnp.multiply(*jnp.broadcast_arrays(rows, self._reference))
 
     def _pool(self, entries: Float[Array, "T d"]) -> Float[Array, "T sizes"]:
-        return (entries[:, None, :] * self._members[None]).sum(axis=-1)
+        return row_sums(entries[:, None, :] * self._members[None])
 
     def _window(
         self,

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._algebra import dot, outer
+from .._algebra import dot, outer, row_sums
 from .._time_axis import each_step
 
 
@@ -51,4 +51,4 @@ class Evidence(NamedTuple):
         The diagonal of Σ⁻¹ E[w wᵀ] is 1 + fit - freedom.
         """
         cov = jnp.array(cov, ndmin=3)
-        return self.r * (cov * self.r[:, None]).sum(axis=-1), (self.N * cov).sum(axis=-1)
+        return self.r * row_sums(cov * self.r[:, None]), row_sums(self.N * cov)

@@ -11,7 +11,7 @@ from jax.scipy.special import gammaln, logit
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import _checks as checks
-from .._algebra import diagonal, outer
+from .._algebra import diagonal, outer, row_sums
 from .._domains import Domain
 from .base import NoiseModel
 from .evidence import Evidence
@@ -23,6 +23,9 @@ LEAST_DOF = 3.0
 """A learned dof stays above this. Heavier tails would let the scale collapse."""
 
 START_DOF = 4.0
+
+FARTHEST = 0.75
+"""How far one sweep may take LEAST_DOF / dof from the nearer end of (0, 1)."""
 
 GROSS_WEIGHT = 0.005
 """Below this weight, some 30 standard deviations out, an outlier is gross."""
@@ -93,8 +96,8 @@ class StudentT(Wrapper):
             d = observed.astype(cov.dtype)
         else:
             fit, freedom = evidence.fit_and_freedom(cov)
-            d = observed.sum(axis=1, dtype=cov.dtype)
-            squares = jnp.maximum(d - freedom.sum(axis=1), 0) + fit.sum(axis=1)
+            d = row_sums(observed.astype(cov.dtype))
+            squares = jnp.maximum(d - row_sums(freedom), 0) + row_sums(fit)
         return jnp.where(d > 0, squares / state.weights, 0), d
 
     def _reweigh(
@@ -202,9 +205,19 @@ def dof_of(tail: Any) -> Array:
 
 
 def _improve_tail(tail: Array, distance: Array, d: Array) -> Array:
-    """A Fisher scoring step towards the posterior mode, under a flat prior on 1 / dof."""
+    """A Fisher scoring step towards the posterior mode, under a flat prior on 1 / dof.
+
+    In `tail` the likelihood flattens out at both ends, where steps would crawl. So it is taken in
+    LEAST_DOF / dof, with the prior's barrier at the nearer end of (0, 1) solved exactly.
+    """
     slope, information = tail_score(tail, distance, d)
-    return tail + jnp.tanh((slope + 1 - 2 * jax.nn.sigmoid(tail)) / (information + 1))
+    side = jnp.where(tail < 0, -1, 1).astype(tail.dtype)
+    near, far = jax.nn.sigmoid(-side * tail), jax.nn.sigmoid(side * tail)
+    # The distance to that end changes by the positive root of a x² - b x - far.
+    a = (information + near**2) / far
+    b = a - side * slope - near
+    factor = jnp.sqrt(far / a) * jnp.exp(jnp.arcsinh(b / (2 * jnp.sqrt(a * far))))
+    return -side * logit(jnp.minimum(near * factor, FARTHEST))
 
 
 def tail_score(tail: Array, distance: Array, d: Array) -> tuple[Array, Array]:
