@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import walks
 
-from jaxvbs._files import packing, reading
+from jaxvbs._files import packing, reading, sheet, writing
 
 TIMES = [0, 0.5, 1.25, 2, 3]
 VALUES = np.array([[1.5, -2.25], [2.5, 0.125], [3, 1.5], [4.75, 1234.5], [5.5, 7]])
@@ -317,3 +317,26 @@ def test_serial_dates_show_by_their_whole_seconds(read):
     days = [f"{45658.5 + k / 86400:.10f}" for k in range(5)]
     assert read(with_times(days)).times.tolist() == [0, 1, 2, 3, 4]
     assert read(with_times(45658.5 + t for t in TIMES)).clock.kind == "numbers"
+
+
+def test_a_long_file_is_read_to_its_end_by_the_same_rules(read):
+    count = 2 * sheet.BATCH + 7
+    rows = [f"{i},{i % 7},{i % 5}\n" for i in range(count)]
+    rows[-3:] = ["# a comment\n", ",,\n", f"{count},1\n"]
+    data = read("t,x,y\n" + "".join(rows))
+    assert data.times.tolist() == [*range(count - 3), count]
+    np.testing.assert_array_equal(
+        data.values[-2:], [[(count - 4) % 7, (count - 4) % 5], [1, np.nan]]
+    )
+    with pytest.raises(ValueError, match=f"Row {count + 2} has 4 cells"):
+        read("t,x,y\n" + "".join(rows) + "1,2,3,4\n")
+
+
+def test_written_numbers_read_back_exactly(tmp_path, monkeypatch):
+    monkeypatch.setattr(writing, "CELLS", 8)
+    numbers = [1 / 3, -1e-7, 5e-324, 1e300, np.nan, 0.1 + 0.2, np.inf]
+    table = pd.DataFrame({"x": numbers, "note": 'a,"b"\nc'}, index=[3, 3, 9, 1, 0, 5, 4])
+    writing.write_table(table, str(tmp_path / "out.csv"), from_text=True)
+    back = pd.read_csv(tmp_path / "out.csv", dtype=object)
+    np.testing.assert_array_equal(back["x"].astype(float), numbers)
+    assert back["note"].tolist() == table["note"].tolist()

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from .arguments import parse
-from .collector import uncollected
+from .memory import uncollected
 
 
 def program() -> int:

@@ -20,10 +20,11 @@ from .._ready import builders as ready
 from .._tables.fitting import Recipe
 from .._tables.job import Smoothed, smooth_all
 from .._tables.names import find_column
+from .._tables.series import LONG
 from .._tables.summary import Line, as_text, summarise
 from .._tables.table import Choices, Table, table_of
-from .collector import uncollected
 from .layouts import as_gpx_tracks, as_table, gpx_columns, new_times
+from .memory import return_freed_memory, uncollected
 from .runtime import start_jax, working
 
 
@@ -43,6 +44,8 @@ def run(arguments: argparse.Namespace) -> None:
     gpx = gpx_columns(sheet, layout) if as_gpx else None
 
     start_jax()
+    if data.values.size > LONG:
+        return_freed_memory()
     lasting = arguments.slow_error and LastingError(*arguments.slow_error)
     build = getattr(ready, arguments.model.replace("-", "_"))
     recipe = Recipe(build, arguments.tune, lasting, arguments.smoothness)

@@ -1,6 +1,7 @@
 """Reading text files: their encoding and their delimiter."""
 
 import codecs
+import contextlib
 import csv
 import io
 import itertools
@@ -9,7 +10,7 @@ from collections.abc import Iterator
 
 from .cells import is_datum, is_missing
 from .headers import Row
-from .sheet import SAMPLE, Sheet, arrange
+from .sheet import BATCH, SAMPLE, Sheet, arrange
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
 _WHOLE_LINE = "\x1f"  # a delimiter that no line holds
@@ -34,6 +35,11 @@ def read_text(text: str, delimiter: str | None, notes: tuple[str, ...] = ()) -> 
     if delimiter is None:
         head = text[: 2**18]
         delimiter = max((*DELIMITERS, _WHOLE_LINE), key=lambda mark: _plausibility(head, mark))
+    rows = split_rows(text, delimiter)
+    with contextlib.suppress(ValueError):  # the whole file tells the cause, or has its table later
+        first = arrange(list(itertools.islice(rows, BATCH)), delimiter, notes)
+        if len(first.names) > 1 and len(first.cells) > SAMPLE:
+            return first.followed_by(rows)
     return arrange(list(split_rows(text, delimiter)), delimiter, notes)
 
 

@@ -1,8 +1,9 @@
 """The cells of a file, under their header."""
 
 import dataclasses
+import itertools
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,9 @@ from .headers import Row, flattened, units_row
 
 SAMPLE = 200
 """How many rows decide a file's layout."""
+
+BATCH = 10_000
+"""So many rows are held as lists at once, which take more memory than their cells do."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,16 +34,21 @@ class Sheet:
     def names(self) -> list[str]:
         return list(self.cells.columns)
 
-    def followed_by(self, rows: list[Row]) -> "Sheet":
+    def followed_by(self, rows: Iterable[Row]) -> "Sheet":
         """With more rows of the same table, less the comments and the empty ones."""
+        rows, parts = iter(rows), [self.cells]
+        while batch := list(itertools.islice(rows, BATCH)):
+            parts.append(self._as_cells(batch))
+        return dataclasses.replace(self, cells=pd.concat([part for part in parts if len(part)]))
+
+    def _as_cells(self, rows: list[Row]) -> pd.DataFrame:
         width = len(self.names)
         rows = [r for r in rows if r[1] and not _is_comment(r[1])]
         rows = [r for r in rows if width == 1 or any(map(text_of, r[1]))]
         for number, row in rows:
-            _fit(row, width, number, self.delimiter)
-        cells = [*self.cells.to_numpy().tolist(), *(row for _, row in rows)]
-        numbers = [*self.cells.index, *(number for number, _ in rows)]
-        return dataclasses.replace(self, cells=pd.DataFrame(cells, numbers, self.names, object))
+            if len(row) != width:
+                _fit(row, width, number, self.delimiter)
+        return pd.DataFrame([row for _, row in rows], [n for n, _ in rows], self.names, object)
 
     def text(self, column: int) -> pd.Series:
         """A column's cells that are not missing, as trimmed text, less a unit that all carry."""
@@ -49,7 +58,7 @@ class Sheet:
             present = np.array(
                 [cell.casefold() not in self.missing for cell in text.tolist()], bool
             )
-            self._texts[column] = _without_unit(text[present])
+            self._texts[column] = _without_unit(text if present.all() else text[present])
         return self._texts[column]
 
     def errors(self, column: int) -> int:

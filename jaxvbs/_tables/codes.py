@@ -36,9 +36,11 @@ def blank_codes(
 def _plain_codes(column: np.ndarray) -> list[float]:
     """Those that lie further from all other values than these span."""
     distinct = np.unique(column[~np.isnan(column)])
-    matches = np.isclose(distinct[:, None], CODES, rtol=1e-7)
-    others = distinct[~matches.any(axis=1)]
+    ordered = np.sort(CODES)
+    nearest = ordered[np.searchsorted((ordered[1:] + ordered[:-1]) / 2, distinct)]
+    matches = np.isclose(distinct, nearest, rtol=1e-7)
+    others = distinct[~matches]
     if len(others) < 2 or np.isin(column, others).sum() < WITNESSES:
         return []
-    codes = CODES[matches.any(axis=0)]
+    codes = np.unique(nearest[matches])
     return codes[np.maximum(others[0] - codes, codes - others[-1]) > np.ptp(others)].tolist()

@@ -31,7 +31,7 @@ USUAL = 1024
 COMPILATION = 400_000
 """About as many steps can be smoothed in the time of one compilation."""
 
-BLOCK = 2**17
+BLOCK = 2**16
 """The steps that are in memory at once."""
 
 PIECE_TOL = 1e-4
@@ -74,15 +74,16 @@ def fit_all(
     cores = jax.local_device_count()
     for length, members in _buckets(series, recipe):
         blocks = np.array_split(members, math.ceil(len(members) / max(2 * cores, BLOCK // length)))
+        ready = {members[0]: prepare(members[0], length)}  # alone, as it compiles
         for block in blocks:
-            ready = {block[0]: prepare(block[0], length)}  # alone, as it compiles
             with ThreadPoolExecutor(cores if recipe.is_ready and not recipe.tuned else 1) as pool:
-                rest = pool.map(prepare, block[1:], [length] * (len(block) - 1))
-                ready |= zip(block[1:], rest, strict=True)
+                rest = block[len(ready) :]
+                ready |= zip(rest, pool.map(prepare, rest, [length] * len(rest)), strict=True)
             good = {i: own for i, own in ready.items() if not isinstance(own, ValueError)}
             yield from ((i, error) for i, error in ready.items() if i not in good)
             tol = PIECE_TOL if all(series[i].is_piece for i in good) else None
             yield from zip(good, _smoothed(list(good.values()), cores, tol), strict=True)
+            ready = {}
 
 
 def _buckets(series: Sequence[Series], recipe: Recipe) -> Iterator[tuple[int, list[int]]]:

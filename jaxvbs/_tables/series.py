@@ -10,7 +10,7 @@ from .coordinates import Columns, LocalFrame
 from .earth import FARTHEST
 from .signals import Signal
 
-LONG, PIECE, OVERLAP = 2**18, 2**15, 2**10
+LONG, PIECE, OVERLAP = 2**18, 2**14, 2**10
 """A longer series is smoothed in pieces, which look so many rows beyond what they answer for."""
 
 
