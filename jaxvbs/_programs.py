@@ -15,10 +15,11 @@ import sys
 import time
 import uuid
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jaxlib.version
 import numpy as np
@@ -29,8 +30,12 @@ from ._atomic import atomic_write
 MARK = b"jaxvbs program 1\n"
 MAX_BYTES = 256_000_000
 
+LIKELY = 4
+"""A run of the command needs so many programs, and most often those of the last run."""
+
 _folder: Path | None = None
 _loaded: dict[str, Any] = {}
+_preloaded: dict[Path, Future] = {}
 
 
 def keep_programs(folder: str | os.PathLike | None = None) -> None:
@@ -48,6 +53,15 @@ def keep_programs(folder: str | os.PathLike | None = None) -> None:
     if not _is_private(path.stat()):
         raise PermissionError(f"Others can write to {path}, which would hold code. Run chmod 700.")
     _folder = path
+
+
+def preload() -> None:
+    """Start to load the programs that were used last. It takes another core, and not the GIL."""
+    if _folder is not None:
+        loader = ThreadPoolExecutor(1)
+        for _, _, path in _entries(_folder, _setup())[-LIKELY:]:
+            _preloaded[path] = loader.submit(_load, path)
+        loader.shutdown(wait=False)
 
 
 def is_keeping() -> bool:
@@ -112,20 +126,25 @@ def _key(about: tuple, arguments: tuple) -> str | None:
         return None
     types = [(x.shape, x.dtype.name, x.weak_type) for x in map(jax.typeof, leaves)]
     config = sorted(item for item in jax.config.values.items() if "cache" not in item[0])
-    settings = repr(config), os.environ.get("XLA_FLAGS")
     pickler = _OwnTypes(described := io.BytesIO())
     pickler.fast = True  # no references, which would depend on what is shared
     try:
-        pickler.dump((about, structure, types, settings, jax.local_device_count(), _installation()))
+        pickler.dump((about, structure, types, repr(config), jax.local_device_count()))
     except (pickle.PicklingError, AttributeError, TypeError, ValueError, RecursionError):
         return None
-    return hashlib.sha256(described.getvalue()).hexdigest()
+    return _setup() + hashlib.sha256(described.getvalue()).hexdigest()
+
+
+def _setup() -> str:
+    """What starts the names of all entries that this process can load."""
+    flags = os.environ.get("XLA_FLAGS"), jax.config.values["jax_num_cpu_devices"]
+    return hashlib.sha256(repr((flags, _installation())).encode()).hexdigest()[:32] + "-"
 
 
 @functools.cache
 def _installation() -> str:
     """The source, the libraries and the processor."""
-    versions = sys.version, jax.__version__, jaxlib.version.__version__, eqx.__version__
+    versions = sys.version, jax.__version__, jaxlib.version.__version__, version("equinox")
     machine = [platform.system(), platform.machine()]
     try:
         lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
@@ -162,17 +181,32 @@ def _seal(path: Path, content: bytes) -> bytes:
 
 
 def _read(path: Path) -> _Program | None:
-    """None if the entry is absent, damaged, or not made here under this name."""
-    with contextlib.suppress(Exception), path.open("rb") as file:
-        seal, content = file.read(len(MARK) + 32), file.read()
-        if _is_private(os.fstat(file.fileno())) and seal == _seal(path, content):
-            _mark_as_used(path)
-            if b"lapack" in content:  # JAX links it while lowering, and without that it crashes
-                jax.jit(jax.lax.linalg.lu).lower(np.eye(2, dtype=np.float32))
-            (code, inputs, outputs), outline = pickle.loads(content)
-            devices = jax.local_devices()[:1]
-            return _Program(deserialize_and_load(code, inputs, outputs, None, devices), outline)
+    with contextlib.suppress(Exception):
+        executable, outline = _preloaded.pop(path).result() if path in _preloaded else _load(path)
+        _mark_as_used(path)
+        return _Program(executable, pickle.loads(outline))
     return None
+
+
+def _load(path: Path) -> tuple[Any, bytes]:
+    """Raises for an entry that is absent, damaged, or not made here under this name.
+
+    The outline stays pickled, as it would import modules.
+    """
+    with path.open("rb") as file:
+        seal, content = file.read(len(MARK) + 32), file.read()
+        if not _is_private(os.fstat(file.fileno())) or seal != _seal(path, content):
+            raise pickle.UnpicklingError(path)
+    if b"lapack" in content:  # JAX links it while lowering, and without that it crashes
+        jax.jit(jax.lax.linalg.lu).lower(np.eye(2, dtype=np.float32))
+    (code, inputs, outputs), outline = pickle.loads(content)
+    return deserialize_and_load(code, inputs, outputs, None, jax.local_devices()[:1]), outline
+
+
+def _entries(folder: Path, prefix: str = "") -> list[tuple[int, int, Path]]:
+    """Each one's time of use, size and path, with the oldest first."""
+    found = ((path.stat(), path) for path in folder.glob(f"{prefix}*.program"))
+    return sorted((status.st_mtime_ns, status.st_size, path) for status, path in found)
 
 
 def _mark_as_used(path: Path) -> None:
@@ -181,14 +215,12 @@ def _mark_as_used(path: Path) -> None:
 
 def _write(path: Path, program: _Program) -> _Program:
     with contextlib.suppress(OSError):  # on a full disk it is only slower
-        content = pickle.dumps((serialize(program.executable), program.outline))
+        content = pickle.dumps((serialize(program.executable), pickle.dumps(program.outline)))
         with atomic_write(path) as file:
             file.write(_seal(path, content) + content)
         path.chmod(0o600)
         _mark_as_used(path)
-        entries = sorted(
-            (p.stat().st_mtime, p.stat().st_size, p) for p in path.parent.glob("*.program")
-        )
+        entries = _entries(path.parent)
         while sum(size for _, size, _ in entries) > MAX_BYTES:
             entries.pop(0)[2].unlink(missing_ok=True)
     return program

@@ -19,7 +19,7 @@ from cases import assert_close
 
 import jaxvbs as vbs
 from jaxvbs._atomic import atomic_write
-from jaxvbs._cli import smooth
+from jaxvbs._cli import runtime
 from jaxvbs._cli.main import main
 from jaxvbs._tables import fitting
 from jaxvbs._tuning import tune
@@ -39,7 +39,7 @@ def expected():
 def command(tmp_path, monkeypatch):
     """Run the command here, on a table, and read back what it wrote."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(smooth, "start_jax", lambda: None)
+    monkeypatch.setattr(runtime, "start_jax", lambda _: None)
 
     def run(table, *options, **style):
         table.to_csv("track.csv", index=False, **style)

@@ -67,6 +67,21 @@ def test_a_bad_entry_is_made_again(store, scaled, fault):
     assert [scaled(2), scaled(2)] == [True, False]
 
 
+def test_only_the_last_programs_of_this_setup_are_preloaded(store, scaled, monkeypatch):
+    monkeypatch.setattr(_programs, "LIKELY", 1)
+    monkeypatch.setattr(_programs, "_preloaded", {})
+    scaled(2)
+    scaled(3)
+    with monkeypatch.context() as other:
+        other.setattr(_programs, "_installation", lambda: "another")
+        scaled(4)
+    _programs.preload()
+    (loading,) = _programs._preloaded.values()
+    loading.result()
+    monkeypatch.setattr(_programs, "_load", None)
+    assert [scaled(3), scaled(2)] == [False, True]
+
+
 def test_the_least_recently_used_go(store, scaled, monkeypatch):
     scaled(2)
     monkeypatch.setattr(_programs, "MAX_BYTES", 2.5 * next(store.iterdir()).stat().st_size)

@@ -14,7 +14,7 @@ from cases import assert_close, rmse
 from walks import EARTH, misses, rms, walk
 
 import jaxvbs as vbs
-from jaxvbs._cli import smooth
+from jaxvbs._cli import runtime
 from jaxvbs._cli.main import main
 from jaxvbs._tables import fitting
 
@@ -25,7 +25,7 @@ WALK, TRUTH = walk()
 @pytest.fixture
 def command(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(smooth, "start_jax", lambda: None)
+    monkeypatch.setattr(runtime, "start_jax", lambda _: None)
 
     def run(content, *options, name="in.csv", status=0):
         text = content.to_csv(index=False) if isinstance(content, pd.DataFrame) else content

@@ -1,6 +1,6 @@
 """Algebra on one step's matrices."""
 
-from .inverses import general_inverse, inverse, restricted_inverse
+from .inverses import general_inverse, inverse, restricted_inverse, solve
 from .margins import fortify, lift, transform
 from .medians import median, running_median
 from .products import block_diagonal, diagonal, dot, outer, restrict, row_sums, symmetrize
@@ -26,6 +26,7 @@ __all__ = [
     "running_median",
     "safe_sqrt",
     "semidefinite_root",
+    "solve",
     "solve_lower",
     "symmetrize",
     "transform",

@@ -5,7 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from .. import _loops as loops
 from .products import Square, dot, outer, restrict
@@ -69,10 +69,14 @@ def restricted_inverse(a: Square, keep: Bool[Array, " n"]) -> Square:
 
 
 def general_inverse(a: Square) -> Square:
-    """The inverse of any regular matrix, with partial pivoting."""
+    return solve(a, jnp.eye(len(a), dtype=a.dtype))
+
+
+def solve(a: Square, b: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """a⁻¹ b for any regular matrix, with partial pivoting."""
     n = len(a)
     if n > UNROLLED:
-        return jnp.linalg.inv(a)
+        return jnp.linalg.solve(a, b)
     index = jnp.arange(n)
 
     def eliminate(k: Array, rows: Array) -> Array:
@@ -81,4 +85,4 @@ def general_inverse(a: Square) -> Square:
         rows = rows.at[best].set(rows[k])
         return (rows - outer(rows[:, k], pivot_row)).at[k].set(pivot_row)
 
-    return loops.fori_loop(n, eliminate, jnp.hstack([a, jnp.eye(n, dtype=a.dtype)]))[:, n:]
+    return loops.fori_loop(n, eliminate, jnp.hstack([a, b]))[:, n:]

@@ -7,11 +7,9 @@ from .._files.reading import layout_of
 from .._files.stream import Reader, bursts, opening
 from .._files.writing import append_rows
 from .._tables.live import LiveTable
-from .runtime import start_jax
 
 
 def run(arguments: argparse.Namespace) -> None:
-    start_jax()
     arriving = bursts(sys.stdin.buffer, arguments.encoding)  # type: ignore[arg-type]
     first, arriving = opening(arriving, arguments.delimiter)
     layout = layout_of(first, arguments.time, arguments.columns)

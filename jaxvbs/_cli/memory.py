@@ -29,8 +29,8 @@ def return_freed_memory() -> None:
         return
     from jax import monitoring  # not before the arguments are checked
 
-    def trim(_: str, seconds: float, **__: object) -> None:
-        if seconds > 0.5:
+    def trim(event: str, duration_secs: float, **_: object) -> None:
+        if duration_secs > 0.5:
             libc.malloc_trim(0)
 
     libc = ctypes.CDLL(None)

@@ -8,14 +8,13 @@ from .._studies import paper
 from .._studies.runner import run_key
 from .._studies.simulate import simulate
 from .figures import draw_convergence, draw_noise_over_time
-from .runtime import start_jax, working
+from .runtime import working
 
 EXTRA_RUNS = 1000
 """The most runs for what the paper's tables do not need: the other rows, and the bands."""
 
 
 def run(arguments: argparse.Namespace) -> None:
-    start_jax()
     if arguments.coordinator:
         # Gloo would listen on a port of its own, and a study needs no collectives.
         jax.config.update("jax_cpu_collectives_implementation", None)

@@ -15,11 +15,11 @@ from typing import Any
 import jax
 
 from .._cpu import configure_cpu
-from .._programs import cache_folder, keep_programs
+from .._programs import cache_folder, keep_programs, preload
 from .._progress import progress_bar
 
 
-def start_jax() -> None:
+def start_jax(command: str) -> None:
     configure_cpu()
     jax.config.update("jax_enable_x64", True)
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
@@ -32,6 +32,8 @@ def start_jax() -> None:
         jax.config.update("jax_compilation_cache_dir", str(cache))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
         warnings.showwarning = functools.partial(_drop_damaged, cache, warnings.showwarning)
+        if command == "smooth":
+            preload()
 
 
 def _drop_damaged(cache: Path, show: Callable[..., None], message: Any, *details: Any) -> None:

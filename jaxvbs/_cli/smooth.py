@@ -25,7 +25,7 @@ from .._tables.summary import Line, as_text, summarise
 from .._tables.table import Choices, Table, table_of
 from .layouts import as_gpx_tracks, as_table, gpx_columns, new_times
 from .memory import return_freed_memory, uncollected
-from .runtime import start_jax, working
+from .runtime import working
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -43,7 +43,6 @@ def run(arguments: argparse.Namespace) -> None:
     as_gpx = format_of(arguments.output) == "gpx" or (piped and sheet.document is not None)
     gpx = gpx_columns(sheet, layout) if as_gpx else None
 
-    start_jax()
     if data.values.size > LONG:
         return_freed_memory()
     lasting = arguments.slow_error and LastingError(*arguments.slow_error)

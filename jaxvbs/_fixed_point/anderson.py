@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .. import _loops as loops
-from .._algebra import dot, restrict
+from .._algebra import dot, general_inverse, restrict, solve
 
 MEMORY = 12
 """How many past steps an extrapolation combines. Very long series keep fewer, to bound memory."""
@@ -92,13 +92,14 @@ def _extrapolate(
     values, residuals, gram, cross, count = history
     live, identity = jnp.arange(len(gram)) < count, jnp.eye(len(gram), dtype=dtype)
     normal = restrict(gram.astype(dtype), live) + RIDGE * identity
-    weights = jnp.linalg.solve(normal, jnp.where(live, dot(residuals, residual), 0).astype(dtype))
+    target = jnp.where(live, dot(residuals, residual), 0).astype(dtype)
+    weights = solve(normal, target[:, None])[:, 0]
 
     def turn(cross: Array) -> tuple[Array, Array]:
         # Extrapolation is drawn to saddles, which plain steps leave, and stalls near them.
         # So the modes that repel, by the history's estimate of (1 - f')⁻¹, are reversed.
         slopes = (gram - cross).astype(dtype)
-        sign = _matrix_sign(jnp.linalg.solve(normal, restrict(slopes, live)))
+        sign = _matrix_sign(solve(normal, restrict(slopes, live)))
         return dot(sign, weights), len(sign) - jnp.trace(sign) > 1
 
     turned = jnp.zeros_like(weights[0], bool)
@@ -111,7 +112,7 @@ def _matrix_sign(a: Float[Array, "m m"]) -> Float[Array, "m m"]:
     """By Newton's scaled iteration, as not every device can compute general eigenvectors."""
 
     def refine(_: int, a: Array) -> Array:
-        inverse = jnp.linalg.inv(a)
+        inverse = general_inverse(a)
         scale = jnp.sqrt(jnp.linalg.norm(inverse) / jnp.linalg.norm(a))
         return (scale * a + inverse / scale) / 2
 
