@@ -4,10 +4,12 @@ There a carry's type says over which mesh axes it varies, and one that starts fr
 be told so. Elsewhere these are `lax`'s own.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import lax
 
 
@@ -24,6 +26,24 @@ def while_loop(unfinished: Callable[[Any], Any], step: Callable[[Any], Any], ini
 
 def fori_loop(count: Any, step: Callable[[Any, Any], Any], init: Any) -> Any:
     return lax.fori_loop(0, count, step, _varying(lambda carry: step(0, carry), init))
+
+
+def as_one_kernel(f: Callable[..., Any]) -> Callable[..., Any]:
+    """`f`, in a loop of one turn. On a CPU that is one kernel, where `f` alone would be many."""
+    f = jax.jit(f)
+
+    @jax.custom_jvp
+    def looped(*inputs: Any) -> Any:
+        def turn(carry: tuple) -> tuple:
+            # What does not depend on the carry would be moved out of the loop.
+            return np.False_, carry[1], f(*carry[1])
+
+        blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(f, *inputs))
+        start = lax.optimization_barrier(np.True_), inputs, blank
+        return while_loop(lambda carry: carry[0], turn, start)[2]
+
+    looped.defjvp(functools.partial(jax.jvp, f))
+    return looped if jax.default_backend() == "cpu" else f
 
 
 def _varying(step: Callable[[Any], Any], init: Any) -> Any:

@@ -154,3 +154,17 @@ def test_the_command_answers_each_row_before_the_next_comes():
         assert_close([float(x), float(rate)], [7, 1], 0.01)
         process.communicate()
     assert process.returncode == 0
+
+
+def test_a_filter_that_is_a_constant_maps_and_differentiates():
+    live = vbs.Filter(vbs.Model(**PARTS))
+    y = np.nan_to_num(Y)
+
+    def last(y):
+        return jax.lax.scan(live.step, live.init(), y)[1].mean[-1, 0]
+
+    def expected(y):
+        return oracles.statsmodels_smoother(y, **PARTS).filtered_state[0, -1]
+
+    assert_close(jax.vmap(last)(np.stack([y, -y])), [expected(y), expected(-y)])
+    assert_close(jax.grad(last)(y).sum(), expected(y + 1) - expected(y))

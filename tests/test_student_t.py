@@ -46,6 +46,8 @@ def test_heavy_process_noise_keeps_a_jump_sharp():
     assert post.mean[50, 0] - post.mean[49, 0] > 18
 
 
-def test_the_density_against_scipy():
-    expected = multivariate_t(np.zeros(2), df=5).logpdf([1, 2])
-    assert_close(log_density(5.0, 2.0, 5.0), expected, 1e-5)
+@pytest.mark.parametrize("dof", [0.1, 5.0, 300.0])
+@pytest.mark.parametrize("d", [1, 2, 50])
+def test_the_density_against_scipy(d, dof):
+    expected = multivariate_t(np.zeros(d), df=dof).logpdf(np.ones(d))
+    assert_close(log_density(float(d), float(d), dof), expected)

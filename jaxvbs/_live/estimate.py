@@ -1,5 +1,7 @@
 """What the live filter returns at each step."""
 
+import functools
+import itertools
 import math
 from typing import Any
 
@@ -12,6 +14,12 @@ from .._fit.posterior import States
 from .._noise.posterior import OUTLIER_WEIGHT
 
 Shapes = tuple[tuple[int, ...], ...]
+
+
+@functools.cache
+def _spans(shapes: Shapes) -> list[slice]:
+    ends = itertools.accumulate(map(math.prod, shapes), initial=0)
+    return list(itertools.starmap(slice, itertools.pairwise(ends)))
 
 
 @jax.tree_util.register_pytree_node_class
@@ -36,8 +44,8 @@ class Estimate:
     def _part(self, index: int) -> Any:
         values: Any = self._values
         values = values if isinstance(values, jax.core.Tracer) else np.asarray(values)
-        start, shape = sum(map(math.prod, self._shapes[:index])), self._shapes[index]
-        return values[..., start : start + math.prod(shape)].reshape(values.shape[:-1] + shape)
+        part, shape = values[..., _spans(self._shapes)[index]], self._shapes[index]
+        return part if len(shape) == 1 else part.reshape(values.shape[:-1] + shape)
 
     @property
     def mean(self) -> Float[Array, "*batch nx"]:

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from .. import _checks as checks
 from .._fit.posterior import Posterior, Status
 from .._kalman.curves import Sides
+from .._loops import as_one_kernel
 from .._model.model import Model
 from .._model.times import as_times
 from .estimate import Estimate
@@ -80,7 +81,7 @@ class Filter:
             A_inputs, C_inputs: This step's, in the place of the model's. `A_inputs` are those of
                 the transition into this step, and the first step ignores them.
         """
-        if not isinstance(y, jax.Array | np.ndarray):
+        if not isinstance(y, (np.ndarray, jax.Array)):
             y = checks.as_numbers("y", y)
         if time is not None and not isinstance(time, jax.Array):
             time = _as_sum(time, state.dtype)
@@ -94,7 +95,7 @@ class Filter:
     @functools.cached_property
     def _compiled(self) -> Callable[..., tuple[FilterState, Estimate]]:
         # With the model as a constant, a call has few arguments to pass.
-        return jax.jit(functools.partial(_step, self))
+        return jax.jit(as_one_kernel(functools.partial(_step, self)))
 
     def tree_flatten(self) -> tuple[tuple[Plan], tuple[int, bool]]:
         return (self._plan,), (self.lag, self._finds_units)

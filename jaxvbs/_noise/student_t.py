@@ -1,13 +1,14 @@
 """Heavy tails around another noise model."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln, logit
+from jax.scipy.special import logit
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import _checks as checks
@@ -26,6 +27,9 @@ START_DOF = 4.0
 
 FARTHEST = 0.75
 """How far one sweep may take LEAST_DOF / dof from the nearer end of (0, 1)."""
+
+RAISED = 8
+"""From here on, three terms of Stirling's series give nine digits."""
 
 GROSS_WEIGHT = 0.005
 """Below this weight, some 30 standard deviations out, an outlier is gross."""
@@ -184,15 +188,18 @@ def levelled(weights: Array) -> Array:
 def log_density(distance: Array, d: Array, dof: Array) -> Array:
     """The log-density of a standard d-variate t at a squared distance from its centre.
 
-    For a large dof, Stirling's series stands in for the gamma functions, whose difference cancels.
+    The difference of its gamma functions cancels for a large dof, and their derivative is a library
+    call. So Stirling's series stands in, at an argument that the recurrence has raised.
     """
     x, a = dof / 2, d / 2
+    z = x + RAISED
 
-    def remainder(x: Array) -> Array:
-        return 1 / (12 * x) - 1 / (360 * x**3)
+    def remainder(z: Array) -> Array:
+        return (1 / 12 - (1 / 360 - 1 / (1260 * z**2)) / z**2) / z
 
-    constant = (x + a - 0.5) * jnp.log1p(a / x) - a + remainder(x + a) - remainder(x)
-    constant = jnp.where(x < 10, gammaln(x + a) - gammaln(x) - a * jnp.log(x), constant)
+    constant = (z + a - 0.5) * jnp.log1p(a / z) - a + remainder(z + a) - remainder(z)
+    passed = math.prod(1 + a / (x + i) for i in range(RAISED))
+    constant += a * jnp.log1p(RAISED / x) - jnp.log(passed)
     return constant - a * jnp.log(2 * jnp.pi) - (x + a) * jnp.log1p(distance / dof)
 
 
