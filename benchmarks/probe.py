@@ -48,8 +48,7 @@ def lengths():
     for rows in np.random.default_rng(0).permutation(np.linspace(100, 5000, 50).astype(int)):
         t, y = track(rows)
         jax.block_until_ready(vbs.smooth(vbs.auto(y, times=t), y))
-    spent = [seconds for name, seconds in events if "backend_compile" in name]
-    return [sum(seconds > 0.1 for seconds in spent), len(spent), time.perf_counter() - start]
+    return [sum("backend_compile" in name for name, _ in events), time.perf_counter() - start]
 
 
 def study(runs):

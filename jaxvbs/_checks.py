@@ -26,7 +26,7 @@ def is_traced(value: Any) -> bool:
 
 def is_transformed(value: Any) -> bool:
     """Whether `value` is traced, or `jit` is tracing the caller, when even a new zero is."""
-    return is_traced((value, jnp.zeros(())))
+    return is_traced((value, jax.device_put(0)))
 
 
 def enforce(rules: Iterable[Rule]) -> None:
@@ -93,7 +93,7 @@ def _weakly_typed(array: Any) -> Array:
     if is_traced(array):
         return array if array.dtype.kind == "f" else array * 1.0
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(np.asarray(array, float)) if array.ndim else jnp.asarray(float(array))
+        return jax.device_put(np.array(array, float) if array.ndim else float(array))
 
 
 def as_scalar(name: str, value: Any) -> Array:

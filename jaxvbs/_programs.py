@@ -116,7 +116,7 @@ class _OwnTypes(pickle.Pickler):
 
 def _key(about: tuple, arguments: tuple) -> str | None:
     leaves, structure = jax.tree.flatten(arguments)
-    traced = any(isinstance(x, jax.core.Tracer) for x in (*leaves, jax.numpy.zeros(())))
+    traced = any(isinstance(x, jax.core.Tracer) for x in (*leaves, jax.device_put(0)))
     if traced or jax.default_backend() != "cpu" or not jax.sharding.get_abstract_mesh().empty:
         return None
     first = {jax.local_devices()[0]}

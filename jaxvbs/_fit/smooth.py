@@ -14,6 +14,7 @@ from .._compiler import mesh_of, on_mesh_of_inputs, standalone_stored
 from .._lengths import SHARED, padded
 from .._model.measurements import as_measurements, no_infinity, warn_of_rounding, working_dtype
 from .._model.model import Model
+from .._programs import stored
 from .._time_axis import parallel as in_parallel
 from .conclusion import conclude
 from .drivers import Outcome, run_count, run_to_convergence
@@ -24,6 +25,9 @@ from .sequential import sequential_on_cpu
 from .timescale import with_timescales
 
 MAX_ITERATIONS = 1000
+
+LARGE = 2**20
+"""With more entries in its state covariances, a call is compiled to save memory."""
 
 
 class Limits(NamedTuple):
@@ -80,13 +84,15 @@ def smooth(
     inputs: Any = model, y, limits
     if parallel or checks.is_transformed(inputs) or mesh_of(inputs).explicit_axes:
         return _transformable(iterations, bool(parallel))(inputs)
-    if (length := length_for(model, y, iterations)) > len(y):
+    length = length_for(model, y, iterations)
+    direct = _direct(iterations, length * model.P0.size > LARGE)
+    if length > len(y):
         longer: Any = padded_model(model, length - len(y)), padded(y, length), limits
-        posterior = _direct(iterations)(longer, len(y) - 1)
+        posterior = direct(longer, len(y) - 1)
         if int(posterior.status) != Status.NOT_FINITE:  # an unstable A may overflow in the padding
             return jax.device_put(trimmed(posterior, len(y)))
     if len(y) <= SHARED[-1]:
-        return _direct(iterations)(inputs, len(y) - 1)
+        return direct(inputs, len(y) - 1)
     # As two programs, the sweeps free their memory before the outputs take theirs.
     outcome = standalone_stored(_solver(iterations), str(iterations))(inputs)
     return standalone_stored(conclude)(outcome, limits.tol)
@@ -125,14 +131,15 @@ def _transformable(iterations: int | None, parallel: bool) -> Callable[[Inputs],
 
 
 @functools.lru_cache(maxsize=None, typed=True)
-def _direct(iterations: int | None) -> Callable[[Inputs, int], Posterior]:
+def _direct(iterations: int | None, large: bool) -> Callable[[Inputs, int], Posterior]:
     """For values that have been checked."""
 
     def smooth(inputs: Inputs, last: Int[Array, ""]) -> Posterior:
         return conclude(solve(inputs), inputs[2].tol, last=last)
 
     solve = _solver(iterations)
-    return standalone_stored(smooth, str(iterations))
+    name = str((iterations, large))
+    return standalone_stored(smooth, name) if large else stored(smooth, name=name)
 
 
 @functools.lru_cache(maxsize=None, typed=True)
