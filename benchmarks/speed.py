@@ -228,8 +228,12 @@ table.to_csv(sys.argv[1] + ".out")
 
 
 def many_lengths():
-    header = ["programs", "with one-line ones", "s", "MB"]
+    header = ["compilations", "s", "MB"]
     report("auto and smooth on 50 lengths from 100 to 5,000", header, [in_fresh_process("lengths")])
+
+
+def long_file(rows=1_000_000):
+    report(f"The command on {rows:,} rows", ["s", "MB"], [in_fresh_process("command", rows)])
 
 
 def parallel():
@@ -326,6 +330,6 @@ def crossover():
 
 
 if __name__ == "__main__":
-    waits = [first_result, many_lengths, compilation]
+    waits = [first_result, many_lengths, long_file, compilation]
     sweeps = [sweep, sizes, lengths, nonlinear, parallel, cores, crossover]
     main(__doc__, [*waits, *sweeps, whole_job, no_parameter, many_tracks, gradient, scaling])
