@@ -92,12 +92,12 @@ def command(rows):
 
     from jaxvbs._cli.main import main
 
-    table = np.column_stack(track(rows))
     with tempfile.TemporaryDirectory() as folder:
         os.environ["XDG_CACHE_HOME"] = folder
-        np.savetxt(Path(folder, "in.csv"), table, "%.3f", ",", header="t,x,y", comments="")
+        path = f"{folder}/in.csv"
+        np.savetxt(path, np.column_stack(track(rows)), "%.3f", ",", header="t,x,y", comments="")
         start = time.perf_counter()
-        assert main(["smooth", str(Path(folder, "in.csv"))]) == 0
+        assert main(["smooth", path]) == 0
         return time.perf_counter() - start
 
 

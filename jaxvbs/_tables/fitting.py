@@ -58,31 +58,39 @@ class Fit(NamedTuple):
     posterior: Posterior
 
 
+class _Prepared(NamedTuple):
+    model: Any
+    y: np.ndarray
+
+
 def fit_all(
     series: Sequence[Series], recipe: Recipe, columns: list[int]
 ) -> Iterator[tuple[int, Fit | ValueError]]:
     """Each series' index and its fit, in any order. `columns` are all that are smoothed."""
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
-    def prepare(index: int, length: int) -> Any:
+    def begin(index: int, length: int) -> _Prepared | Fit | ValueError:
         with jax.enable_x64(x64):  # each thread has its own setting
             try:
-                return _prepared(series[index], length, recipe, columns)
+                prepared = _prepared(series[index], length, recipe, columns)
             except ValueError as error:
                 return error
+            if not series[index].is_piece:
+                return prepared
+            # A piece fills a core, and a batch's program takes more memory to compile.
+            return Fit(*prepared, jax.block_until_ready(smooth(*prepared, tol=PIECE_TOL)))
 
     cores = jax.local_device_count()
     for length, members in _buckets(series, recipe):
         blocks = np.array_split(members, math.ceil(len(members) / max(2 * cores, BLOCK // length)))
-        ready = {members[0]: prepare(members[0], length)}  # alone, as it compiles
+        ready = {members[0]: begin(members[0], length)}  # alone, as it compiles
         for block in blocks:
             with ThreadPoolExecutor(cores if recipe.is_ready and not recipe.tuned else 1) as pool:
                 rest = block[len(ready) :]
-                ready |= zip(rest, pool.map(prepare, rest, [length] * len(rest)), strict=True)
-            good = {i: own for i, own in ready.items() if not isinstance(own, ValueError)}
-            yield from ((i, error) for i, error in ready.items() if i not in good)
-            tol = PIECE_TOL if all(series[i].is_piece for i in good) else None
-            yield from zip(good, _smoothed(list(good.values()), cores, tol), strict=True)
+                ready |= zip(rest, pool.map(begin, rest, [length] * len(rest)), strict=True)
+            waiting = {i: own for i, own in ready.items() if isinstance(own, _Prepared)}
+            yield from ((i, own) for i, own in ready.items() if not isinstance(own, _Prepared))
+            yield from zip(waiting, _smoothed(list(waiting.values()), cores), strict=True)
             ready = {}
 
 
@@ -106,9 +114,7 @@ def _buckets(series: Sequence[Series], recipe: Recipe) -> Iterator[tuple[int, li
                 yield length, members
 
 
-def _prepared(
-    series: Series, length: int, recipe: Recipe, columns: list[int]
-) -> tuple[Any, np.ndarray]:
+def _prepared(series: Series, length: int, recipe: Recipe, columns: list[int]) -> _Prepared:
     own = [columns.index(i) for i in series.signal.columns]
     lasting = recipe.lasting
     if len(own) < len(columns):
@@ -126,7 +132,7 @@ def _prepared(
         from .._tuning.tune import tune  # Optax takes a while to load
 
         model = tune(model, y).model
-    return model, y
+    return _Prepared(model, y)
 
 
 def _for_columns(error: LastingError, own: list[int], count: int) -> LastingError:
@@ -134,12 +140,12 @@ def _for_columns(error: LastingError, own: list[int], count: int) -> LastingErro
     return jax.tree.map(lambda leaf: leaf[np.array(own)] if leaf.size > 1 else leaf, error)
 
 
-def _smoothed(prepared: list[tuple[Any, np.ndarray]], cores: int, tol: float | None) -> list[Fit]:
+def _smoothed(prepared: list[_Prepared], cores: int) -> list[Fit]:
     if len(prepared) < 2:
-        return [Fit(model, y, smooth(model, y, tol=tol)) for model, y in prepared]
+        return [Fit(model, y, smooth(model, y)) for model, y in prepared]
     models, y = zip(*prepared, strict=True)
     # One series for each core, so that the program does not depend on their count.
     chunk = cores if jax.default_backend() == "cpu" else None
-    batch = smooth_batch(models, np.stack(y), tol=tol, chunk_size=chunk, progress=False)
+    batch = smooth_batch(models, np.stack(y), chunk_size=chunk, progress=False)
     batch = jax.tree.map(np.asarray, batch)
     return [Fit(*own, jax.tree.map(lambda x, i=i: x[i], batch)) for i, own in enumerate(prepared)]
