@@ -82,3 +82,21 @@ def test_pieces_join_into_the_whole(monkeypatch):
     assert np.abs(errors).max() < 5
     assert (np.diff(result["distance"]) > 1).all()
     assert_close(result["distance"].iloc[-1], np.hypot(*np.diff(metres.T)).sum(), 0.01)
+
+
+@pytest.mark.slow
+def test_pieces_stay_on_the_default_device(monkeypatch):
+    t, device, used = np.arange(2500.0), jax.local_devices()[-1], []
+    table = pd.DataFrame({"t": t, "x": t / 50 + np.random.default_rng(0).normal(size=len(t))})
+    for name, value in {"LONG": 2000, "PIECE": 1024, "OVERLAP": 100}.items():
+        monkeypatch.setattr(series, name, value)
+
+    def smooth(*arguments, **options):
+        posterior = vbs.smooth(*arguments, **options)
+        used.append(posterior.mean.devices())
+        return posterior
+
+    monkeypatch.setattr("jaxvbs._tables.fitting.smooth", smooth)
+    with jax.default_device(device):
+        vbs.smooth_table(table)
+    assert used == [{device}] * 4

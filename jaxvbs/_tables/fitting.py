@@ -66,11 +66,12 @@ class _Prepared(NamedTuple):
 def fit_all(
     series: Sequence[Series], recipe: Recipe, columns: list[int]
 ) -> Iterator[tuple[int, Fit | ValueError]]:
-    """Each series' index and its fit, in any order. `columns` are all that are smoothed."""
+    """Each series' index and its fit. Only pieces keep their order. `columns` are all smoothed."""
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
     def begin(index: int, length: int) -> _Prepared | Fit | ValueError:
-        with jax.enable_x64(x64):  # each thread has its own setting
+        with jax.enable_x64(x64), jax.default_device(device):  # each thread has its own
             try:
                 prepared = _prepared(series[index], length, recipe, columns)
             except ValueError as error:
