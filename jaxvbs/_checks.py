@@ -13,20 +13,13 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ._algebra import UNROLLED
+from ._tracing import is_traced as is_traced
+from ._tracing import is_transformed as is_transformed
 
 
 class Rule(NamedTuple):
     holds: Any
     message: str
-
-
-def is_traced(value: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-
-
-def is_transformed(value: Any) -> bool:
-    """Whether `value` is traced, or `jit` is tracing the caller, when even a new zero is."""
-    return is_traced((value, jax.device_put(0)))
 
 
 def enforce(rules: Iterable[Rule]) -> None:

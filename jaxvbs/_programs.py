@@ -26,6 +26,7 @@ import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from ._atomic import atomic_write
+from ._tracing import is_transformed
 
 MARK = b"jaxvbs program 1\n"
 MAX_BYTES = 256_000_000
@@ -116,7 +117,7 @@ class _OwnTypes(pickle.Pickler):
 
 def _key(about: tuple, arguments: tuple) -> str | None:
     leaves, structure = jax.tree.flatten(arguments)
-    traced = any(isinstance(x, jax.core.Tracer) for x in (*leaves, jax.device_put(0)))
+    traced = is_transformed(leaves)
     if traced or jax.default_backend() != "cpu" or not jax.sharding.get_abstract_mesh().empty:
         return None
     first = {jax.local_devices()[0]}

@@ -4,7 +4,7 @@ from pathlib import Path
 import jaxvbs
 
 LAYERS = [
-    {"_loops", "_atomic"},
+    {"_loops", "_atomic", "_tracing"},
     {"_programs", "_time_axis"},
     {"__init__", "_algebra", "_compiler", "_cpu", "_lengths", "_ellipses", "_progress"},
     {"_checks", "_kalman"},
