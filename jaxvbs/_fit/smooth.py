@@ -27,7 +27,8 @@ from .timescale import with_timescales
 MAX_ITERATIONS = 1000
 
 LARGE = 2**20
-"""With more entries in its state covariances, a call is compiled to save memory."""
+"""With more entries in its state covariances, a call is compiled to save memory. Smaller ones are
+not, as asking XLA whether it has that option costs a compilation."""
 
 
 class Limits(NamedTuple):
