@@ -1,5 +1,7 @@
 """Medians of arrays whose valid part is known only at run time."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -13,10 +15,14 @@ def median(values: Float[Array, " n"], valid: Bool[Array, " n"]) -> Float[Array,
 
 
 def running_median(
-    values: Float[Array, " n"], count: Int[Array, ""], width: int, stride: int = 1
-) -> Float[Array, " n"]:
+    values: Float[Array, "n *k"], count: Int[Array, ""], width: int, stride: Any = 1
+) -> Float[Array, "n *k"]:
     """Over an odd `width` of the first `count` entries, which are mirrored at both ends."""
     offsets = stride * (np.arange(width) - width // 2)
-    index, last = jnp.abs(jnp.arange(len(values))[:, None] + offsets[None]), count - 1
-    window = values[jnp.maximum(last - jnp.abs(last - index), 0)]
-    return jnp.sort(window, axis=1)[:, width // 2]
+    index, last = jnp.abs(offsets[:, None] + jnp.arange(len(values))[None]), count - 1
+    window = list(values[jnp.maximum(last - jnp.abs(last - index), 0)])
+    # An odd-even transposition sort is one elementwise kernel, where `sort` is a call a row.
+    for turn in range(width):
+        for i in range(turn % 2, width - 1, 2):
+            window[i : i + 2] = jnp.minimum(*window[i : i + 2]), jnp.maximum(*window[i : i + 2])
+    return window[width // 2]

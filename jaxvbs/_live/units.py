@@ -8,10 +8,10 @@ from jaxtyping import Array, Float
 
 from .._algebra import outer
 from .._kalman.filter import Moments
+from .._model.dynamics import transition
 from .._noise.drifting import Drifting
 from .._noise.structure import Structure
 from .._noise.student_t import StudentT
-from .._ready.dynamics import transition
 from .._ready.timed import TimedModel
 from .._ready.tracking import TrackingModel
 

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .. import _loops as loops
-from .dynamics import damped
+from .._model.dynamics import damped
 
 NOISE_SHARES = np.append(1 / (1 + 10 ** np.arange(-8.5, 2.6, 0.5)), 1e-7)
 """Of the variance that one step adds, the share that is error, not motion. The last is none."""

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .. import _checks as checks
 from .._algebra import median
 from .._compiler import on_mesh_of_inputs
+from .._model.dynamics import transition
 from .._model.lasting import Lasting, LastingError, as_lasting
 from .._model.measurements import as_measurements, warn_of_rounding, working_dtype
 from .._model.model import Model
@@ -19,7 +20,6 @@ from .._noise.base import NoiseModel
 from .._noise.drifting import Drifting
 from .._noise.structure import Structure
 from .._noise.student_t import StudentT
-from .dynamics import transition
 from .kinematic import KinematicModel
 from .priors import choose, examine, noise_unit, openings, prior
 

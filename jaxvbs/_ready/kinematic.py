@@ -10,11 +10,11 @@ from jaxtyping import Array, Float
 
 from .. import _checks as checks
 from .._domains import Above, Domain
+from .._model.dynamics import axis_transition, transition
 from .._noise.adjusted import Agile, Bounded, Dialled, Weighted
 from .._noise.base import NoiseModel
 from .account import Findings, account
 from .column import Column
-from .dynamics import axis_transition, transition
 from .screening import screen
 from .timed import TimedModel
 

@@ -12,12 +12,12 @@ from jaxtyping import Array, Float
 from .._algebra import safe_sqrt
 from .._checks import is_traced, namespace
 from .._lengths import padded, shared_length
+from .._model.dynamics import axis_transition, damped
 from .._model.lasting import forever
 from .._programs import stored
 from .account import Findings
 from .bank import Fit
 from .column import Column
-from .dynamics import axis_transition, damped
 from .kinematic import EXACT
 from .screening import screen
 from .survey import Survey, survey

@@ -12,6 +12,7 @@ from .. import _checks as checks
 from .._algebra import block_diagonal
 from .._compiler import on_mesh_of_inputs
 from .._kalman.curves import wrap
+from .._model.dynamics import transition, turn
 from .._model.lasting import Lasting
 from .._model.model import Model
 from .._model.times import Clock
@@ -21,7 +22,6 @@ from .._noise.structure import Structure
 from .._noise.student_t import Levelled, StudentT
 from .builders import Noise, accept_series
 from .column import Column
-from .dynamics import transition, turn
 from .priors import openings, prior
 from .screening import roughness_of
 from .sensors import RangeBearing, Ranges, steadied
