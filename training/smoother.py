@@ -1,0 +1,71 @@
+"""The loss of the learned update that `auto` runs."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxvbs._kalman.states import smooth_states
+from jaxvbs._learned.network import Network, bending
+from jaxvbs._learned.sweeps import DISCOUNTS, Findings, final_system, learn
+
+from .examples import Examples, Shape
+from .scores import Errors, cross_entropy, price
+from .simulator import Sample
+
+SHAPES = Shape((1, 1, 1, 2, 3) * 3, 192, 3), Shape((1, 1, 1, 2, 3), 768, 150)
+
+
+def loss(network: Network, batch: Examples) -> tuple[Array, Array]:
+    """The mean loss, and each column's RMSE over that of its raw data."""
+    columns, discounts = batch.columns, jnp.array(DISCOUNTS, jnp.float32)
+    inputs = columns.y, batch.dt, columns.accuracy, discounts, batch.tracks
+    losses, ratios = jax.vmap(_of_column)(*learn(network, *inputs, unroll=True), columns, batch.dt)
+    return losses.mean(), ratios
+
+
+def _of_column(
+    found: Findings, errors: Float[Array, "sweeps T"], truth: Sample, dt: Array
+) -> tuple[Array, Array]:
+    seen, report, unit = ~jnp.isnan(truth.y), found.report, found.roughness
+    mean, cov = smooth_states(final_system(found, dt, seen))
+    std = jnp.sqrt(jnp.stack([cov[:, 0, 0], cov[:, 1, 1]]) + jnp.exp(report.slow).T)
+
+    x = truth.x / unit
+    raw, place = Errors(0 * x, x, seen).rms() + 1e-4, Errors(mean[:, 0], x, seen)
+    ratio = place.rms() / raw
+    total = price(ratio, 3) + 0.35 * jnp.log(place.crps(std[0]))
+    total += 0.1 * jnp.log(place.interval_score(std[0]))
+    total += 0.03 * sum(price(Errors(-error, x, seen).rms() / raw, 1) for error in errors[1:])
+
+    gap = Errors(mean[:, 0], x, ~seen)
+    total += 0.3 * gap.count / (gap.count + 10) * (gap.deviation(std[0]) + gap.miscoverage(std[0]))
+
+    rate = Errors(mean[:, 1], truth.rate * found.period / unit, seen)
+    of_rate = 0.25 * jnp.log(rate.rms()) + 0.08 * jnp.log(rate.interval_score(std[1]))
+    total += jnp.where(rate.count > 0, of_rate, 0) + _of_report(found, truth, seen)
+    # The ratio of a few rows is mostly chance.
+    return total * jnp.sqrt(place.count / (place.count + 30)), ratio
+
+
+def _of_report(found: Findings, truth: Sample, seen: Array) -> Array:
+    report, noise, period = found.report, found.noise, jnp.log(found.period)
+    Q, R, lasting = jnp.log(
+        jnp.stack([truth.Q, truth.R, truth.lasting]) / found.roughness**2 + 1e-9
+    )
+    spreads, total = jnp.exp(report.spreads / 2).T, jnp.zeros((), jnp.float32)
+    for size, spread in zip(
+        (Errors(report.Q, Q + 3 * period, seen), Errors(report.R, R, seen)), spreads, strict=True
+    ):
+        total += 0.1 * (size.deviation(spread + 0.1) + size.miscoverage(spread))
+
+    # A path that no white noise drives has the Q that it is best smoothed with.
+    used = lax.stop_gradient(bending(jnp.log(noise.level), jnp.log(noise.velocity)))
+    vague = Errors(report.Q, used, seen & jnp.isnan(Q))
+    total += 0.02 * (vague.deviation(jnp.ones_like(Q)) + vague.miscoverage(spreads[0]))
+    colours = (report.lasting, lasting), (report.timescale, jnp.log(truth.timescale) - period)
+    for estimate, logs in colours:
+        total += 0.04 * Errors(estimate, logs, seen).deviation(jnp.full_like(Q, 0.3))
+    total += 0.5 * cross_entropy(report.outlier, truth.outlier, seen)
+    total += 0.1 * cross_entropy(report.tail, truth.tail)
+    return total + 0.03 * cross_entropy(report.rough, jnp.isnan(truth.rate) * 1.0, seen)
