@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-oldest test-browser claims lint docs benchmark
+.PHONY: demo test test-oldest test-browser claims lint docs benchmark weights
 
 demo: $(VENV)/.with-nothing
 	mkdir -p output
@@ -37,6 +37,10 @@ docs: $(VENV)/.with-test
 
 benchmark: $(VENV)/.with-benchmark
 	$(BIN)/python benchmarks/speed.py
+
+# Trains the networks of `auto` and `Filter(n)` anew, or goes on where it was stopped.
+weights: $(VENV)/.with-nothing
+	$(BIN)/python -m training
 
 $(BIN)/uv:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Needs Python 3.11 or later: set PYTHON.")'

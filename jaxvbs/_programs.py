@@ -144,7 +144,7 @@ def _setup() -> str:
 
 @functools.cache
 def _installation() -> str:
-    """The source, the libraries and the processor."""
+    """The source and weights, the libraries and the processor."""
     versions = sys.version, jax.__version__, jaxlib.version.__version__, version("equinox")
     machine = [platform.system(), platform.machine()]
     try:
@@ -152,8 +152,9 @@ def _installation() -> str:
         machine += [line for line in lines if line.startswith(("model", "flags", "Features"))]
     except OSError:
         machine.append(platform.node())
+    package = Path(__file__).parent
     digest = hashlib.sha256(repr((MARK, versions, np.__version__, machine)).encode())
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
+    for path in sorted([*package.rglob("*.py"), *package.rglob("*.npz")]):
         digest.update(path.read_bytes())
     return digest.hexdigest()
 

@@ -46,7 +46,7 @@ def test_it_draws_everything_offline(opened):
     assert page.locator("#series .point").count() == 2 * 601
     assert page.locator("#noise .scatterlayer .js-line").count() == 2
     text = page.inner_text("body")
-    for words in ("can be trusted", "slow drift", "damped velocity", "alone is left as it was"):
+    for words in ("would not show", "slow drift", "learned update", "alone is left as it was"):
         assert words in text
     assert not events
 

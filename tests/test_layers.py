@@ -11,6 +11,7 @@ LAYERS = [
     {"_domains"},
     {"_noise", "_fixed_point"},
     {"_model"},
+    {"_learned"},
     {"_ready"},
     {"_fit"},
     {"_queries", "_batch"},

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from .draws import Draws, Values
+from .draws import Draws, Values, lagged
 
 FAINT = 0.01
 """The fraction of the variance that stands for a part that is absent, so that it has a log."""
@@ -29,9 +29,9 @@ def ordinary(track: Draws, own: Draws, t: Values, *, plain: bool) -> Errors:
     dof = track.size(2.2, 10) if track.chance(0.25 if plain else 0.45) else np.inf
     white = own.standard_t(dof, n) if dof < np.inf else own.normal(size=n)
     if plain:
-        if dof < np.inf or track.chance(0.45):
+        if dof < np.inf or track.chance(0.35):
             return Errors(white, 1, dof)
-        timescale = track.size(1, 14)
+        timescale = track.size(1, 18)
         return Errors(at(own.markov, t, timescale), FAINT, dof, timescale)
 
     if track.chance(0.1):  # a sensor that differences, or averages, its last two readings
@@ -75,6 +75,16 @@ def hopping(track: Draws, own: Draws, t: Values) -> tuple[Values, float]:
     return at(own.held, t, timescale), timescale
 
 
+def reflected(track: Draws, own: Draws, t: Values) -> Errors:
+    """Of a radio fix: heavy-tailed shocks that last, beside white noise."""
+    dof, timescale, ratio = track.size(1.8, 8), track.size(0.5, 8), track.size(0.3, 6)
+    shocks = lagged(own.standard_t(dof, len(t)), timescale) * np.sqrt(2 * timescale)
+    if track.chance(0.5):
+        shocks += track.size(0.3, 2) * hopping(track, own, t)[0]
+    values = (own.standard_t(dof + 2, len(t)) + ratio * shocks) / np.hypot(1, ratio)
+    return Errors(values, 1 / (1 + ratio**2), dof + 2, timescale)
+
+
 def drift(track: Draws, own: Draws, t: Values) -> Values:
     """Too slow to be told from the signal."""
     return at(own.matern, t, track.size(20, 400), track.pick({0.5: 1, 1.5: 2}))
@@ -96,7 +106,7 @@ def gross(
     if track.chance(0.1):  # a cold start
         starts = np.append(0, starts)
     side, alike = own.choice([-1, 1]) * track.chance(0.4), track.chance(0.3)
-    scatter = track.pick({0.03: 1, 0.1: 2, 0.3: 1, 1.0: 1})
+    scatter = track.pick({0: 1.5, 0.03: 1, 0.1: 2, 0.3: 1, 1.0: 1})
     values = np.zeros(n)
     for start in starts:
         rows = int(min(np.ceil(length * track.lognormal(-0.3, 0.9 * (length > 1))), longest))

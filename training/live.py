@@ -45,8 +45,11 @@ def _of_column(
     std = unit * jnp.sqrt(jnp.stack([cov[:, 0, 0], cov[:, 1, 1]]) + jnp.exp(reading.slow).T)
 
     place = Errors(unit * mean[:, 0], x, seen)
-    total = price(place.rms(), 2) + 0.4 * jnp.log(place.crps(std[0]))
-    total += 0.1 * jnp.log(place.interval_score(std[0]))
+    drifted = Errors(unit * mean[:, 0], x - truth.drift / raw, seen)
+    total = price(place.rms(), 3) + 0.4 * jnp.log(drifted.crps(std[0]))
+    total += 0.1 * jnp.log(drifted.interval_score(std[0]))
+    early = Errors(unit * mean[:, 0], x, seen & (jnp.cumsum(seen) <= 10))
+    total += 0.2 * early.miscoverage(std[0])
     # A filter with a lag smooths under the same noise.
     total += 0.3 * price(Errors(unit * _smoothed(steps)[:, 0], x, seen).rms(), 1)
 

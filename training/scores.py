@@ -50,7 +50,7 @@ class Errors:
 def price(ratio: Array, steepness: float) -> Array:
     """Of an RMSE over the raw data's. Doing harm costs more than doing good gains."""
     harm = jnp.log1p(jax.nn.softplus(60 * (ratio - 1.01)) / 60)
-    return 1.2 * jnp.log1p(ratio) + 0.3 * jnp.log(ratio + 0.02) + steepness * harm
+    return 1.2 * jnp.log1p(ratio) + 0.3 * jnp.log(ratio + 0.02) + steepness * harm * (1 + harm / 2)
 
 
 def cross_entropy(log_odds: Array, truth: Rows, where: Array | bool = True) -> Array:

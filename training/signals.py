@@ -62,7 +62,7 @@ def manoeuvring(track: Draws, own: Draws, n: int, fine: int) -> Signal:
 def darting(track: Draws, own: Draws, n: int, fine: int) -> Signal:
     """At rest, with spells of erratic motion."""
     active = track.matern(n, fine * track.size(4, 60), 1.5) > track.uniform(-0.3, 1.2)
-    return Signal(np.cumsum(active * own.markov(n, fine * track.size(0.1, 5))))
+    return Signal(np.cumsum(active * own.markov(n, fine * track.size(0.03, 4))))
 
 
 def stepping(track: Draws, own: Draws, n: int, fine: int) -> Signal:
@@ -82,16 +82,27 @@ def pulsing(track: Draws, own: Draws, n: int, fine: int) -> Signal:
 
 def skewed(track: Draws, own: Draws, n: int, fine: int) -> Signal:
     """A concentration or a count, whose peaks may be a sample or two wide."""
-    logs = own.matern(n, fine * track.size(1, 25), track.pick({0.5: 3, 1: 1, 1.5: 1}))
+    logs = own.matern(n, fine * track.size(0.6, 15), track.pick({0.5: 3, 1: 1, 1.5: 1}))
     logs += track.uniform(0, 0.7) * own.matern(n, fine * track.size(20, 200), 1.5)
     return Signal(np.exp(track.uniform(0.3, 1.1) * logs), positive=True)
 
 
+def weathering(track: Draws, own: Draws, n: int, fine: int) -> Signal:
+    """Rough at every scale, down to the sampling limit, and perhaps with a season."""
+    values = own.markov(n, fine * track.size(0.7, 8))
+    values += track.size(0.2, 2.5) * own.matern(
+        n, fine * track.size(10, 300), track.uniform(0.5, 2)
+    )
+    if track.chance(0.3):
+        values += track.size(0.3, 2) * periodic(track, own, n, fine).values
+    return Signal(values)
+
+
 def showery(track: Draws, own: Draws, n: int, fine: int) -> Signal:
     """Exactly zero between showers."""
-    wet = own.matern(n, fine * track.size(3, 40), 1) - track.uniform(0, 1.5)
+    wet = own.matern(n, fine * track.size(1.5, 40), 1) - track.uniform(0, 1.8)
     wet -= min(wet.max() - 0.3, 0)
-    gusts = np.exp(track.uniform(0.2, 1.2) * own.markov(n, fine * track.size(0.7, 5)))
+    gusts = np.exp(track.uniform(0.3, 1.4) * own.markov(n, fine * track.size(0.5, 5)))
     return Signal(np.maximum(wet, 0) ** track.uniform(1, 2) * gusts, positive=True)
 
 
@@ -110,11 +121,15 @@ KINDS: dict[Callable[[Draws, Draws, int, int], Signal], float] = {
     travelling: 17,
     periodic: 14,
     manoeuvring: 12,
-    darting: 4,
-    stepping: 8,
-    pulsing: 6,
-    skewed: 10,
+    darting: 7,
+    stepping: 9,
+    pulsing: 7,
+    skewed: 12,
+    weathering: 8,
     showery: 5,
-    terraced: 1.5,
+    terraced: 3,
     still: 2.5,
 }
+
+NATURAL = skewed, showery, weathering
+"""Rough by nature, and measured by sensors that seldom fail grossly."""

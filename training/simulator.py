@@ -6,6 +6,7 @@ A failure on real data is mended by adding its kind here, in `signals` or in `er
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from . import errors, signals
 from .draws import Draws, Values, lagged
@@ -20,7 +21,8 @@ class Sample(NamedTuple):
     t: Values
     y: Values
     accuracy: Values
-    x: Values
+    x: Values  # with the drift, which nothing can tell from it
+    drift: Values
     rate: Values
     R: Values
     Q: Values  # the intensity of the white acceleration that has the same effect over one step
@@ -51,6 +53,8 @@ def track(draws: Draws, width: int, n: int) -> list[Sample]:
         shared = Draws(np.random.PCG64([seed, 0 if related else index]))
         if shared.chance(0.2):
             column = _textbook(shared, draws, clock)
+        elif shared.chance(0.2):
+            column = _radio_fix(shared, draws, t)._replace(t=clock)
         else:
             column = _sensor(shared, draws, t)._replace(t=clock)
         gaps = missing if draws.chance(0.9) else _missing(draws, n)
@@ -87,7 +91,7 @@ def _pauses(draws: Draws, n: int) -> Values:
 
 def _missing(draws: Draws, n: int) -> np.ndarray:
     missing = draws.random(n) < draws.chance(0.15) * draws.size(0.01, 0.3)
-    if draws.chance(0.3):
+    if draws.chance(0.4):
         for start in [*draws.integers(n, size=draws.integers(1, 4)), n - draws.integers(-20, 10)]:
             missing[start : start + round(draws.size(1, 1 + min(n / 8, 60)))] = True
     return missing if n - missing.sum() >= 3 else missing & False
@@ -113,8 +117,29 @@ def _textbook(track: Draws, own: Draws, t: Values) -> Sample:
         noise = errors.ordinary(track, own, steady, plain=True)
     size = errors.varying(track, n) if drifts and track.chance(0.7) else np.ones(n)
     outlier = (np.abs(noise.values) > 4) * 1.0
-    truth = x, rate, size**2 * noise.white, Q, outlier, *_colour(noise, size)
+    truth = x, 0 * x, rate, size**2 * noise.white, Q, outlier, *_colour(noise, size)
     return Sample(t, x + size * noise.values, np.ones(n), *truth)
+
+
+def _radio_fix(track: Draws, own: Draws, t: Values) -> Sample:
+    """A vehicle or a walker, fixed often. The errors are wild in places, and calm in others."""
+    kind = track.pick({signals.travelling: 2, signals.manoeuvring: 2, signals.periodic: 1})
+    n, slower = len(t), track.size(1, 8)
+    grid = kind(track, own, int(t[-1] * FINE / slower) + 5, FINE).values
+    path = CubicSpline(np.arange(len(grid)) * slower / FINE, grid)
+    x, rate, noise = path(t), path(t, 1), errors.reflected(track, own, t)
+    # The error is above the bends, and below the whole path.
+    least = np.sqrt(np.mean(path(t, 2) ** 2)) * 2 + 1e-3 * x.std() + 1e-9
+    level = own.lognormal(0, 0.4) * track.size(least, max(least, 0.15 * x.std()))
+    size = level * np.exp(track.uniform(0.3, 1.3) * track.matern(n, track.size(15, 400), 1))
+    wrong, outlier = np.zeros(n), np.abs(noise.values) > 4.5
+    if track.chance(0.75):
+        wrong, marked = errors.gross(track, own, n, 45)
+        outlier |= marked
+    drift = np.sqrt(level * size) * track.size(0.5, 6) * errors.drift(track, own, t)
+    truth = x + drift, drift, rate, size**2 * noise.white, x * np.nan, outlier * 1.0
+    y = x + drift + size * (noise.values + wrong)
+    return Sample(t, y, np.ones(n), *truth, *_colour(noise, size))
 
 
 def _signal(track: Draws, own: Draws, t: Values) -> tuple[Values, Values, signals.Signal, object]:
@@ -122,7 +147,7 @@ def _signal(track: Draws, own: Draws, t: Values) -> tuple[Values, Values, signal
     kind, points = track.pick(signals.KINDS), int(t[-1] * FINE) + 3
     signal = kind(track, own, points, FINE)
     grid = signal.values / (signal.values.std() or 1)
-    if not signal.positive and track.chance(0.2):
+    if not signal.positive and track.chance(0.15):
         other = track.pick(signals.KINDS)(track, own, points, FINE)
         grid = grid + track.size(0.03, 1) * other.values / (other.values.std() or 1)
         signal = signal._replace(smooth=signal.smooth and other.smooth)
@@ -135,7 +160,8 @@ def _signal(track: Draws, own: Draws, t: Values) -> tuple[Values, Values, signal
 def _sensor(track: Draws, own: Draws, t: Values) -> Sample:
     """Any signal, under a laboratory's noise or under a field sensor's many faults."""
     n, (x, rate, signal, kind) = len(t), _signal(track, own, t)
-    field = track.chance(0.9 if kind in (signals.skewed, signals.showery) else 0.58)
+    natural = kind in signals.NATURAL
+    field = track.chance(0.9 if natural else 0.55)
     noise = errors.ordinary(track, own, t, plain=not field)
     level = _level(track, x, kind, field=field) * own.lognormal(0, 0.3)
     size, accuracy, wrong = np.full(n, level), np.ones(n), np.zeros(n)
@@ -149,12 +175,15 @@ def _sensor(track: Draws, own: Draws, t: Values) -> Sample:
     if track.chance(0.12):
         accuracy, truly, stuck = _stated(track, n)
         size, values = size * truly, np.where(stuck, lagged(values, 10) * 3, values)
-    if kind is not signals.showery and track.chance(0.5 if field else 0.06):
+    faulty = 0.04 if natural else (0.4 if field else 0.15) * (1 if signal.smooth else 0.5)
+    if kind is not signals.showery and track.chance(faulty):
         # Only beside a smooth signal can a long burst be told from the signal itself.
         wrong, marked = errors.gross(track, own, n, 45 if signal.smooth else 6.1)
         outlier |= marked
-    if field and track.chance(0.8 if noise.correlated else 0.5):
-        wrong = wrong + track.size(0.3, 4) * errors.drift(track, own, t)
+    drift = np.zeros(n)
+    if field and kind is not signals.showery and track.chance(0.9 if noise.correlated else 0.5):
+        drift = level * track.size(0.4, 1.5 if natural else 8) * errors.drift(track, own, t)
+        x = x + drift
     if not signal.positive and track.chance(0.15):
         slope = level * own.normal() * track.size(0.01, 10)
         x, rate = x + slope * t, rate + slope
@@ -167,7 +196,8 @@ def _sensor(track: Draws, own: Draws, t: Values) -> Sample:
         y, R = np.round(y / quantum) * quantum, R + quantum**2 / 12
     if track.chance(0.08):
         y, x, rate, R, outlier = _stalled(track, y, x, rate, R, outlier, level)
-    return Sample(t, y, accuracy, x, rate, R, x * np.nan, outlier * 1.0, *_colour(noise, size))
+    truth = x, drift, rate, R, x * np.nan, outlier * 1.0
+    return Sample(t, y, accuracy, *truth, *_colour(noise, size))
 
 
 def _colour(noise: errors.Errors, size: Values) -> tuple[Values, Values, Values]:
@@ -178,12 +208,17 @@ def _colour(noise: errors.Errors, size: Values) -> tuple[Values, Values, Values]
 
 def _level(track: Draws, x: Values, kind: object, *, field: bool) -> float:
     """The size of the noise: set against the whole signal, or against its bends."""
+    if kind in (signals.terraced, signals.darting) and track.chance(0.5):
+        # Where the single steps just show.
+        return float(np.abs(np.diff(x)).max() + 1e-3) * track.size(
+            0.005 if kind is signals.darting else 0.08, 0.35
+        )
     if not field:
-        return track.size(5e-4, 1.5)
-    if kind in (signals.skewed, signals.showery):
-        return track.size(0.05, 0.6)
+        return track.size(3e-4, 1.5)
+    if kind in signals.NATURAL:
+        return track.size(0.03, 0.25) if kind is signals.showery else track.size(0.07, 0.7)
     if track.chance(0.55):
-        return track.size(0.004, 1.2)
+        return track.size(0.004, 0.8)
     bends = np.sqrt(np.mean(np.diff(x, 2) ** 2))
     return float(np.clip(bends * track.size(0.05, 30), 1e-4, 1))
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxvbs._algebra import diagonal
 from jaxvbs._kalman.states import smooth_states
 from jaxvbs._learned.network import Network, bending
 from jaxvbs._learned.sweeps import DISCOUNTS, Findings, final_system, learn
@@ -29,21 +30,26 @@ def _of_column(
 ) -> tuple[Array, Array]:
     seen, report, unit = ~jnp.isnan(truth.y), found.report, found.roughness
     mean, cov = smooth_states(final_system(found, dt, seen))
-    std = jnp.sqrt(jnp.stack([cov[:, 0, 0], cov[:, 1, 1]]) + jnp.exp(report.slow).T)
+    std = jnp.sqrt(diagonal(report.widened(cov))).T
+    # Where the model is exact, so should be the intervals and the noise.
+    exact = ~jnp.isnan(truth.Q[0])
 
     x = truth.x / unit
     raw, place = Errors(0 * x, x, seen).rms() + 1e-4, Errors(mean[:, 0], x, seen)
     ratio = place.rms() / raw
-    total = price(ratio, 3) + 0.35 * jnp.log(place.crps(std[0]))
-    total += 0.1 * jnp.log(place.interval_score(std[0]))
+    drifted = Errors(mean[:, 0], x - truth.drift / unit, seen)
+    total = price(ratio, 4) + 0.35 * jnp.log(drifted.crps(std[0]))
+    total += 0.1 * jnp.log(drifted.interval_score(std[0])) + exact * 4 * place.miscoverage(std[0])
     total += 0.03 * sum(price(Errors(-error, x, seen).rms() / raw, 1) for error in errors[1:])
 
     gap = Errors(mean[:, 0], x, ~seen)
-    total += 0.3 * gap.count / (gap.count + 10) * (gap.deviation(std[0]) + gap.miscoverage(std[0]))
+    of_gaps = 0.3 * gap.deviation(std[0]) + (0.3 + 2.5 * exact) * gap.miscoverage(std[0])
+    total += gap.count / (gap.count + 10) * of_gaps
 
     rate = Errors(mean[:, 1], truth.rate * found.period / unit, seen)
     of_rate = 0.25 * jnp.log(rate.rms()) + 0.08 * jnp.log(rate.interval_score(std[1]))
-    total += jnp.where(rate.count > 0, of_rate, 0) + _of_report(found, truth, seen)
+    of_rate += exact * 3 * rate.miscoverage(std[1])
+    total += jnp.where(rate.count > 0, of_rate, 0) + (1 + exact) * _of_report(found, truth, seen)
     # The ratio of a few rows is mostly chance.
     return total * jnp.sqrt(place.count / (place.count + 30)), ratio
 

@@ -3,7 +3,16 @@
 from .inverses import general_inverse, inverse, restricted_inverse, solve
 from .margins import fortify, lift, transform
 from .medians import median, running_median
-from .products import block_diagonal, diagonal, dot, outer, restrict, row_sums, symmetrize
+from .products import (
+    block_diagonal,
+    diagonal,
+    dot,
+    outer,
+    restrict,
+    row_sums,
+    side_by_side,
+    symmetrize,
+)
 from .roots import cholesky, safe_sqrt, semidefinite_root, solve_lower
 from .sizes import CROSSOVER, UNROLLED
 
@@ -26,6 +35,7 @@ __all__ = [
     "running_median",
     "safe_sqrt",
     "semidefinite_root",
+    "side_by_side",
     "solve",
     "solve_lower",
     "symmetrize",

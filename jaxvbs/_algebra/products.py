@@ -78,6 +78,16 @@ def block_diagonal(*blocks: Float[Array, "*T _ _"]) -> Float[Array, "*T _ _"]:
     return xp.concatenate(rows, axis=-2)
 
 
+def side_by_side(
+    means: Float[Array, "parts *T n"], covs: Float[Array, "parts *T n n"]
+) -> tuple[Float[Array, "*T parts*n"], Float[Array, "*T parts*n parts*n"]]:
+    """The joint moments of independent parts."""
+    (parts, *lead, n), means = means.shape, jnp.moveaxis(means, 0, -2)
+    own = np.eye(parts, dtype=bool).reshape(*[1] * len(lead), parts, 1, parts, 1)
+    blocks = jnp.where(own, jnp.moveaxis(covs, 0, -3)[..., None, :], 0)
+    return means.reshape(*lead, parts * n), blocks.reshape(*lead, parts * n, parts * n)
+
+
 def restrict(a: Square, keep: Bool[Array, " n"]) -> Square:
     """Replace the rows and columns that are not kept by those of the identity."""
     return jnp.where(outer(keep, keep), a, np.eye(len(a), dtype=a.dtype))

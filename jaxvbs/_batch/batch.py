@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .. import _checks as checks
 from .._fit.posterior import Posterior
 from .._fit.sequential import divided
-from .._fit.smooth import MAX_ITERATIONS, Limits, accept, kernel
+from .._fit.smooth import MAX_ITERATIONS, Limits, accept, as_run, kernel
 from .._model.measurements import warn_of_rounding, working_dtype
 from .._model.model import Model
 from .devices import devices_for, gather, in_chunks
@@ -46,7 +46,7 @@ def smooth_batch(
         progress: Whether to show a progress bar. By default only on long runs.
     """
     y, given = _as_batch(y), (model, y)
-    models = _stacked(model) if isinstance(model, Sequence) else model
+    models = _stacked([*map(as_run, model)]) if isinstance(model, Sequence) else as_run(model)
     one_each = isinstance(models, Model) and models.m0.ndim > 1
     if one_each and len(models.m0) != len(y):
         raise ValueError(f"There are {len(models.m0)} models, but y holds {len(y)} series.")

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -15,7 +14,7 @@ from .._model.lasting import LastingError
 from .._noise.posterior import NoisePosterior, weighed
 from .diagnostics import misses_the_data
 from .drivers import Outcome
-from .posterior import LastingPosterior, Posterior, Status
+from .posterior import LastingPosterior, Posterior, Status, poisoned
 from .problem import Problem, State, each
 from .ruler import Ruler
 
@@ -25,7 +24,10 @@ def conclude(outcome: Outcome, tol: Array, valid: Any = True, last: Any = -1) ->
     problem, state = outcome.problem, outcome.used or outcome.learned
     learned_system, one_past = problem.given(state), outcome.used is not None
     evidence = problem.evidence(learned_system)
-    final = each(lambda noise, *own: noise._final(*own), problem.noises, state, evidence)
+    final = problem.covariances(state)
+    if problem.dial is not None:
+        own = final.Q.shape[-1] - problem.timescales.size
+        final = final._replace(Q=final.Q.at[..., :own, :own].multiply(problem.dial))
     system = problem.given(state, final)
     mean, cov = problem.states(system)
     astray = _astray(problem, state, mean, cov) if problem.curves else jnp.array(False)
@@ -61,9 +63,7 @@ def conclude(outcome: Outcome, tol: Array, valid: Any = True, last: Any = -1) ->
         *(mean, cov, Q, R, log_likelihood, outcome.sweeps, status, observed),
         *(residuals, lasting, state.points),
     )
-    # A factor, not a selection, so that the derivatives are NaN too.
-    poison = jnp.where(valid, 1, jnp.nan).astype(mean.dtype)
-    return jax.tree.map(lambda x: x * poison if eqx.is_inexact_array(x) else x, posterior)
+    return poisoned(posterior, valid)
 
 
 def _astray(

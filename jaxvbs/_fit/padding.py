@@ -61,4 +61,6 @@ def trimmed(posterior: Posterior, steps: int) -> Posterior:
     if (lasting := posterior.lasting) is not None:
         timed = cut({"mean": lasting.mean, "_measured_cov": lasting._measured_cov})
         lasting = dataclasses.replace(lasting, **timed)
-    return dataclasses.replace(cut(posterior), Q=cut(posterior.Q, steps - 1), lasting=lasting)
+    found = jax.tree.map(lambda x: x[:, :steps] if x.ndim > 1 else x, posterior._findings)
+    Q = cut(posterior.Q, steps - 1)
+    return dataclasses.replace(cut(posterior), Q=Q, lasting=lasting, _findings=found)

@@ -13,12 +13,15 @@ from .._algebra import diagonal
 from .._checks import is_traced
 from .._kalman.curves import Sides
 from .._kalman.filter import Moments
+from .._learned.sweeps import Findings
 from .._model.lasting import LastingError, forever
 from .._noise.posterior import NoisePosterior, tail_probability
-from .diagnostics import whiteness
+from .diagnostics import autocorrelation, whiteness
 
 WHITE_ENOUGH = 0.01
-"""Residuals fail the check of the fit when `Posterior.whiteness` is below this."""
+NOTABLE = 0.2
+"""Residuals fail the check of the fit when `Posterior.whiteness` is below the first, and their
+autocorrelation at some lag is above the second. In a long series a harmless one is significant."""
 
 
 class Status(enum.IntEnum):
@@ -99,6 +102,7 @@ class Posterior(States):
     _residuals: Float[Array, "T ny"]
     lasting: LastingPosterior | None = None
     _points: Sides | None = None  # where a nonlinear model was linearised
+    _findings: Findings | None = None  # of the learned update, if it ran
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -116,10 +120,17 @@ class Posterior(States):
     def whiteness(self) -> Float[Array, ""]:
         """The p-value of a portmanteau test that the residuals are white, over ten measurements.
 
-        Below 0.01 the model misses something, most often autocorrelated sensor errors, and the
-        intervals are too narrow.
+        Below 0.01 the model misses something, most often autocorrelated sensor errors. If it is
+        much, the intervals are too narrow, and the printed posterior says so. The noise of `auto`
+        is trained for the smoothed states, and need not pass.
         """
         return whiteness(self._residuals, self.observed)
+
+    @property
+    def _autocorrelated(self) -> bool:
+        if self.whiteness >= WHITE_ENOUGH:
+            return False
+        return bool(np.abs(autocorrelation(self._residuals, self.observed)[0]).max() > NOTABLE)
 
     def __repr__(self) -> str:
         if is_traced(self) or not all(map(eqx.is_array, jax.tree.leaves(self))):
@@ -130,8 +141,12 @@ class Posterior(States):
             counts = zip(*np.unique(np.asarray(self.status), return_counts=True), strict=True)
             ends = ", ".join(f"{count} {describe(status)}" for status, count in counts)
             return f"Posterior({' × '.join(map(str, batch))} series of {size}: {ends})"
-        white = self.whiteness >= WHITE_ENOUGH
-        verdict = "white" if white else "NOT white: the intervals are too narrow"
+        if self._findings is not None:
+            verdict = "noise set by the learned update"
+        elif self._autocorrelated:
+            verdict = "residuals NOT white: the intervals are too narrow"
+        else:
+            verdict = f"residuals {'white' if self.whiteness >= WHITE_ENOUGH else 'nearly white'}"
         lines = [
             f"{size}: {describe(int(self.status))} after {self.iterations} sweeps",
             f"Q: {self.Q._summary()}",
@@ -141,9 +156,15 @@ class Posterior(States):
                 for error in (self.lasting.errors if self.lasting else ())
                 if not error._absent
             ),
-            f"log-likelihood {self.log_likelihood:.6g}, residuals {verdict}",
+            f"log-likelihood {self.log_likelihood:.6g}, {verdict}",
         ]
         return "Posterior({})".format("\n  ".join(lines))
+
+
+def poisoned(posterior: Posterior, valid: Bool[Array, ""] | bool) -> Posterior:
+    """NaN unless `valid`: by a factor and not a selection, so that the derivatives are NaN too."""
+    poison = jnp.where(valid, 1, jnp.nan).astype(posterior.mean.dtype)
+    return jax.tree.map(lambda x: x * poison if eqx.is_inexact_array(x) else x, posterior)
 
 
 def _summary(error: LastingError) -> str:

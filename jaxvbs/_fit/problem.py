@@ -59,6 +59,7 @@ class Problem(NamedTuple):
     guess: Float[Array, "T nx"] | None
     origin: Float[Array, "T nx"] | None = None  # what to add to the system's states
     ruler: Ruler | None = None
+    dial: Float[Array, ""] | None = None  # as in `Model`
 
     @property
     def informed(self) -> Pair:
@@ -148,7 +149,7 @@ def bind(model: Model, y: Float[Array, "T ny"]) -> Problem:
     """Join a model to its measurements, in their dtype."""
     model = cast(model, y.dtype)
     Q = jax.tree.map(lambda leaf: _pad(leaf) if leaf.shape == model.Q.shape else leaf, model.Q)
-    return _assemble(model, y, Pair(*model._adjusted(Q, model.R, y)))
+    return _assemble(model, y, Pair(*model._adjusted(Q, model.R, y)))._replace(dial=model._dial)
 
 
 def fitted_system(

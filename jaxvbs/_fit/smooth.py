@@ -15,7 +15,9 @@ from .._lengths import SHARED, padded
 from .._model.measurements import as_measurements, no_infinity, warn_of_rounding, working_dtype
 from .._model.model import Model
 from .._programs import stored
+from .._ready.auto import is_learned
 from .._time_axis import parallel as in_parallel
+from . import learned
 from .conclusion import conclude
 from .drivers import Outcome, run_count, run_to_convergence
 from .padding import length_for, padded_model, trimmed
@@ -64,7 +66,7 @@ def smooth(
 
     Works under `jit`, `vmap`, `grad` and `jvp`. Bad values raise where they are concrete, and
     give `Status.INVALID_INPUT` where they are traced. The derivative of a run that was meant to
-    converge, and did not, is NaN.
+    converge, and did not, is NaN. The model of `auto` always takes its own four sweeps.
 
     Args:
         model: The state-space model and its noise models.
@@ -77,6 +79,7 @@ def smooth(
         parallel: Use associative scans, whose depth is logarithmic in T. It is meant for one long
             series on a GPU. On a CPU it is slower, and compiles for much longer.
     """
+    model = as_run(model)
     y = accept(model, y)
     dtype = working_dtype(y, model)
     warn_of_rounding(y, dtype)
@@ -92,11 +95,15 @@ def smooth(
         posterior = direct(longer, len(y) - 1)
         if int(posterior.status) != Status.NOT_FINITE:  # an unstable A may overflow in the padding
             return jax.device_put(trimmed(posterior, len(y)))
-    if len(y) <= SHARED[-1]:
+    if len(y) <= SHARED[-1] or is_learned(model):
         return direct(inputs, len(y) - 1)
     # As two programs, the sweeps free their memory before the outputs take theirs.
     outcome = standalone_stored(_solver(iterations), str(iterations))(inputs)
     return standalone_stored(conclude)(outcome, limits.tol)
+
+
+def as_run(model: Model) -> Model:
+    return model._as_run() if isinstance(model, Model) and model.m0.ndim == 1 else model
 
 
 def accept(model: Model, y: ArrayLike, *, values: bool = True) -> Float[Array, "T ny"]:
@@ -121,6 +128,8 @@ def kernel(iterations: int | None, parallel: bool = False) -> Callable[[Inputs],
         model, y, limits = inputs
         valid = checks.all_hold([*model._rules(), no_infinity(y)])
         with in_parallel(parallel):
+            if is_learned(model):
+                return learned.fit(model, y, valid)
             return conclude(solve(inputs), limits.tol, valid)
 
     return smooth
@@ -136,7 +145,10 @@ def _direct(iterations: int | None, large: bool) -> Callable[[Inputs, int], Post
     """For values that have been checked."""
 
     def smooth(inputs: Inputs, last: Int[Array, ""]) -> Posterior:
-        return conclude(solve(inputs), inputs[2].tol, last=last)
+        model, y, limits = inputs
+        if is_learned(model):
+            return learned.fit(model, y, last=last)
+        return conclude(solve(inputs), limits.tol, last=last)
 
     solve = _solver(iterations)
     name = str((iterations, large))

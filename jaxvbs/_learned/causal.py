@@ -90,6 +90,10 @@ class Cell(eqx.Module):
         blame = jax.nn.sigmoid(heads[:, 3:6]) * (5 * magnitude(error) + 5)[:, None]
         used = bounded(heads[:, :3] + blame - jnp.array([[2, 5, 5]], y.dtype), LIMITS[0])
         damping = jnp.exp(bounded(heads[:, 6] - 4, LIMITS[1]))
+        # Two measurements cannot tell noise from motion, so they give the line through them.
+        young = recent.counts[:, 0] <= 2
+        used = jnp.where(young[:, None], jnp.array([[0, -8, -8]], y.dtype), used)
+        damping = jnp.where(young, 0, damping)
         steps = jax.vmap(_step)(jnp.exp(used), damping, rescale, change, dt, seen)
         moments = jax.vmap(lambda old, step: update(predict(old, step), step)[0])(
             memory.moments, steps

@@ -45,3 +45,9 @@ def magnitude(z: Array) -> Array:
 def bounded(logs: Array, limit: float) -> Array:
     """Smoothly within ±`limit`."""
     return logs * lax.rsqrt(lax.sqrt(1 + (logs / limit) ** 4))
+
+
+def weight_of(log_odds: Float[Array, "*T ny"], observed: Array) -> Float[Array, "*T"]:
+    """A row's weight, from the odds of an outlier in each column. Even odds give one third."""
+    odds = jnp.where(observed, jnp.exp(jnp.minimum(log_odds, 20)), 0)
+    return 1 / (1 + 2 * odds.max(axis=-1))

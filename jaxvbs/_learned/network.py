@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._algebra import outer
 from .._model.column import shifted
 from .._time_axis import decaying_sums
 from .features import DATA_WIDTHS, PASS_WIDTHS, Features
@@ -124,7 +125,8 @@ def _moved(logs: Array, anchor: Array, gate: Array, step: Array) -> Array:
 class Report(NamedTuple):
     """What the network says beside the noise that it smooths with. All are logs."""
 
-    slow: Float[Array, "T 2"]  # the variances that x and v have beyond the smoother's
+    inflation: Float[Array, "T 2"]  # of the smoother's deviations of x and v: the noise is unsure
+    slow: Float[Array, " T"]  # the variance of an error that is too slow to be told from x
     Q: Float[Array, " T"]  # the white acceleration that would bend the path as much
     R: Float[Array, " T"]  # the white variance of a measurement that is no outlier
     spreads: Float[Array, "T 2"]  # the variances of log Q and log R
@@ -133,6 +135,12 @@ class Report(NamedTuple):
     rough: Float[Array, ""]  # the odds that the path has no rate, as a random walk has none
     lasting: Float[Array, ""]  # the variance of the coloured error
     timescale: Float[Array, ""]  # of that
+
+    def widened(self, cov: Float[Array, "T n n"]) -> Float[Array, "T n n"]:
+        """The covariance that is reported, from the smoother's. x and v come first."""
+        factors = jnp.exp(jnp.pad(self.inflation, [(0, 0), (0, cov.shape[-1] - 2)]))
+        first = np.diag(np.eye(cov.shape[-1], dtype=cov.dtype)[0])
+        return cov * outer(factors, factors) + jnp.exp(self.slow)[:, None, None] * first[None]
 
 
 class Network(eqx.Module):
@@ -145,7 +153,7 @@ class Network(eqx.Module):
         self.updates = jax.tree.map(lambda *x: np.stack(x), *(Update(rng) for _ in range(SWEEPS)))
         self.prepare = Dense(WIDTH + 4, WIDTH, rng)
         self.broadcast = Dense(OVERALL, WIDTH, rng, 0.5)
-        self.heads = Dense(2 * WIDTH + 4, 11, rng, 0.05)
+        self.heads = Dense(2 * WIDTH + 4, 12, rng, 0.05)
 
     def report(self, belief: Belief, context: Context) -> Report:
         seen = belief.hidden, belief.local / 5
@@ -157,9 +165,9 @@ class Network(eqx.Module):
         sizes = jnp.hstack([jnp.stack([Q, R], axis=1), heads[:, 2:4]])
         sizes = bounded(window(sizes, context.inside, jnp.tile(context.discounts, 2)), LIMITS[0])
         inside = context.inside[:, None]
-        overall = jnp.where(inside, heads[:, 7:], 0).sum(axis=0) / jnp.maximum(inside.sum(), 1)
-        slow = bounded(2 * heads[:, 4:6] - 3, LIMITS[0])
-        return Report(slow, *sizes[:, :2].T, sizes[:, 2:], heads[:, 6] - 4, *overall)
+        overall = jnp.where(inside, heads[:, 8:], 0).sum(axis=0) / jnp.maximum(inside.sum(), 1)
+        widths = bounded(heads[:, 4:6] / 4, 2), bounded(2 * heads[:, 6] - 3, LIMITS[0])
+        return Report(*widths, *sizes[:, :2].T, sizes[:, 2:], heads[:, 7] - 4, *overall)
 
 
 def bending(level: Array, velocity: Array) -> Array:

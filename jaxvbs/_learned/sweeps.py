@@ -15,6 +15,7 @@ from . import features
 from .network import OVERALL, START, WIDTH, Belief, Context, Network, Report, Update
 from .survey import survey
 from .system import Noise, system_of
+from .weights import trained
 
 DISCOUNTS = 0.99, 0.96
 """Of Q and R by default, and in training."""
@@ -29,6 +30,16 @@ class Findings(NamedTuple):
     roughness: Float[Array, ""]
     period: Float[Array, ""]
     slope: Float[Array, ""]  # at the start
+
+
+@jax.jit
+def findings_of(
+    y: Float[Array, "T ny"], dt: Float[Array, " T-1"], accuracy: Array, discounts: Array
+) -> Findings:
+    """By the trained network, for the columns of one track, which then lead each part."""
+    steps, ny = y.shape
+    dt, tracks = jnp.broadcast_to(dt, (ny, steps - 1)), 1 - jnp.eye(ny, dtype=y.dtype)
+    return learn(trained(Network, y.dtype), y.T, dt, accuracy.T, discounts, tracks)[0]
 
 
 def learn(

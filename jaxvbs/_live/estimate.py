@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,16 @@ from .._fit.posterior import States
 from .._noise.posterior import OUTLIER_WEIGHT
 
 Shapes = tuple[tuple[int, ...], ...]
+
+
+class Shown(NamedTuple):
+    """The numbers of an `Estimate`."""
+
+    mean: Float[Array, " nx"]
+    cov: Float[Array, "nx nx"]
+    Q: Float[Array, "nw nw"]
+    R: Float[Array, "ny ny"]
+    weights: Float[Array, "*ny"]
 
 
 @functools.cache

@@ -13,26 +13,28 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .. import _checks as checks
 from .._fit.posterior import Posterior, Status
+from .._fit.smooth import as_run
 from .._kalman.curves import Sides
 from .._loops import as_one_kernel
+from .._model.measurements import working_dtype
 from .._model.model import Model
 from .._model.times import as_times
+from .._queries.queries import as_fitted, check_pair
+from .._ready.auto import is_learned
+from .._ready.kinematic import KinematicModel
 from .estimate import Estimate
 from .plan import LAST_COUNT, Plan
-from .tracker import Belief
-from .units import Units, model_in_units
-from .window import Window
+from .timing import Timing
+from .twin import Twin
 
 FilterState = Float[Array, " size"]
 """All that the filter remembers. It is one array, as a call from Python pays for each."""
 
 
 class _Memory(NamedTuple):
-    belief: Belief
+    carried: Any  # by the method
     steps: Int[Array, ""]
-    time: Float[Array, " 2"]  # as a sum, which float32 cannot round away
-    window: Window | None
-    units: Units | None
+    time: Float[Array, " 2"]
 
 
 @jax.tree_util.register_pytree_node_class
@@ -44,7 +46,8 @@ class Filter:
 
     Args:
         model: Any model whose noise is known or `Drifting`, with `StudentT` for R if you like.
-            Or, for no parameter, the count of columns: each then gets a position and a velocity.
+            Or, for no parameter, the count of columns: each then gets a position and a velocity,
+            and a trained network sets the noise. So it does for the model of `auto`.
         lag: Return the state of so many steps ago, smoothed with all that has come since.
             Until there are that many, it is the first state.
         history: A posterior of `model`, to go on from its last state and its noise.
@@ -54,12 +57,26 @@ class Filter:
         self, model: Model | int, lag: int = 0, *, history: Posterior | None = None
     ) -> None:
         self.lag = 0 if lag == 0 else checks.positive_integer("lag", lag)
-        self._finds_units = not isinstance(model, Model)
+        self._method: Any  # a `Plan` or a `Twin`
         if not isinstance(model, Model):
             if history is not None:
                 raise ValueError("A history needs the model that it was smoothed with.")
-            model = model_in_units(checks.positive_integer("model, if not a Model,", model))
-        self._plan = Plan.of(model, history)
+            columns, dtype = (
+                checks.positive_integer("model, if not a Model,", model),
+                jnp.result_type(float),
+            )
+            self._timing, self._method = Timing.of(None, None, dtype), Twin.of(columns, dtype)
+            return
+        model, dtype = as_run(model), working_dtype(np.zeros(0, int), model)
+        if history is not None:
+            check_pair(model, history)
+            model = as_fitted(model, history)
+        _check(model)
+        self._timing = Timing.of(model, history, dtype)
+        if is_learned(model) and history is None:
+            self._method = Twin.of(model, dtype)
+        else:
+            self._method = Plan.of(model, history, self._timing.period)
 
     def init(self) -> FilterState:
         """The state before the first step."""
@@ -97,18 +114,30 @@ class Filter:
         # With the model as a constant, a call has few arguments to pass.
         return jax.jit(as_one_kernel(functools.partial(_step, self)))
 
-    def tree_flatten(self) -> tuple[tuple[Plan], tuple[int, bool]]:
-        return (self._plan,), (self.lag, self._finds_units)
+    def tree_flatten(self) -> tuple[tuple[Plan | Twin, Timing], int]:
+        return (self._method, self._timing), self.lag
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[int, bool], children: tuple[Plan]) -> "Filter":
+    def tree_unflatten(cls, lag: int, children: tuple[Plan | Twin, Timing]) -> "Filter":
         live = object.__new__(cls)
-        (live.lag, live._finds_units), (live._plan,) = static, children
+        live.lag, (live._method, live._timing) = lag, children
         return live
 
     def __repr__(self) -> str:
-        model = self._plan.model
-        return f"Filter(states: {model.m0.shape[-1]}, sensors: {model._sensors}, lag: {self.lag})"
+        return "Filter(states: {}, sensors: {}, lag: {})".format(*self._method.sizes, self.lag)
+
+
+def _check(model: Model) -> None:
+    if model.m0.ndim > 1:
+        raise ValueError("model is a batch of models. Build the filter inside jax.vmap.")
+    if any(error.std is None for error in model.lasting):
+        raise ValueError(
+            "The live filter cannot learn a lasting error. State it, or give history=."
+        )
+    if isinstance(model, KinematicModel):
+        message = "accuracy and smoothness are for smoothing. Build the live model without them."
+        plain = model.accuracy is None and checks.inspectable(model.smoothness)[0] == 1
+        checks.enforce([checks.Rule(plain, message)])
 
 
 def _as_sum(time: Any, dtype: np.dtype) -> np.ndarray:
@@ -123,18 +152,8 @@ def _init(live: Filter) -> FilterState:
 
 
 def _blank(live: Filter) -> _Memory:
-    plan = live._plan
-    # With no model, a sensor has to show an outlier before any of its rows is set aside.
-    leaps = 0.5 * live._finds_units
-    belief = plan.tracker.start(plan.start, plan.dof, fresh=not plan.count, leaps=leaps)
-    dtype, window = plan.time.dtype, None
-    count, ny = jnp.asarray(plan.count, jnp.int32), plan.model._sensors
-    if live.lag:
-        nothing = jnp.zeros(ny, dtype), jnp.zeros((), dtype), Sides()
-        _, taken = jax.eval_shape(plan.advance, belief, count, *nothing)
-        window = Window.empty(live.lag, taken.step, plan.start)
-    units = Units.unknown(ny, dtype) if live._finds_units else None
-    return _Memory(belief, count, plan.time, window, units)
+    count = jnp.asarray(live._method.count, jnp.int32)
+    return _Memory(live._method.blank(live.lag), count, live._timing.start)
 
 
 def _step(
@@ -143,31 +162,19 @@ def _step(
     blank, unpack = ravel_pytree(_blank(live))
     if packed.shape != blank.shape:
         raise ValueError("state is not from this filter's init or step. For many, use jax.vmap.")
-    plan, dtype, state = live._plan, blank.dtype, unpack(packed.astype(blank.dtype))
-    y, nx, ny = jnp.atleast_1d(jnp.asarray(y, dtype)), len(plan.model.m0), plan.model._sensors
+    method, state = live._method, unpack(packed.astype(blank.dtype))
+    y, ny = jnp.atleast_1d(jnp.asarray(y, blank.dtype)), method.sizes[1]
     if y.shape != (ny,):
         raise ValueError(
             f"y must be one row, of shape ({ny},), but has {y.shape}. For many rows use "
             "jax.lax.scan, and for many targets jax.vmap."
         )
-    time, dt = plan.timing(state.time, time, state.steps == 0)
-    valid = ~jnp.isinf(y).any() & (dt >= 0) & jnp.isfinite(dt) & plan.covers(state.steps, inputs)
-    units, window = state.units, state.window
-    if units is not None:
-        units, y, dt = units.take(y, dt)
-    belief, (step, Q, R, weights) = plan.advance(state.belief, state.steps, y, dt, inputs)
-    m, P = belief.moments
-    if window is not None:
-        window = window.add(step, state.belief.moments)
-        m, P = window.oldest()
-    finite = jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves((belief, m, P))))
-    moments = m[:nx], P[:nx, :nx]
-    if units is not None:
-        moments, Q, R = units.restore(moments, Q, R)
+    time, dt = live._timing.advance(state.time, time, state.steps == 0)
+    valid = ~jnp.isinf(y).any() & (dt >= 0) & jnp.isfinite(dt) & method.covers(state.steps, inputs)
+    carried, shown, finite = method.step(state.carried, state.steps, y, dt, inputs)
 
     status = jnp.where(finite, jnp.int32(Status.CONVERGED), jnp.int32(Status.NOT_FINITE))
-    status = jnp.where(valid, status, jnp.int32(Status.INVALID_INPUT))
-    good, weights = valid & finite, weights if plan.tracker.tails == "sensor" else weights[0]
-    shown = (jnp.where(good, part, jnp.nan) for part in (*moments, Q, R, weights))
-    new = _Memory(belief, jnp.minimum(state.steps + 1, LAST_COUNT), time, window, units)
-    return jnp.where(good, ravel_pytree(new)[0], packed), Estimate.of(*shown, status)
+    status, good = jnp.where(valid, status, jnp.int32(Status.INVALID_INPUT)), valid & finite
+    new = _Memory(carried, jnp.minimum(state.steps + 1, LAST_COUNT), time)
+    estimate = Estimate.of(*(jnp.where(good, part, jnp.nan) for part in shown), status)
+    return jnp.where(good, ravel_pytree(new)[0], packed), estimate

@@ -1,28 +1,24 @@
 """A model made ready for the live filter: where it starts, and its parts at any one step."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .. import _checks as checks
 from .._algebra import block_diagonal, symmetrize
 from .._fit.posterior import Posterior
 from .._fit.problem import cast, curves_of, plain_system, timescales_of
 from .._kalman.curves import Sides
 from .._kalman.filter import Moments
-from .._model.measurements import working_dtype
 from .._model.model import Model
-from .._model.times import typical_step
 from .._noise.student_t import StudentT
-from .._queries.queries import as_fitted, check_pair
-from .._ready.kinematic import KinematicModel
 from .._ready.timed import TimedModel
+from .estimate import Shown
 from .noises import Sized
 from .tracker import Belief, Taken, Tracker
+from .window import Window
 
 LAST_COUNT = 2**24
 """The count of steps stops here, as float32 holds no more. Only parts that vary in time read it."""
@@ -31,63 +27,60 @@ _RANKS = {"A": 2, "b": 1, "G": 2, "C": 2, "d": 1}
 _OF_TRANSITIONS = "A", "b", "G", "Q", "A_inputs"
 
 
+class Carried(NamedTuple):
+    belief: Belief
+    window: Window | None
+
+
 class Plan(eqx.Module):
     model: Model
     tracker: Tracker
     start: Moments  # with the lasting errors
     dof: Float[Array, ""] | None  # to start from
-    time: Float[Array, " 2"]
-    period: Float[Array, ""]  # the typical time step
     count: int = eqx.field(static=True)  # of the steps before the start
-    needs_time: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: Model, history: Posterior | None) -> "Plan":
-        dtype = working_dtype(np.zeros(0, int), model)
-        if history is not None:
-            check_pair(model, history)
-            model = as_fitted(model, history)
-        _check(model)
-        time, period = jnp.zeros(2, dtype), typical_step(jnp.atleast_1d(model._time_steps(dtype)))
-        clock = model.clock if isinstance(model, TimedModel) else None
+    def of(cls, model: Model, history: Posterior | None, period: Float[Array, ""]) -> "Plan":
+        dtype = period.dtype
         if isinstance(model, TimedModel):  # nothing of the length of its series is kept
-            unedited = model._same_motion()
-            checks.enforce([unedited])
-            period = jnp.where(unedited.holds, period, jnp.nan)
             model = model._over(period)._with(clock=None, guess=None)
-        if clock is not None and history is not None:
-            coarse, fine, finest = clock.parts[:, jnp.sum(~jnp.isnan(clock.parts[0])) - 1]
-            time = jnp.stack([coarse, fine + finest]).astype(dtype)
         model = cast(model, dtype)
         tracker = cast(_tracker(model, history, dtype), dtype)
         hidden = jnp.diag(tracker.lasting)
         start = jnp.pad(model.m0, (0, len(hidden))), block_diagonal(symmetrize(model.P0), hidden)
         if history is None:
-            return cls(model, tracker, start, None, time, period, 0, clock is not None)
+            return cls(model, tracker, start, None, 0)
         start = history.lasting._last if history.lasting else (history.mean[-1], history.cov[-1])
         start, dof = cast((start, history.R.tail_dof), dtype)
-        return cls(model, tracker, start, dof, time, period, len(history.mean), clock is not None)
+        return cls(model, tracker, start, dof, len(history.mean))
 
-    def timing(self, last: Array, time: Array | None, first: Array) -> tuple[Array, Array]:
-        """The time as a sum of two numbers, and the step to it, which is NaN if it is unsound."""
-        if time is None:
-            if self.needs_time:
-                raise ValueError("This model was built with times, so each step needs time=.")
-            return last.at[0].add(jnp.where(first, 0, 1)), jnp.where(first, 0, self.period)
-        if not isinstance(self.model, TimedModel):
-            raise ValueError("Only ready models know of time. Pass a function its A_inputs=.")
-        if time.shape != (2,):
-            whole = time.reshape(()) * 1.0
-            # One number that is coarser than the time steps has lost them.
-            sound = (jnp.abs(whole) * jnp.finfo(whole.dtype).eps < self.period) | (
-                time.dtype.kind != "f"
-            )
-            coarse = whole.astype(last.dtype)
-            time = jnp.where(
-                sound, jnp.stack([coarse, time.reshape(()) - coarse.astype(time.dtype)]), jnp.nan
-            )
-        time = time.astype(last.dtype)
-        return time, jnp.where(first, 0 * time[0], jnp.sum(time - last)) + 0 * self.period
+    @property
+    def sizes(self) -> tuple[int, int]:
+        return self.model.m0.shape[-1], self.model._sensors
+
+    def blank(self, lag: int) -> Carried:
+        belief, dtype = (
+            self.tracker.start(self.start, self.dof, fresh=not self.count),
+            self.start[0].dtype,
+        )
+        if not lag:
+            return Carried(belief, None)
+        nothing = jnp.zeros(self.model._sensors, dtype), jnp.zeros((), dtype), Sides()
+        _, taken = jax.eval_shape(self._advance, belief, jnp.int32(0), *nothing)
+        return Carried(belief, Window.empty(lag, taken.step, self.start))
+
+    def step(
+        self, carried: Carried, count: Int[Array, ""], y: Array, dt: Array, inputs: Sides
+    ) -> tuple[Carried, Shown, Bool[Array, ""]]:
+        """Also returns whether the arithmetic held."""
+        belief, (step, Q, R, weights) = self._advance(carried.belief, count, y, dt, inputs)
+        (m, P), window, nx = belief.moments, carried.window, len(self.model.m0)
+        if window is not None:
+            window = window.add(step, carried.belief.moments)
+            m, P = window.oldest()
+        finite = jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves((belief, m, P))))
+        weights = weights if self.tracker.tails == "sensor" else weights[0]
+        return Carried(belief, window), Shown(m[:nx], P[:nx, :nx], Q, R, weights), finite
 
     def _varying(self, inputs: Sides) -> dict[str, Any]:
         """The parts with a time axis that no argument of the step replaces."""
@@ -108,7 +101,7 @@ class Plan(eqx.Module):
         ]
         return count < min(*lengths, LAST_COUNT) if lengths else True
 
-    def advance(
+    def _advance(
         self, belief: Belief, count: Int[Array, ""], y: Array, dt: Array, inputs: Sides
     ) -> tuple[Belief, Taken]:
         parts = {
@@ -129,19 +122,6 @@ class Plan(eqx.Module):
             system = system.with_decaying_errors(dt / timescales_of(model, y.dtype).ravel())
         step = system.steps._replace(y=system.steps.y[0], observed=system.steps.observed[0])
         return tracker.advance(belief, step, curves_of(model), count == 0)
-
-
-def _check(model: Model) -> None:
-    if model.m0.ndim > 1:
-        raise ValueError("model is a batch of models. Build the filter inside jax.vmap.")
-    if any(error.std is None for error in model.lasting):
-        raise ValueError(
-            "The live filter cannot learn a lasting error. State it, or give history=."
-        )
-    if isinstance(model, KinematicModel):
-        message = "accuracy and smoothness are for smoothing. Build the live model without them."
-        plain = model.accuracy is None and checks.inspectable(model.smoothness)[0] == 1
-        checks.enforce([checks.Rule(plain, message)])
 
 
 def _tracker(model: Model, history: Posterior | None, dtype: Any) -> Tracker:

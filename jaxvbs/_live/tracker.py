@@ -13,13 +13,15 @@ from .._kalman.curves import Curves
 from .._kalman.filter import Innovation, Moments, predict, update
 from .._kalman.system import Steps
 from .._noise.posterior import OUTLIER_WEIGHT
-from .._noise.student_t import START_DOF, dof_of, levelled, tail_of, tail_score
+from .._noise.student_t import START_DOF, dof_of, tail_of, tail_score
 from .noises import Sized
 from .scoring import Sizes, catch_up, improve, score, trailing
-from .surprises import STARTLING, Surprises
 
 YOUTH = 6
 """In so many first rows the overall size is unknown, and an outlier says that it is larger."""
+
+PATIENCE = 10
+"""After so many outliers on end the track counts as lost, and starts again from the measurement."""
 
 TAIL_DISCOUNT = 0.998
 
@@ -32,7 +34,6 @@ class Belief(NamedTuple):
     streak: Float[Array, ""]  # of outliers
     youth: Float[Array, ""]  # the rows that are left of it
     lag: Float[Array, " ny"]  # see `trailing`
-    surprises: Surprises
 
 
 class Taken(NamedTuple):
@@ -51,14 +52,13 @@ class Tracker(eqx.Module):
     dof: Float[Array, ""] | None  # if it is given
     tails: str | None = eqx.field(static=True)  # "row", "sensor", or None for Gaussian noise
 
-    def start(self, moments: Moments, dof: Any, *, fresh: bool, leaps: float) -> Belief:
+    def start(self, moments: Moments, dof: Any, *, fresh: bool) -> Belief:
         dtype, counts = moments[0].dtype, (len(self.Q.discount), len(self.R.discount))
         slopes = jax.tree.map(lambda x: jnp.zeros((sum(counts), *x.shape), dtype), moments)
         tail = tail_of(jnp.maximum(jnp.asarray(START_DOF if dof is None else dof, dtype), 3.1))
         zero, lag = jnp.zeros((), dtype), jnp.zeros(self.R.shape.shape[-1], dtype)
         sizes, youth = Sizes.start(sum(counts), dtype), zero + YOUTH * (fresh and all(counts))
-        surprises = Surprises.start(leaps, len(moments[0]), len(lag), dtype)
-        return Belief(moments, slopes, sizes, jnp.stack([tail, zero]), zero, youth, lag, surprises)
+        return Belief(moments, slopes, sizes, jnp.stack([tail, zero]), zero, youth, lag)
 
     def noises(self, log_sizes: Array) -> tuple[Array, Array]:
         count = len(self.Q.discount)
@@ -82,17 +82,13 @@ class Tracker(eqx.Module):
         seen = step.observed.any()
         streak = jnp.where(seen, jnp.where(outlying, belief.streak + 1, 0), belief.streak)
         young = belief.youth > 0
-        startled = seen & outlying & ~young & (jnp.min(weights) < STARTLING)
-        surprises = belief.surprises.watch(step, expected[0], innovation, startled)
-        returned = surprises.leaps < belief.surprises.leaps  # from a surprise that it followed
-        lost = streak >= jnp.where(young | returned, 1, surprises.patience)
-        # After a wait the whole state is in doubt. Without one, only what was measured moves.
-        doubt = jnp.where(lost & (young | (streak > 2)), 1 / jnp.min(weights), 1)
+        lost = streak >= jnp.where(young, 1, PATIENCE)
+        doubt = jnp.where(lost, 1 / jnp.min(weights), 1)
         leap = jnp.where(lost, _leap(expected[1], step, innovation), 0)
         loosening = (doubt - 1) * expected[1] + jnp.diag(leap)
-        spread = jnp.broadcast_to(
-            jnp.where(lost, 0, safe_sqrt(1 / levelled(weights) - 1)), step.y.shape
-        )
+        # Only outliers lose weight: a prediction error is also large when the state is unsure.
+        excess = jnp.maximum(OUTLIER_WEIGHT / weights, 1) ** 2 - 1
+        spread = jnp.broadcast_to(jnp.where(lost, 0, safe_sqrt(excess)), step.y.shape)
         step = step._replace(R=step.R + innovation.F * outer(spread, spread))
 
         def filtered(log_sizes: Array, moments: Moments) -> tuple[Moments, Innovation]:
@@ -121,7 +117,7 @@ class Tracker(eqx.Module):
             )
             slopes = jax.tree.map(lambda x: jnp.where(lost, 0, x), slopes)
         streak, youth = jnp.where(lost, 0, streak), belief.youth - (seen & young)
-        belief = Belief(moments, slopes, sizes, tail, streak, youth, lag, surprises)
+        belief = Belief(moments, slopes, sizes, tail, streak, youth, lag)
         # To a smoother that looks back, the doubt is process noise.
         step = step._replace(G=None, Q=step.spread(step.Q) + loosening)
         return belief, Taken(step, Q, R, weights)

@@ -177,7 +177,16 @@ class Model(Parametrised):
 
     def _time_steps(self, dtype: Any) -> Float[Array, "*K"]:
         """The time that each transition takes, or that all do."""
-        return jnp.ones((), dtype)
+        return checks.as_type(1, dtype)
+
+    @property
+    def _dial(self) -> Float[Array, ""] | None:
+        """A factor on the learned Q for the states alone, where the user asked for one."""
+        return None
+
+    def _as_run(self) -> Self:
+        """The model that `smooth` runs, where that depends on concrete values."""
+        return self
 
     def _adjusted(
         self, Q: NoiseModel, R: NoiseModel, y: Float[Array, "T ny"]

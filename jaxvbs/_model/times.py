@@ -34,9 +34,10 @@ class Clock(eqx.Module):
 
     def steps(self, dtype: Any) -> Float[Array, " T-1"]:
         """The steps between the times, and zeros in padding."""
-        coarse, fine, finest = jnp.diff(jnp.asarray(self.parts, jnp.result_type(self.parts, dtype)))
+        parts, xp = checks.namespace(self.parts)
+        coarse, fine, finest = xp.diff(parts.astype(jnp.result_type(parts, dtype)))
         steps = (coarse + fine + finest).astype(dtype)
-        return jnp.where(jnp.isnan(steps), 0, steps)
+        return xp.where(xp.isnan(steps), 0, steps)
 
 
 def as_times(times: Any, y: Any = None) -> Float[Array, " T"] | None:

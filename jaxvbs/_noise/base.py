@@ -84,14 +84,6 @@ class NoiseModel(Parametrised):
         """Whether the covariance has shrunk so far, in some direction, that it means nothing."""
         return jnp.array(False)
 
-    def _final(self, state: State, evidence: Evidence) -> Float[Array, "*T d d"]:
-        """The covariance of the last pass, which gives the states."""
-        return self.covariance(state)
-
-    def _suspect(self, state: State, excess: Float[Array, "T d"]) -> State:
-        """Before the start: the state, told of likely outliers of these variances."""
-        return state
-
     def _log_size(self, state: State) -> PyTree[Float[Array, " sizes"]]:
         """The log of the factors on the nominal value, for a model that learns them."""
         return None

@@ -58,11 +58,6 @@ class Joined(NoiseModel):
     def _collapsed(self, encoded: State) -> Bool[Array, ""]:
         return jnp.stack([part._collapsed(own) for part, own in self._with(encoded)]).any()
 
-    def _final(self, state: State, evidence: Evidence) -> Float[Array, "*T d d"]:
-        return block_diagonal(
-            *(part._final(*own) for part, *own in self._with(state, self._split(evidence)))
-        )
-
     def _log_size(self, state: State) -> Any:
         return [part._log_size(own) for part, own in self._with(state)]
 

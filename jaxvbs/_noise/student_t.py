@@ -17,7 +17,7 @@ from .._domains import Domain
 from .base import NoiseModel
 from .evidence import Evidence
 from .known import as_noise_model
-from .posterior import OUTLIER_WEIGHT, NoisePosterior, weighed
+from .posterior import NoisePosterior, weighed
 from .wrapper import Wrapper
 
 LEAST_DOF = 3.0
@@ -146,14 +146,6 @@ class StudentT(Wrapper):
         steps = jnp.broadcast_to(informed, encoded.weights.shape[::-1]).T
         return _State(self.noise._relevant(encoded.inner, informed), steps, tail)
 
-    def _final(self, state: _State, evidence: Evidence) -> Float[Array, "T d d"]:
-        return self.covariance(state)
-
-    def _suspect(self, state: _State, excess: Float[Array, "T d"]) -> _State:
-        variance = diagonal(jnp.array(self.noise.covariance(state.inner), ndmin=3))
-        excess = excess / variance if self.per_sensor else jnp.max(excess / variance, axis=1)
-        return state._replace(weights=1 / (1 + excess))
-
     def _collapsed(self, encoded: _State) -> Bool[Array, ""]:
         return self.noise._collapsed(encoded.inner)
 
@@ -169,20 +161,6 @@ class StudentT(Wrapper):
 
     def _resize(self, state: _State, log_size: Array | None) -> _State:
         return state._replace(inner=self.noise._resize(state.inner, log_size))
-
-
-class Levelled(Wrapper):
-    """Around a `StudentT`: in the last pass, all that is no outlier has the same weight.
-
-    Outliers drive the dof down, and the weights of sound measurements then vary for no reason.
-    """
-
-    def _final(self, state: _State, evidence: Evidence) -> Float[Array, "T d d"]:
-        return self.noise.covariance(state._replace(weights=levelled(state.weights)))
-
-
-def levelled(weights: Array) -> Array:
-    return jnp.minimum(weights / OUTLIER_WEIGHT, 1) ** 2
 
 
 def log_density(distance: Array, d: Array, dof: Array) -> Array:

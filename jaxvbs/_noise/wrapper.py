@@ -64,12 +64,6 @@ class Wrapper(NoiseModel):
     def _collapsed(self, encoded: State) -> Bool[Array, ""]:
         return self.noise._collapsed(encoded)
 
-    def _final(self, state: State, evidence: Evidence) -> Float[Array, "*T d d"]:
-        return self._outward(self.noise._final(state, self._inward(state, evidence)))
-
-    def _suspect(self, state: State, excess: Float[Array, "T d"]) -> State:
-        return self.noise._suspect(state, excess)
-
     def _log_size(self, state: State) -> Any:
         return self.noise._log_size(state)
 

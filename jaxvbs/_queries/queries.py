@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .. import _checks as checks
 from .. import _loops as loops
+from .._fit import learned
 from .._fit.posterior import Posterior, States
 from .._fit.problem import cast, curves_of, fitted_system, plain_system
 from .._kalman.curves import Sides
@@ -19,6 +20,7 @@ from .._model.measurements import as_measurements
 from .._model.model import Model
 from .._model.times import Clock, as_times, typical_gap
 from .._programs import stored
+from .._ready.auto import AutoModel
 from .._ready.timed import TimedModel
 
 SETTLING = 5
@@ -33,6 +35,8 @@ def forecast(model: Model, posterior: Posterior, steps: int) -> States:
     """
     steps = checks.positive_integer("steps", steps)
     check_pair(model, posterior)
+    if posterior._findings is not None:
+        return _learned_future(model, posterior, steps)
     dtype, timed = posterior.mean.dtype, isinstance(model, TimedModel) and model.clock is not None
     if isinstance(model, TimedModel) and timed:
         checks.enforce([unedited := model._same_motion()])
@@ -47,6 +51,16 @@ def forecast(model: Model, posterior: Posterior, steps: int) -> States:
         )
     last = posterior.mean[-1], posterior.cov[-1]
     return _propagate(cast(model, dtype), last, _future_noise(posterior), steps)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _learned_future(model: AutoModel, posterior: Posterior, steps: int) -> States:
+    rows, dt = len(posterior.mean), model._time_steps(posterior.mean.dtype)
+    step = dt if model.clock is None else typical_gap(dt, posterior.observed.any(axis=1))
+    dt = jnp.append(jnp.broadcast_to(dt, rows - 1), jnp.full(steps, step))
+    index = jnp.arange(rows + steps)
+    mean, cov = learned.states_at(model, posterior, jnp.minimum(index, rows - 1), index < rows, dt)
+    return States(mean[rows:], cov[rows:])
 
 
 @functools.partial(jax.jit, static_argnums=3)
@@ -103,6 +117,10 @@ def interpolate(model: Model, y: ArrayLike, posterior: Posterior, times: ArrayLi
     is_sample = order < len(known)
     latest = np.cumsum(is_sample) - 1  # the sample at or before each merged time
     dtype, clock = posterior.mean.dtype, Clock(merged[order])
+    rows, nx = np.argsort(order)[len(known) :], len(model.m0)
+    if posterior._findings is not None:
+        mean, cov = _learned_states(model, posterior, latest, is_sample, clock.steps(dtype))
+        return States(mean[rows], cov[rows])
     finer = model._over(jnp.where(unedited.holds, clock.steps(dtype), jnp.nan))._with(clock=clock)
     future = _future_noise(posterior) if (wanted > known[-1]).any() else 0 * model.P0
     Q = jnp.concatenate([posterior.Q._weighted[: len(known) - 1], future[None]])
@@ -110,7 +128,6 @@ def interpolate(model: Model, y: ArrayLike, posterior: Posterior, times: ArrayLi
     R = posterior.R._weighted[latest]
     points = jax.tree.map(lambda leaf: leaf[latest], posterior._points)
     mean, cov = _states(as_fitted(finer, posterior), y, Q[latest[:-1]], R, points)
-    rows, nx = np.argsort(order)[len(known) :], len(model.m0)
     return States(mean[rows, :nx], cov[rows, :nx, :nx])
 
 
@@ -125,12 +142,17 @@ def sample(
 
 @jax.jit
 def _paths(model: Model, posterior: Posterior, keys: PRNGKeyArray) -> Array:
+    if posterior._findings is not None and isinstance(model, AutoModel):
+        return posterior.mean[None] + learned.deviations(model, posterior, keys)
     # The spread depends on where y was observed, and not on its values.
     y = jnp.where(posterior.observed, 0, jnp.nan).astype(posterior.mean.dtype)
     system = fitted_system(
         model, y, posterior.Q._weighted, posterior.R._weighted, posterior._points
     )
     return posterior.mean[None] + sample_deviations(system, keys)[..., : len(model.m0)]
+
+
+_learned_states = stored(learned.states_at)
 
 
 @stored
@@ -159,4 +181,6 @@ def check_pair(model: Model, posterior: Posterior) -> None:
         )
     if len(model.lasting) != len(posterior.lasting.errors if posterior.lasting else ()):
         raise ValueError("The posterior is not of this model: their lasting errors differ.")
+    if posterior._findings is not None and not isinstance(model, AutoModel):
+        raise ValueError("The posterior is not of this model, but of one from auto.")
     model._check_shapes(len(posterior.mean))

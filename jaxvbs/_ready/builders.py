@@ -1,9 +1,7 @@
 """The ready models, which take their priors from the data."""
 
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -11,8 +9,9 @@ from jaxtyping import Array, ArrayLike, Float
 from .. import _checks as checks
 from .._algebra import median
 from .._compiler import on_mesh_of_inputs
+from .._learned.sweeps import DISCOUNTS
 from .._model.dynamics import transition
-from .._model.lasting import Lasting, LastingError, as_lasting
+from .._model.lasting import Lasting, LastingError, as_lasting, forever
 from .._model.measurements import as_measurements, warn_of_rounding, working_dtype
 from .._model.model import Model
 from .._model.times import Clock, as_times, time_steps
@@ -20,8 +19,9 @@ from .._noise.base import NoiseModel
 from .._noise.drifting import Drifting
 from .._noise.structure import Structure
 from .._noise.student_t import StudentT
+from .auto import AutoModel
 from .kinematic import KinematicModel
-from .priors import choose, examine, noise_unit, openings, prior
+from .priors import Opening, nominal, openings, prior
 
 Noise = NoiseModel | ArrayLike | None
 
@@ -34,11 +34,11 @@ def auto(
     lasting: Lasting = None,
     smoothness: ArrayLike = 1.0,
 ) -> Model:
-    """The best model that the data support. Print it to read what was chosen, and why.
+    """The model for y when you have none. A trained network sets its noise as `smooth` runs.
 
-    Each column of y gets a position and a velocity, ordered (x, vx, y, vy, …), and its own
-    damping and lasting error if the data show them. Where they show no noise, they are kept.
-    The result depends on neither units nor origin. Works under `jit`, `vmap` and `grad`.
+    Each column of y gets a position and a velocity, ordered (x, vx, y, vy, …). The columns count
+    as one track, and share what they show of outliers and manoeuvres. The result depends on
+    neither units nor origin. Works under `jit`, `vmap` and `grad`.
 
     Args:
         y: Shape (T, ny) or (T,). NaN means missing.
@@ -47,12 +47,14 @@ def auto(
         accuracy: What the sensor says of each measurement's error, of shape (T,) or (T, ny).
             Only the ratios count, as the overall size is learned. NaN means typical.
         lasting: A slow error that you know of, as `LastingError(std, timescale)`. Drift cannot
-            be learned from y, so without this the intervals leave it out.
+            be learned from y, so without this the intervals hold only a guess at it.
         smoothness: Smooth over about this many times the span that was learned. The learned
             noise does not change, and the intervals hold only at 1.
     """
-    options = times, accuracy, lasting, smoothness
-    return _kinematic(2, y, None, None, *options, damps=True, lasts=True)
+    errors = tuple(error for error in as_lasting(lasting) if not error._unstated)
+    if any(error.std is None for error in errors):  # only the paper's iteration can learn that
+        return _kinematic(2, y, None, None, times, accuracy, errors, smoothness, damps=True)
+    return _auto(y, times, accuracy, errors, smoothness)
 
 
 def local_level(
@@ -83,9 +85,10 @@ def constant_velocity(
 
     Args:
         y, times, accuracy, smoothness: As in `auto`.
-        Q: Replaces the default, which learns one constant intensity for each column, and lets
-            the track leap. It has the size of the state: q·I is white acceleration of intensity q.
-        R: Replaces the default, which drifts, has heavy tails, and cannot grow to hide the signal.
+        Q: Replaces the default, which learns one constant intensity for each column, above a
+            floor that lets the track leap. It has the size of the state: q·I is white
+            acceleration of intensity q.
+        R: Replaces the default, which drifts, has heavy tails, and is bounded to guard the signal.
         lasting: As in `Model`. `LastingError()` learns one.
     """
     return _kinematic(2, y, Q, R, times, accuracy, lasting, smoothness)
@@ -106,7 +109,7 @@ def damped_velocity(
 
     Args:
         timescale: The time in which it falls by a factor e, for all columns or for each.
-            By default the likeliest, which may be no decay at all.
+            By default it is learned, and may be no decay at all.
     """
     options = times, accuracy, lasting, smoothness
     return _kinematic(2, y, Q, R, *options, damps=timescale is None, timescale=timescale)
@@ -127,6 +130,20 @@ def constant_acceleration(
 
 
 @on_mesh_of_inputs
+def _auto(y: Any, times: Any, accuracy: Any, errors: Lasting, smoothness: ArrayLike) -> AutoModel:
+    y, dt, errors, own = _accept(y, times, accuracy, errors, smoothness)
+    opening, zeros = openings(y, dt), np.zeros(y.shape[1], y.dtype)
+    # The first error keeps a place for the one that the learned update finds.
+    errors = LastingError(zeros, zeros + forever(y.dtype)), *errors
+    parts = _parts(2, opening, dt, errors, None, None)
+    Q = _default_Q(2, opening.step**2 / 10, opening.period, DISCOUNTS[0])
+    own |= {"order": 2, "guarded": (True, True), "noise_unit": None}
+    own["damping"] = checks.as_array("damping", zeros)
+    own["built"] = tuple(checks.as_array(name, parts[name]) for name in ("m0", "P0"))
+    return AutoModel.of(own, **parts, Q=Q, R=_default_R(opening.step**2 / 4))
+
+
+@on_mesh_of_inputs
 def _kinematic(
     order: int,
     y: Any,
@@ -138,55 +155,77 @@ def _kinematic(
     smoothness: ArrayLike,
     *,
     damps: bool = False,
-    lasts: bool = False,
     timescale: ArrayLike | None = None,
 ) -> KinematicModel:
-    """With `damps` and `lasts`, the data choose the damping and a lasting error."""
+    """With `damps`, the data choose the damping."""
+    y, dt, errors, own = _accept(y, times, accuracy, lasting, smoothness)
+    damping = None if timescale is None else _as_damping(timescale, y)
+    opening, guarded, unit = openings(y, dt), (Q is None, R is None), None
+    if damps or any(guarded):
+        unstated = np.full(y.shape[1], np.nan if damps else 0, y.dtype)
+        found = nominal(order, y, dt, own["accuracy"], unstated if damping is None else damping)
+        damping = checks.as_array("damping", found.damping) if damps else damping
+        if order == 2 and Q is None:  # the learned update's own model is this one, with the error
+            errors = tuple(
+                LastingError(None, found.timescale) if e._unstated else e for e in errors
+            )
+        if order == 3 and Q is None and y.dtype == np.float32:  # a month is 1e32 s⁵
+            unit = _noise_unit(found.intensity, opening.period)
+        if Q is None:
+            period, units = checks.namespace((opening.period, 1 if unit is None else unit))[0]
+            Q = _default_Q(order, found.intensity, (period / units).astype(y.dtype), 1.0)
+        R = _default_R(found.variance) if R is None else R
+    own |= {"order": order, "guarded": guarded, "noise_unit": unit, "damping": damping}
+    return KinematicModel.of(own, **_parts(order, opening, dt, errors, damping, unit), Q=Q, R=R)
+
+
+def _accept(
+    y: Any, times: Any, accuracy: Any, lasting: Lasting, smoothness: ArrayLike
+) -> tuple[Array, Array, tuple[LastingError, ...], dict[str, Any]]:
+    """y, the time steps, the lasting errors, and the fields that hold the other arguments."""
     (y, times, dt), errors = accept_series(y, times), as_lasting(lasting)
-    dtype, ny, smoothness = y.dtype, y.shape[1], checks.as_scalar("smoothness", smoothness)
+    smoothness = checks.as_scalar("smoothness", smoothness)
     checks.enforce([checks.above("smoothness", smoothness, 0)])
     for error in errors:
-        error._check_shapes(ny)
-    accuracy = None if accuracy is None else _as_accuracy(accuracy, y)
-    damping = None if timescale is None else _as_damping(timescale, y)
-
-    guarded, findings, unit = (Q is None, R is None), None, None
-    if damps or any(guarded):
-        found = examine(y, dt, accuracy)
-        stated = np.zeros(ny, dtype) if damping is None else damping
-        # The survey speaks neither for a given Q, nor for an error that the sweeps learn.
-        guided = Q is None and all(error.std is not None for error in errors)
-        chosen = functools.partial(choose, order, (damps, lasts, guided), found, stated)
-        if order == 3 and Q is None and dtype == np.float32:  # a month is 1e32 s⁵
-            unit = checks.as_array("noise_unit", noise_unit(chosen(), found))
-        choice, xp = checks.namespace(chosen() if unit is None else chosen(unit))
-        damping, findings = choice.damping if damps else damping, choice.findings
-        if order == 2 and Q is None:  # the survey has tried this very model
-            likeliest = LastingError(timescale=found.survey.timescale * found.opening.period)
-            errors = tuple(likeliest if error._unstated else error for error in errors)
-        errors = (LastingError(*choice.lasting), *errors) if lasts else errors
-        if Q is None:
-            _check_range(choice.intensity)
-            per_axis = Structure(tuple(i // order for i in range(ny * order)), scaled=True)
-            Q = Drifting(xp.diag(xp.repeat(choice.intensity, order)), 1.0, structure=per_axis)
-        if R is None:
-            R = StudentT(Drifting(xp.diag(choice.variance), discount=0.96))
-
-    stds, _ = checks.namespace([error.std for error in errors if error.std is not None])
-    opening = openings(y, dt) if findings is None else found.opening
-    start = prior(order, opening, sum(std.astype(dtype) for std in stds))
-    A, G = transition(order, ny, dt, damping, unit)
+        error._check_shapes(y.shape[1])
     own = {
         "clock": None if times is None else Clock(times),
-        "damping": None if damping is None else checks.as_array("damping", damping),
-        "accuracy": accuracy,
+        "accuracy": None if accuracy is None else _as_accuracy(accuracy, y),
         "smoothness": smoothness,
-        "findings": jax.tree.map(functools.partial(checks.as_array, "findings"), findings),
-        "noise_unit": unit,
-        "order": order,
-        "guarded": guarded,
     }
-    return KinematicModel.of(own, A=A, G=G, Q=Q, R=R, lasting=errors, **start)
+    return y, dt, errors, own
+
+
+def _parts(
+    order: int, opening: Opening, dt: Array, errors: Any, damping: Array | None, unit: Any
+) -> dict[str, Any]:
+    """The arguments of `Model`, but for Q and R."""
+    stds, _ = checks.namespace([error.std for error in errors if error.std is not None])
+    start = prior(order, opening, sum(std.astype(opening.step.dtype) for std in stds))
+    A, G = transition(order, len(opening.step), dt, damping, unit)
+    return {"A": A, "G": G, "lasting": errors, **start}
+
+
+def _default_Q(order: int, per_period: Array, period: Array, discount: float) -> Drifting:
+    (per_period, period), xp = checks.namespace((per_period, period))
+    with np.errstate(all="ignore"):
+        intensity = (xp.sqrt(per_period) / period ** (order - 0.5)) ** 2
+    _check_range(intensity)
+    per_axis = Structure(tuple(i // order for i in range(len(period) * order)), scaled=True)
+    return Drifting(xp.diag(xp.repeat(intensity, order)), discount, structure=per_axis)
+
+
+def _default_R(variances: Float[Array, " ny"]) -> StudentT:
+    variances, xp = checks.namespace(variances)
+    return StudentT(Drifting(xp.diag(variances), DISCOUNTS[1]))
+
+
+def _noise_unit(per_period: Float[Array, " ny"], period: Float[Array, " ny"]) -> Float[Array, ""]:
+    """The unit of time, or the typical step if an intensity for each unit is near underflow."""
+    (per_period, period), xp = checks.namespace((per_period, period))
+    limits = np.finfo(period.dtype)
+    near = xp.log(per_period) - 5 * xp.log(period) < np.log(limits.tiny / limits.eps)
+    return checks.as_array("noise_unit", xp.where(near.any(), period.max(), period.dtype.type(1)))
 
 
 def accept_series(y: Any, times: Any) -> tuple[Float[Array, "T ny"], Any, Float[Array, "*K"]]:

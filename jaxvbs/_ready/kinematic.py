@@ -1,5 +1,6 @@
-"""The class of the ready models, and how it guards the signal from the noise models."""
+"""The class of the ready linear models, and the bounds that guard their signal."""
 
+import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -10,18 +11,18 @@ from jaxtyping import Array, Float
 
 from .. import _checks as checks
 from .._domains import Above, Domain
-from .._model.dynamics import axis_transition, transition
-from .._noise.adjusted import Agile, Bounded, Dialled, Weighted
+from .._learned import equivalents
+from .._learned.sweeps import DISCOUNTS, Findings, findings_of
+from .._model.dynamics import transition
+from .._noise.adjusted import Bounded, Floored, Weighted
 from .._noise.base import NoiseModel
-from .account import Findings, account
-from .column import Column
-from .screening import screen
 from .timed import TimedModel
 
 NAMES = ("local level", "constant velocity", "constant acceleration")
 
-EXACT = 0.01
-"""Where no noise was found, its standard deviation is held at this share of the roughness."""
+Q_FLOOR, R_FLOOR, R_CEILING = 0.5, 0.3, 2.0
+"""Factors on what the learned update finds at each step. Alone, the sweeps have fixed points in
+which the signal is called noise, and others in which a burst of outliers is called motion."""
 
 
 class KinematicModel(TimedModel):
@@ -33,15 +34,15 @@ class KinematicModel(TimedModel):
         accuracy: Each measurement's relative standard deviation, if it was stated.
         smoothness: How much more smoothing was asked for than is learned.
         noise_unit: The time in which Q's intensity is counted, if that may not be 1.
+        guarded: Whether Q and R are the defaults, which the learned update bounds.
     """
 
     damping: Float[Array, " ny"] | None
     accuracy: Float[Array, "T ny"] | None
     smoothness: Float[Array, ""]
-    findings: Findings | None
     noise_unit: Float[Array, ""] | None
     order: int = eqx.field(static=True)
-    guarded: tuple[bool, bool] = eqx.field(static=True)  # whether Q and R are the defaults
+    guarded: tuple[bool, bool] = eqx.field(static=True)
 
     @property
     def name(self) -> str:
@@ -50,6 +51,14 @@ class KinematicModel(TimedModel):
     @property
     def _unit(self) -> Any:
         return 1 if self.noise_unit is None else self.noise_unit
+
+    @property
+    def _dial(self) -> Float[Array, ""]:
+        return self.smoothness ** (-2 * self.order)
+
+    @property
+    def _bounded(self) -> tuple[bool, bool]:
+        return self.guarded[0] and self.Q._learns, self.guarded[1] and self.R._learns
 
     def domains(self) -> Mapping[str, Domain]:
         return {**super().domains(), "smoothness": Above(0)}
@@ -69,53 +78,46 @@ class KinematicModel(TimedModel):
         A, G = transition(self.order, self._sensors, dt, damping, self.noise_unit)
         return {"A": A, "G": G}
 
+    def _findings(self, y: Float[Array, "T ny"], discounts: Any = DISCOUNTS) -> Findings:
+        """What the learned update makes of y."""
+        accuracy = jnp.ones_like(y) if self.accuracy is None else self.accuracy
+        dt = jnp.broadcast_to(self._time_steps(y.dtype), len(y) - 1)
+        return findings_of(y, dt, accuracy, jnp.array(discounts, y.dtype))
+
     def _adjusted(
         self, Q: NoiseModel, R: NoiseModel, y: Float[Array, "T ny"]
     ) -> tuple[NoiseModel, NoiseModel]:
-        accuracy = jnp.ones_like(y)
         if self.accuracy is not None:
-            accuracy, R = self.accuracy, Weighted(R, self.accuracy)
-        if self.findings is not None:
-            limits = jax.vmap(self._limits, (1, 1, 0, 0), -1)
-            calm, leaps, *bounds = limits(y, accuracy, self.findings.noisy, self.damping)
-            if self.guarded[0] and Q._learns:
-                least = jnp.repeat(self.findings.least_intensity, self.order)
-                spans = jnp.cumsum(~jnp.isnan(y), axis=0)
-                Q = Agile(Q, least, jnp.repeat(leaps, self.order, axis=1), spans, calm)
-            if self.guarded[1] and R._learns:
-                R = Bounded(R, *bounds)
-        return Dialled(Q, self.smoothness ** (-2 * self.order)), R
-
-    def _limits(
-        self, y: Float[Array, " T"], accuracy: Array, noisy: Array, damping: Array | None
-    ) -> tuple[Array, ...]:
-        """For each row of a column: whether it is calm, its leap, and the fields of `Bounded`."""
-        column = Column.of(y, self._time_steps(y.dtype), accuracy)
-        found = screen(column)
-        rough = found.roughness * column.accuracy
-        floor = jnp.where(noisy > 0, 0, EXACT * rough)
-        ceiling = jnp.where(noisy > 0, found.ceiling, jnp.maximum(found.suspects, floor))
-        # Asked to smooth what shows no noise, the roughness has to stand in for it.
-        asked = jnp.where(noisy > 0, 0, rough**2 * (1 - self.smoothness**-2))
-        bounds = floor**2, ceiling**2, found.suspects**2, jnp.maximum(floor**2, asked)
-        if_missing = 0.0, float(jnp.finfo(y.dtype).max), 0.0, 0.0
-
-        gaps = column.gaps * column.period
-        spread = axis_transition(self.order, gaps / self._unit, damping)[1][:, 0, 0]
-        leaps = jnp.where(gaps > 0, found.leaps / jnp.where(gaps > 0, spread, 1), 0) ** 2
-        return (
-            found.calm[jnp.maximum(column.latest, 0)],
-            leaps[column.latest + 1],
-            *(
-                jnp.where(jnp.isnan(y), default, bound[column.latest])
-                for bound, default in zip(bounds, if_missing, strict=True)
-            ),
-        )
+            R = Weighted(R, self.accuracy)
+        if not any(bounded := self._bounded):
+            return Q, R
+        found, missing = self._findings(y), jnp.isnan(y)
+        if bounded[0]:
+            of_column = functools.partial(equivalents.intensities, unit=self._unit)
+            least = jax.vmap(of_column, (0, None, 0), 1)(found, self.order, self.damping)
+            least = jnp.where(missing.all(axis=0, keepdims=True), 0, Q_FLOOR * least)
+            Q = Floored(Q, least.repeat(self.order, axis=1))
+        if bounded[1]:
+            whole = jax.vmap(equivalents.variances, 0, 1)(found)
+            # A lasting error of the model's own may account for any part of it.
+            floor = jnp.zeros_like(whole) if self.lasting else R_FLOOR * whole
+            # Asked to smooth what shows no noise, the roughness has to stand in for it.
+            asked = R_FLOOR * found.roughness[None] ** 2 * (1 - self.smoothness**-2)
+            floor, ceiling = (jnp.maximum(bound, asked) for bound in (floor, R_CEILING * whole))
+            widest = jnp.finfo(y.dtype).max
+            R = Bounded(R, jnp.where(missing, 0, floor), jnp.where(missing, widest, ceiling))
+        return Q, R
 
     def _lines(self) -> list[str]:
-        lines = super()._lines()
-        if checks.is_traced(self) or self.m0.ndim > 1 or self.findings is None:
+        lines = [self.name, *super()._lines()]
+        bounds = f"Q at least {Q_FLOOR:g}", f"R within {R_FLOOR:g} to {R_CEILING:g}"
+        if active := [text for text, on in zip(bounds, self._bounded, strict=True) if on]:
+            lines.append(f"bounds: {', '.join(active)} times the learned update's, at each step")
+        return lines + self._option_lines()
+
+    def _option_lines(self) -> list[str]:
+        lines = ["accuracy: stated for each measurement"] * (self.accuracy is not None)
+        if checks.is_traced(self) or self.m0.ndim > 1:
             return lines
-        chosen = (f"column {i}: {text}" for i, text in enumerate(account(self.findings)))
-        unit = [f"Q counts time in units of {self._unit:g}"] * bool(self._unit != 1)
-        return [self.name, *lines, *unit, *chosen]
+        lines += [f"smoothness: {self.smoothness:g}"] * bool(self.smoothness != 1)
+        return lines + [f"Q counts time in units of {self._unit:g}"] * bool(self._unit != 1)

@@ -1,7 +1,6 @@
-"""From the survey of a column to a ready model's prior, first noise levels and limits."""
+"""Where a ready model starts: its prior, and the nominal sizes of its noise."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,150 +8,46 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._algebra import safe_sqrt
+from .._algebra import median
 from .._checks import is_traced, namespace
+from .._learned import equivalents
+from .._learned.sweeps import DISCOUNTS, findings_of
 from .._lengths import padded, shared_length
-from .._model.dynamics import axis_transition, damped
-from .._model.lasting import forever
 from .._programs import stored
-from .account import Findings
-from .bank import Fit
-from .column import Column
-from .kinematic import EXACT
-from .screening import screen
-from .survey import Survey, survey
 
 VAGUENESS = 30
 """The prior's standard deviations, in typical changes of the data."""
 
 
 class Opening(NamedTuple):
-    """How a column starts."""
+    """How each column starts."""
 
-    level: Float[Array, "*ny"]
-    step: Float[Array, "*ny"]  # its typical change
-    period: Float[Array, "*ny"]
-    lead: Float[Array, "*ny"]  # the periods before its first value, in which it may have moved
-
-
-class Examined(NamedTuple):
-    """A column's survey, with what else the noise models need of it."""
-
-    survey: Survey
-    opening: Opening
-    roughness: Float[Array, "*ny"]
-    suspects: Float[Array, "*ny"]
-    leaps: Float[Array, "*ny"]
-
-
-def examine(y: Float[Array, "T ny"], dt: Array, accuracy: Float[Array, "T ny"] | None) -> Examined:
-    return _each_column(
-        _examine, dt, y, np.ones(y.shape, y.dtype) if accuracy is None else accuracy
-    )
+    level: Float[Array, " ny"]
+    step: Float[Array, " ny"]  # its typical change
+    period: Float[Array, " ny"]
+    lead: Float[Array, " ny"]  # the periods before its first value, in which it may have moved
 
 
 def openings(y: Float[Array, "T ny"], dt: Array) -> Opening:
-    return _each_column(_opening_alone, dt, y)
+    """In NumPy, which compiles nothing, unless anything is traced."""
+    (y, dt), xp = namespace((y, dt))
+    dt, index = xp.broadcast_to(dt, len(y) - 1), np.arange(len(y))
+    elapsed = xp.concatenate([xp.zeros(1, dt.dtype), xp.cumsum(dt)])
 
+    def of_column(y: Array) -> tuple[Array, ...]:
+        present = ~xp.isnan(y)
+        rows, count = xp.argsort(~present, stable=True), present.sum()
+        values, times, inside = xp.where(present, y, 0)[rows], elapsed[rows], index < count
+        changes, gaps = (xp.abs(x - xp.roll(x, 1)) * (index > 0) for x in (values, times))
+        level, period = median(values[:5], inside[:5]), median(gaps, inside & (gaps > 0))
+        # Smaller changes are constant stretches, which say nothing of size.
+        step = median(changes, inside & (changes > 4 * np.finfo(y.dtype).eps * xp.abs(values)))
+        step = xp.where(step > 0, step, xp.where(level == 0, 1, xp.abs(level)))
+        period = xp.where(period > 0, period, 1)
+        return level, step, period, times[0] / period
 
-def _each_column(f: Callable[..., Any], dt: Array, *tables: Any) -> Any:
-    if is_traced((dt, tables)):
-        return jax.lax.map(lambda own: f(*own, dt), [table.T for table in tables])
-    # Padding changes nothing, so one program serves many lengths and any count of columns.
-    length = shared_length(rows := len(tables[0]))
-    steps = np.pad(np.broadcast_to(dt, rows - 1), (0, length - rows))
-    found = [f(*own, steps) for own in zip(*(padded(t, length).T for t in tables), strict=True)]
-    return jax.tree.map(lambda *leaves: (jnp if is_traced(leaves) else np).stack(leaves), *found)
-
-
-@stored
-def _examine(y: Float[Array, " T"], accuracy: Float[Array, " T"], dt: Array) -> Examined:
-    column = Column.of(y, dt, accuracy)
-    found = screen(column)
-    starts = (found.suspects > 0) & (jnp.roll(found.suspects, 1) == 0)
-    counts = (marks.sum(dtype=y.dtype) for marks in (starts, found.leaps != 0))
-    return Examined(survey(column, found), _opening(column, dt), found.roughness, *counts)
-
-
-@stored
-def _opening_alone(y: Float[Array, " T"], dt: Array) -> Opening:
-    return _opening(Column.of(y, dt, jnp.ones_like(y)), dt)
-
-
-def _opening(column: Column, dt: Array) -> Opening:
-    lead = jnp.sum(jnp.where(column.latest[:-1] < 0, dt, 0)) * (column.size > 0)
-    return Opening(*column.level_and_step(), column.period, lead / column.period)
-
-
-class Choice(NamedTuple):
-    intensity: Float[Array, "*ny"]
-    variance: Float[Array, "*ny"]  # of the white noise
-    damping: Float[Array, "*ny"]
-    lasting: tuple[Float[Array, "*ny"], Float[Array, "*ny"]]  # a size and a timescale
-    findings: Findings
-
-
-@functools.partial(stored, static=2)
-def choose(
-    order: int, free: tuple[bool, bool, bool], found: Examined, damping: Array, unit: Any = 1.0
-) -> Choice:
-    """Where the sweeps start. `free` says if it sets the damping, a lasting error, and limits.
-
-    The intensities are for each `unit` of time.
-    """
-    return jax.vmap(functools.partial(_choose, order, *free, unit))(found, damping)
-
-
-def noise_unit(choice: Choice, found: Examined) -> Float[Array, ""]:
-    """The unit of time, or the typical step if an intensity for each unit is near underflow."""
-    (intensity, period), xp = namespace((choice.intensity, found.opening.period))
-    limits = np.finfo(period.dtype)
-    return xp.where(
-        (intensity < limits.tiny / limits.eps).any(), period.max(), period.dtype.type(1)
-    )
-
-
-def _choose(
-    order: int, damps: bool, lasts: bool, guided: bool, unit: Any, found: Examined, damping: Array
-) -> Choice:
-    best, steady, best_damped, walk, _, proven, doubt, margins = found.survey
-    period, zero = found.opening.period, jnp.zeros_like(found.roughness)
-    motion = best if lasts else best_damped if damps else walk if order == 1 else steady
-    damping = motion.candidate.damping / period if damps else damping
-    # The other orders may find noise where the survey's models could not.
-    telling = (order == 2) | ((order == 3) & (best.candidate.damping >= 1))
-    noisy = proven | ~telling | (not guided)
-
-    slow = best.candidate.lasting * lasts
-    variance = jnp.where(proven, best.variance * (1 - slow), found.roughness**2 / 10)
-    variance = jnp.where(noisy, variance, (EXACT * found.roughness) ** 2)
-    size, doubt = safe_sqrt(best.variance * slow), safe_sqrt(doubt * lasts)
-    timescale = jnp.where(slow > 0, best.candidate.timescale * period, forever(period.dtype))
-    chosen = damping if damps else zero, size, jnp.where(slow > 0, timescale, 0), doubt
-    intensity = _intensity(order, motion, period / unit, damping if order == 2 else None)
-    stiff = order > 1 and guided and not damps
-    least = _least_intensity(order, best, period / unit) if stiff else zero
-    findings = Findings(zero + noisy, least, *chosen, margins, found.suspects, found.leaps)
-    return Choice(intensity, variance, damping, (size + doubt, timescale), findings)
-
-
-def _intensity(order: int, fit: Fit, period: Array, damping: Array | None) -> Float[Array, ""]:
-    """That which spreads the position over one period as far as `fit` does."""
-    spread = jnp.sqrt(fit.intensity * damped(fit.candidate.damping)[2][0])
-    return (spread / axis_transition(order, period, damping)[1][0, 0]) ** 2
-
-
-def _least_intensity(order: int, best: Fit, period: Array) -> Float[Array, ""]:
-    """Where a damped model won, that which smooths over about the same span as it does.
-
-    Left to its own likelihood, a stiffer model would rather call the motion noise.
-    """
-    damping = best.candidate.damping
-    diffusion = best.intensity / jnp.where(damping > 0, damping, 1) ** 2
-    # For motion of order n, this rate is (intensity / variance) ** (1 / n).
-    rate = jnp.minimum(jnp.sqrt(best.intensity / best.variance), diffusion / best.variance)
-    least = best.variance * jnp.minimum(rate, 2) ** order
-    return jnp.where(damping > 0, (jnp.sqrt(least) / period ** (order - 0.5)) ** 2, 0)
+    parts = np.array([*map(of_column, y.T)]).T if xp is np else jax.vmap(of_column, 1)(y)
+    return Opening(*(part.astype(y.dtype) for part in parts))
 
 
 def prior(order: int, opening: Opening, slow: Any = 0) -> dict[str, Array]:
@@ -165,3 +60,55 @@ def prior(order: int, opening: Opening, slow: Any = 0) -> dict[str, Array]:
         "m0": (level[:, None] * position).ravel(),
         "P0": xp.diag((VAGUENESS * xp.stack(spreads, axis=1).ravel()) ** 2),
     }
+
+
+class Nominal(NamedTuple):
+    """What the learned update finds typical of each column."""
+
+    intensity: Float[Array, " ny"]  # with time in the column's periods
+    variance: Float[Array, " ny"]
+    damping: Float[Array, " ny"]
+    timescale: Float[Array, " ny"]  # of the coloured error
+
+
+def nominal(
+    order: int,
+    y: Float[Array, "T ny"],
+    dt: Array,
+    accuracy: Float[Array, "T ny"] | None,
+    damping: Float[Array, " ny"],
+) -> Nominal:
+    """Where `damping` is NaN, it is found."""
+    tables = y, np.ones(y.shape, y.dtype) if accuracy is None else accuracy
+    if is_traced((dt, tables, damping)):
+        steps, columns = jnp.broadcast_to(dt, len(y) - 1), [table.T for table in tables]
+        orders, *rest = jax.lax.map(lambda own: _nominal(*own, steps), [*columns, damping])
+        return Nominal(orders[:, order - 1], *rest)
+    # Padding changes nothing, so one program serves many lengths and any count of columns.
+    length = shared_length(len(y))
+    steps = np.pad(np.broadcast_to(dt, len(y) - 1), (0, length - len(y)))
+    columns = zip(*(padded(table, length).T for table in tables), np.asarray(damping), strict=True)
+    found = [_nominal(*own, steps) for own in columns]
+    orders, *rest = jax.tree.map(lambda *x: (jnp if is_traced(x) else np).stack(x), *found)
+    return Nominal(orders[:, order - 1], *rest)
+
+
+@stored
+def _nominal(y: Float[Array, " T"], accuracy: Array, damping: Array, dt: Array) -> Nominal:
+    """Of one column, with an intensity for each order."""
+    found = findings_of(y[:, None], dt, accuracy[:, None], jnp.array(DISCOUNTS, y.dtype))
+    found, seen = jax.tree.map(lambda leaf: leaf[0], found), ~jnp.isnan(y)
+    damping = jnp.where(jnp.isnan(damping), equivalents.damping_of(found), damping)
+
+    def typical(logs: Array) -> Array:
+        return jnp.exp(jnp.where(seen, logs, 0).sum() / jnp.maximum(seen.sum(), 1).astype(y.dtype))
+
+    of_order = functools.partial(equivalents.intensities, found, unit=found.period)
+    orders = of_order(1, None), of_order(2, damping), of_order(3, None)
+    white = typical(found.report.R - 2 * jnp.log(jnp.where(seen, accuracy, 1)))
+    return Nominal(
+        jnp.stack([typical(jnp.log(intensity)) for intensity in orders]),
+        (white + jnp.exp(found.report.lasting)) * found.roughness**2,
+        damping,
+        jnp.exp(found.report.timescale) * found.period,
+    )

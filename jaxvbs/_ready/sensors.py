@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from .. import _loops as loops
 from .._algebra import dot, inverse, running_median, safe_sqrt
-from .column import Column
+from .._model.column import Column
 
 WIDTH = 7
 """Of the running median that clears a column of outliers before it gives a place."""

@@ -12,18 +12,16 @@ from .. import _checks as checks
 from .._algebra import block_diagonal
 from .._compiler import on_mesh_of_inputs
 from .._kalman.curves import wrap
+from .._model.column import Column
 from .._model.dynamics import transition, turn
 from .._model.lasting import Lasting
 from .._model.model import Model
 from .._model.times import Clock
-from .._noise.base import NoiseModel
 from .._noise.drifting import Drifting
 from .._noise.structure import Structure
-from .._noise.student_t import Levelled, StudentT
+from .._noise.student_t import StudentT
 from .builders import Noise, accept_series
-from .column import Column
 from .priors import openings, prior
-from .screening import roughness_of
 from .sensors import RangeBearing, Ranges, steadied
 from .timed import TimedModel
 
@@ -38,12 +36,6 @@ class TrackingModel(TimedModel):
 
     def _motion(self, dt: Float[Array, "*K"]) -> dict[str, Array]:
         return _motion(self.m0.shape[-1], dt)
-
-    def _adjusted(
-        self, Q: NoiseModel, R: NoiseModel, y: Float[Array, "T ny"]
-    ) -> tuple[NoiseModel, NoiseModel]:
-        learns_tails = isinstance(R, StudentT) and R.dof is None
-        return Q, Levelled(R) if learns_tails else R
 
 
 def ranges(
@@ -174,7 +166,7 @@ def _start(
 
     def rough(y: Array) -> tuple[Array, Array]:
         column = Column.of(y, dt, jnp.ones_like(y))
-        return roughness_of(column)[0], column.period
+        return column.roughness(), column.period
 
     # Q starts high. From below, the noise could take up the motion.
     bends, (period, *_) = jax.vmap(rough, 1)(fixes)

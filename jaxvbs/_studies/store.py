@@ -22,13 +22,15 @@ from .._checks import is_traced
 from .._domains import is_set
 from .._kalman.curves import evaluate
 from .._model.model import Model
-from .._ready.account import Findings
 from .scores import MEASURES
 
-VERSION = 2
+VERSION = 3
 
 _READS = " reads "
-_READY = "KinematicModel"
+_READY = "KinematicModel", "TrackingModel"
+
+_DERIVED = "m0", "P0", "Q.nominal", "R.noise.nominal", "guess", "noise_unit"
+"""What a ready model takes from the data, which earlier versions took otherwise."""
 
 
 def fingerprint(name: str, part: Any) -> dict[str, str]:
@@ -36,7 +38,7 @@ def fingerprint(name: str, part: Any) -> dict[str, str]:
     if isinstance(part, eqx.Module):
         entries = {name: type(part).__name__}
         for field, value in vars(part).items():
-            if is_set(value) and not isinstance(value, Findings):
+            if is_set(value) and field != "built":
                 entries |= fingerprint(f"{name}.{field}", value)
         return entries | (_probes(name, part) if isinstance(part, Model) else {})
     if isinstance(part, tuple) and all(isinstance(item, eqx.Module) for item in part):
@@ -128,8 +130,10 @@ class Store:
         except (ValueError, KeyError, TypeError):
             raise ValueError(f"{path} is not a jaxvbs study. Use another folder.") from None
         _check_version(path, version)
+        if version < VERSION:
+            self._outdated = [name for name in self.smoothers if before.get(name) in _READY]
+            before, settings = _in_common(before, settings, self._outdated)
         if version == 1:
-            self._outdated = [name for name in self.smoothers if before.get(name) == _READY]
             before, settings = (_as_version_1(s, self._outdated) for s in (before, settings))
         differences = [
             f"{key} was {before.get(key, 'absent')} and is now {settings.get(key, 'absent')}"
@@ -174,13 +178,41 @@ class Store:
             np.savez(file, version=VERSION, run=runs, smoothers=self.smoothers, **measures)
 
 
+def _in_common(
+    before: dict[str, str], now: dict[str, str], ready: list[str]
+) -> tuple[dict[str, str], ...]:
+    """Both settings, without what the ready models of versions 1 and 2 took from the data."""
+    changed = []
+    for name in ready:
+        fields = [*_DERIVED, "C at three states", "A at three states"]
+        if f"{name}.damping" in before:
+            fields += ["damping", "A", "G"]
+        fields += [key.removeprefix(f"{name}.") for key in _found_timescales(name, before)]
+        if now.get(name) == "AutoModel" and f"{name}.lasting[0].std" in before:
+            now, fields = now | {name: before[name]}, [*fields, "lasting[0]", "Q.discount"]
+        changed += [f"{name}.{field}" for field in fields]
+    return tuple(
+        {key: value for key, value in settings.items() if not key.startswith(tuple(changed))}
+        for settings in (before, now)
+    )
+
+
+def _found_timescales(name: str, settings: dict[str, str]) -> list[str]:
+    """The keys of those whose error has no stated size."""
+    keys = (key for key in settings if key.startswith(f"{name}.lasting["))
+    return [
+        k
+        for k in keys
+        if k.endswith(".timescale") and k.replace(".timescale", ".std") not in settings
+    ]
+
+
 def _as_version_1(settings: dict[str, str], ready: list[str]) -> dict[str, str]:
     """The settings that version 1 has too, and that mean the same in it.
 
-    It knew no variables, and its ready models took other priors and noises from the data.
+    It knew no variables, and its ready models kept their times otherwise.
     """
-    derived = ("m0", "P0", "Q.nominal", "R.noise.nominal", "times", "clock", "guarded")
-    changed = tuple(f"{name}.{field}" for name in ready for field in derived)
+    changed = tuple(f"{name}.{field}" for name in ready for field in ("times", "clock", "guarded"))
     unset = {(f"{name}.smoothness", "1.0") for name in ready}
     return {
         key: value
@@ -190,7 +222,7 @@ def _as_version_1(settings: dict[str, str], ready: list[str]) -> dict[str, str]:
 
 
 def _check_version(path: Path, version: Any) -> None:
-    if version not in (1, VERSION):
+    if version not in range(1, VERSION + 1):
         raise ValueError(
             f"{path} has format version {version}, and this jaxvbs reads up to {VERSION}. "
             "Upgrade jaxvbs."

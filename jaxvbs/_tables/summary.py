@@ -6,20 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._fit.posterior import WHITE_ENOUGH, Status, describe
+from .._fit.posterior import describe
 from .._model.lasting import as_lasting
-from .._ready.account import account
 from .._tuning.parameters import discount_of
 from .fitting import Recipe
 from .track import Track
+from .verdict import stated_accuracy, verdict
 
 GAP = 5
 """A gap is a pause of more than so many typical time steps."""
-
-FEW_STEPS = 30
-
-BARELY = 0.03
-"""A fit passes through the data if it moves them by less than this share of their bends."""
 
 LISTED = 8
 
@@ -41,8 +36,8 @@ class Digest(NamedTuple):
 def digest(track: Track) -> Digest:
     outliers = track.outliers[track.series.own]
     counts = int(track.posterior.status), len(outliers), int(outliers.sum())
-    noise = float(np.median(_noise_std(track)))
-    return Digest(track.label, *counts, noise, _verdict(track), list(_notes(track)))
+    noise = float(np.median(track.noise_std))
+    return Digest(track.label, *counts, noise, verdict(track), list(_notes(track)))
 
 
 def as_text(lines: Iterable[Line]) -> str:
@@ -76,15 +71,17 @@ def _of_one(track: Track, recipe: Recipe, clock: str, unit: str) -> Iterator[Lin
     yield "Values", f"{', '.join(map(str, series.names))}{in_metres}"
     dial = f", smoothness {model.smoothness:g}" if model.smoothness != 1 else ""
     yield "Model", model.name + dial + ", with the stated accuracy" * (model.accuracy is not None)
-    if model.findings is not None:
-        for name, text in zip(series.names, account(model.findings), strict=True):
-            yield "Found", f"{name}: {text}"
+    yield from (("Found", text) for text in _found(track, unit))
     if recipe.tuned:
         yield "Tuned", f"discounts: Q {discount_of(model.Q):.4f}, R {discount_of(model.R):.4f}"
 
-    for name, column in zip(series.names, _noise_std(track).T, strict=True):
+    for name, column in zip(series.names, track.noise_std.T, strict=True):
         spread = f"from {column.min():.3g} to {column.max():.3g}"
         yield "Noise", f"{name}: standard deviation {np.median(column):.3g} ({spread})"
+    stds = np.sqrt(np.median(np.diagonal(post.cov, axis1=1, axis2=2)[:, :: model.order], axis=0))
+    for name, stated, std in zip(series.names, stated_accuracy(track), stds, strict=True):
+        if not np.isnan(stated):
+            yield "Accuracy", f"{name}: stated as {stated:.3g}; the result's deviation is {std:.3g}"
     yield "Outliers", f"{track.outliers.sum()} ({track.outliers.mean():.1%} of the rows)"
 
     steps = np.diff(np.unique(series.times[~np.isnan(series.y).all(axis=1)]))
@@ -92,7 +89,7 @@ def _of_one(track: Track, recipe: Recipe, clock: str, unit: str) -> Iterator[Lin
     longest = f", the longest {gaps.max():.4g}{unit}" if len(gaps) else ""
     yield "Gaps", f"{len(gaps)}{longest}; {np.count_nonzero(np.isnan(series.y))} missing values"
     yield "Fit", f"{describe(int(post.status))} after {post.iterations} sweeps"
-    yield "Intervals", _verdict(track)
+    yield "Intervals", verdict(track)
 
 
 def _of_many(digests: list[Digest], recipe: Recipe, clock: str) -> Iterator[Line]:
@@ -108,45 +105,31 @@ def _of_many(digests: list[Digest], recipe: Recipe, clock: str) -> Iterator[Line
     verdicts = collections.defaultdict(list)
     for one in digests:
         verdicts[one.verdict].append(one.label)
-    for verdict, own in list(verdicts.items())[:LISTED]:
-        yield "Intervals", f"{'all' if len(verdicts) == 1 else listed(own)}: {verdict}"
+    for text, own in list(verdicts.items())[:LISTED]:
+        yield "Intervals", f"{'all' if len(verdicts) == 1 else listed(own)}: {text}"
 
 
-def _noise_std(track: Track) -> np.ndarray:
-    return np.sqrt(np.diagonal(track.noise, axis1=1, axis2=2))
-
-
-def _verdict(track: Track) -> str:
-    post = track.fit.posterior
-    if post.status == Status.POOR_FIT:
-        return "do not trust them: the fit misses the data by far more than the last value would"
-    if not post.converged:
-        return "do not trust them: the noise estimates did not converge"
-    if kept := ", ".join(map(str, _passed_through(track))):
-        return f"do not trust them: the fit just passes through {kept}, and cannot see the error"
-    if post.whiteness < WHITE_ENOUGH:
-        return "too narrow, do not trust them: the residuals are autocorrelated, not white"
-    if np.count_nonzero(~np.isnan(track.series.y).all(axis=1)) < FEW_STEPS:
-        return "rough: there are too few rows to check the fit"
-    if track.model.smoothness != 1:
-        return "rough: they hold for the smoothness that was learned"
-    return "can be trusted as far as the data tell: the residuals are white"
-
-
-def _passed_through(track: Track) -> Iterator[object]:
-    for name, y, fit in zip(track.series.names, track.series.y.T, track.mean.T, strict=True):
-        seen = ~np.isnan(y)
-        moved, bends = np.abs(y - fit)[seen], np.abs(np.diff(y[seen], 2))
-        if len(bends) and np.median(moved) <= BARELY * np.median(bends):
-            yield name
+def _found(track: Track, unit: str) -> Iterator[str]:
+    """What the learned update found in each column, beside white noise."""
+    if (found := track.posterior._findings) is None:
+        return
+    error = track.coloured
+    for i, name in enumerate(track.series.names):
+        path = (
+            "a rough path, whose rate is only a trend"
+            if found.report.rough[i] > 0
+            else "a smooth path"
+        )
+        lasting = f"an error of {error.std[i]:.3g} that lasts {error.timescale[i]:.3g}{unit}"
+        yield f"{name}: {path}; {lasting if error.std[i] else 'no error that lasts'}"
 
 
 def _drift(recipe: Recipe) -> str:
     if any(error.std is not None for error in as_lasting(recipe.lasting)):
         return "the intervals include the slow error that was stated"
     return (
-        "slow drift of the sensor cannot be learned from the data, and is not in the intervals; "
-        "if you know its size, state it (--slow-error, or lasting=)"
+        "slow drift of the sensor cannot be learned from the data, and the intervals may be far "
+        "too narrow for it; if you know its size, state it (--slow-error, or lasting=)"
     )
 
 

@@ -44,8 +44,18 @@ class Track:
     @property
     def noise(self) -> np.ndarray:
         """The covariance of the white noise, together with the lasting error that `auto` found."""
-        found, R = self.model.findings, np.asarray(self.posterior.R.mean, float)
-        return R if found is None else R + np.diag(np.square(found.lasting))
+        R = np.asarray(self.posterior.R.mean, float)
+        return R if self.coloured is None else R + np.diag(np.square(self.coloured.std))
+
+    @property
+    def noise_std(self) -> np.ndarray:
+        return np.sqrt(np.diagonal(self.noise, axis1=1, axis2=2))
+
+    @property
+    def coloured(self) -> Any:
+        """The `LastingError` that the learned update found, if it ran."""
+        found, lasting = self.posterior._findings, self.posterior.lasting
+        return None if found is None or lasting is None else lasting.errors[0]
 
     def go_on_from(self, travelled: float) -> float:
         """Count the distance from this, at its first own step. Returns that at the next piece's."""

@@ -1,0 +1,41 @@
+"""The learned noise, restated for a model of integrated white noise under white errors."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .sweeps import Findings
+
+SHARPEST = 24.0
+"""No bandwidth exceeds the sampling rate. There, one more integration divides the power by some
+12, and this is twice that, so that a bound of half the result still follows the data."""
+
+WALKING = 3.0
+"""A velocity that decays at this rate, for each period, gives all but a random walk."""
+
+
+def variances(found: Findings) -> Float[Array, " T"]:
+    """Of each measurement's whole error, an outlier's too."""
+    return (found.noise.white + found.noise.coloured) * found.roughness**2
+
+
+def intensities(
+    found: Findings, order: int, damping: Array | None, unit: Array | int
+) -> Float[Array, " T"]:
+    """Those under which a model of this order and damping smooths over the same span.
+
+    For motion of order n the smoother's bandwidth is (intensity / variance) ** (1 / 2n).
+    """
+    noise, error = found.noise, variances(found) / found.roughness**2
+    # Two squared bandwidths, for each period. Heavy damping makes a velocity a random walk.
+    walk, free = noise.level / error, jnp.sqrt(noise.velocity / error)
+    glide = free / (1 + noise.damping**2 / free)
+    lost = 0 if damping is None else (damping * found.period) ** 2
+    relative = walk * (jnp.minimum(walk, SHARPEST) + lost) ** (order - 1)
+    relative += glide * (glide + lost) * jnp.minimum(glide, SHARPEST) ** (order - 2)
+    return error * relative * (found.roughness / (found.period / unit) ** (order - 0.5)) ** 2
+
+
+def damping_of(found: Findings) -> Float[Array, ""]:
+    """That of one velocity which stands for both the learned velocity and the level's own noise."""
+    return (found.noise.damping + WALKING * jax.nn.sigmoid(found.report.rough) ** 3) / found.period
