@@ -6,6 +6,7 @@ import pandas as pd
 from scipy.interpolate import make_smoothing_spline
 from scipy.ndimage import median_filter
 from scipy.signal import savgol_filter
+from whittaker_eilers import WhittakerSmoother
 
 import jaxvbs as vbs
 
@@ -39,3 +40,13 @@ def running_median(t, y, window):
 
 def savitzky_golay(t, y, window):
     return savgol_filter(y, min(window, len(y)), 2), None
+
+
+def whittaker(t, y):
+    """Of second order, with its penalty chosen by the package's cross-validation."""
+    t = (t - t[0]) / np.median(np.diff(np.unique(t)))
+    merged = pd.Series(y).groupby(t.round(2))
+    means = merged.mean()
+    smoother = WhittakerSmoother(1.0, 2, len(means), x_input=means.index.tolist())
+    best = smoother.smooth_optimal(means.tolist(), break_serial_correlation=True).get_optimal()
+    return np.interp(t, means.index, best.get_smoothed()), None

@@ -198,9 +198,10 @@ def first_result():
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"XDG_CACHE_HOME": folder}
 
-        def run(*words, rows=600):
+        def run(*words, rows=600, columns="t,x,y"):
             path = Path(folder, f"{rows}.csv")
-            np.savetxt(path, np.column_stack(track(rows)), "%.3f", ",", header="t,x,y", comments="")
+            table = np.column_stack(track(rows))[:, : columns.count(",") + 1]
+            np.savetxt(path, table, "%.3f", ",", header=columns, comments="")
             start = time.perf_counter()
             subprocess.check_output([sys.executable, *words, path], env=environment)
             return time.perf_counter() - start
@@ -210,6 +211,8 @@ def first_result():
             "jaxvbs smooth, warm store": min(
                 run("-m", "jaxvbs", "smooth", rows=rows) for rows in (601, 602, 603)
             ),
+            "then one column": run("-m", "jaxvbs", "smooth", columns="t,x"),
+            "then 3,000 rows": run("-m", "jaxvbs", "smooth", rows=3000),
             "import jax, pandas": min(run("-c", "import jax, pandas") for _ in range(3)),
             "statsmodels": min(run("-c", _STATSMODELS) for _ in range(3)),
         }

@@ -55,6 +55,7 @@ METHODS = {
     "Filter": live,
     "statsmodels": functools.partial(by_column, alternatives.maximum_likelihood),
     "spline": functools.partial(by_column, alternatives.spline),
+    "whittaker-eilers": functools.partial(by_column, alternatives.whittaker),
 }
 WINDOWED = {"median": alternatives.running_median, "Savitzky–Golay": alternatives.savitzky_golay}
 METHODS |= {

@@ -7,16 +7,8 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from jaxvbs._learned import weights
-from jaxvbs._learned.causal import Cell
-from jaxvbs._learned.network import Network
 
-from . import live, smoother
-from .descent import Course, train
-
-COURSES = {
-    "network": Course(Network, smoother.loss, smoother.SHAPES, steps=40_000, rate=3e-3),
-    "cell": Course(Cell, live.loss, live.SHAPES, steps=20_000, rate=6e-3),
-}
+from .courses import COURSES, run
 
 # Otherwise glibc maps and unmaps the gradient's buffers at every step.
 ALLOCATOR = {
@@ -24,15 +16,6 @@ ALLOCATOR = {
     "MALLOC_TRIM_THRESHOLD_": "4000000000",
     "MALLOC_ARENA_MAX": "1",
 }
-
-
-def run(name: str, seed: int, checkpoints: Path, output: Path) -> None:
-    if hasattr(os, "sched_setaffinity"):
-        # XLA's threads gain nothing on arrays this small.
-        cores = sorted(os.sched_getaffinity(0))
-        os.sched_setaffinity(0, [cores[list(COURSES).index(name) % len(cores)]])
-    network = train(COURSES[name], seed, checkpoints / f"{name}-{seed}.eqx")
-    weights.save(output / f"{name}.npz", network)
 
 
 def main() -> None:

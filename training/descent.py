@@ -53,7 +53,8 @@ def train(course: Course, seed: int, checkpoint: Path, stop: int | None = None) 
             sound, ratios, jnp.nan
         )
 
-    first, last, recent = int(progress.step), stop or course.steps, []
+    first, last = int(progress.step), stop or course.steps
+    recent: list[float] = []
     bar = tqdm(range(first, last), checkpoint.stem, last, initial=first, mininterval=30)
     for step in bar:
         batch = examples((seed, step), course.shapes[step % len(course.shapes)])

@@ -114,7 +114,7 @@ def gross(
         # A long burst is rare, and is told from a real excursion by its height and its scatter.
         size = height * (1 if alike else track.lognormal(0, spread) * own.uniform(0.2, 1.5))
         shape = 1 + scatter * own.markov(len(burst), track.size(0.3, 4))
-        if track.chance(0.25):  # it builds up, or dies away
+        if rows <= 10 and track.chance(0.3):  # it builds up, or dies away
             shape *= np.linspace(1, 0.1, len(burst))[:: track.choice([-1, 1])]
         burst[:] = size * (side or own.choice([-1, 1])) * shape * (1 + (rows > 12))
     return values, np.abs(values) > 3.5

@@ -1,6 +1,6 @@
 """Batches of simulated tracks, in the form that the networks and the losses read."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -20,8 +20,8 @@ class Examples(NamedTuple):
     """In float32. The true x counts from the latest measurement, so it loses no digits."""
 
     columns: Sample
-    dt: Float[np.ndarray, "ny T-1"]
-    tracks: Float[np.ndarray, "ny ny"]
+    dt: Float[Any, "ny T-1"]
+    tracks: Float[Any, "ny ny"]
 
 
 def examples(seed: tuple[int, ...], shape: Shape) -> Examples:

@@ -16,7 +16,7 @@ from .examples import Examples, Shape
 from .scores import Errors, cross_entropy, price
 from .simulator import Sample
 
-SHAPES = (Shape((1, 1, 1, 2, 3) * 5, 320, 100),)
+SHAPES = Shape((1, 1, 1, 2, 3) * 6, 200, 60), Shape((1, 1, 1, 2, 3) * 3, 640, 300)
 
 
 def loss(cell: Cell, batch: Examples) -> tuple[Array, Array]:
@@ -29,14 +29,12 @@ def loss(cell: Cell, batch: Examples) -> tuple[Array, Array]:
     y, dt = batch.columns.y, jnp.pad(batch.dt, [(0, 0), (1, 0)])
     empty = jax.vmap(lambda _: Memory.empty(y.dtype))(y)
     found = lax.scan(advance, empty, (y.T, dt.T))[1]
-    losses, ratios = jax.vmap(lambda found, truth: _of_column(*found, truth), (1, 0))(
-        found, batch.columns
-    )
+    losses, ratios = jax.vmap(_of_column, (0, 1, 1, 1, 1, 1))(batch.columns, *found)
     return losses.mean(), ratios
 
 
 def _of_column(
-    moments: Moments, units: Units, used: Array, steps: Steps, reading: Reading, truth: Sample
+    truth: Sample, moments: Moments, units: Units, used: Array, steps: Steps, reading: Reading
 ) -> tuple[Array, Array]:
     (mean, cov), known = moments, units.roughness > 0
     seen, period = ~jnp.isnan(truth.y) & known, or_one(units.period)
@@ -46,7 +44,7 @@ def _of_column(
 
     place = Errors(unit * mean[:, 0], x, seen)
     drifted = Errors(unit * mean[:, 0], x - truth.drift / raw, seen)
-    total = price(place.rms(), 3) + 0.4 * jnp.log(drifted.crps(std[0]))
+    total = price(place.rms(), 3, 0.6) + 0.4 * jnp.log(drifted.crps(std[0]))
     total += 0.1 * jnp.log(drifted.interval_score(std[0]))
     early = Errors(unit * mean[:, 0], x, seen & (jnp.cumsum(seen) <= 10))
     total += 0.2 * early.miscoverage(std[0])
@@ -68,5 +66,5 @@ def _of_column(
 
 def _smoothed(steps: Steps) -> Array:
     """A system's transition follows its measurement."""
-    A, b, Q = (jnp.roll(part, -1, axis=0) for part in (steps.A, steps.b, steps.Q))
+    A, b, Q = jax.tree.map(lambda part: jnp.roll(part, -1, axis=0), (steps.A, steps.b, steps.Q))
     return smooth_states(System(*Memory.empty(A.dtype).moments, steps._replace(A=A, b=b, Q=Q)))[0]

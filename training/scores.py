@@ -47,10 +47,11 @@ class Errors:
         return self.mean(jnp.log1p(jnp.sqrt(1 + (self.values / lax.stop_gradient(std)) ** 2)))
 
 
-def price(ratio: Array, steepness: float) -> Array:
+def price(ratio: Array, steepness: float, curvature: float = 0) -> Array:
     """Of an RMSE over the raw data's. Doing harm costs more than doing good gains."""
     harm = jnp.log1p(jax.nn.softplus(60 * (ratio - 1.01)) / 60)
-    return 1.2 * jnp.log1p(ratio) + 0.3 * jnp.log(ratio + 0.02) + steepness * harm * (1 + harm / 2)
+    gain = 1.2 * jnp.log1p(ratio) + 0.4 * jnp.log(ratio + 0.02)
+    return gain + steepness * harm * (1 + curvature * harm)
 
 
 def cross_entropy(log_odds: Array, truth: Rows, where: Array | bool = True) -> Array:

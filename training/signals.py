@@ -127,7 +127,7 @@ KINDS: dict[Callable[[Draws, Draws, int, int], Signal], float] = {
     skewed: 12,
     weathering: 8,
     showery: 5,
-    terraced: 3,
+    terraced: 3.5,
     still: 2.5,
 }
 

@@ -3,9 +3,10 @@
 A failure on real data is mended by adding its kind here, in `signals` or in `errors`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.interpolate import CubicSpline
 
 from . import errors, signals
@@ -15,21 +16,25 @@ FINE = 2
 """The points of a signal's grid in a typical step."""
 
 
+Rows = Float[Any, "*columns n"]
+"""In NumPy here, and in JAX in the losses."""
+
+
 class Sample(NamedTuple):
     """One column. Truth that is not defined, or is padding, is NaN."""
 
-    t: Values
-    y: Values
-    accuracy: Values
-    x: Values  # with the drift, which nothing can tell from it
-    drift: Values
-    rate: Values
-    R: Values
-    Q: Values  # the intensity of the white acceleration that has the same effect over one step
-    outlier: Values
-    tail: Values  # 2 / dof, in every row
-    lasting: Values  # the variance of the coloured error, slow drift apart
-    timescale: Values  # its timescale, in every row
+    t: Rows
+    y: Rows
+    accuracy: Rows
+    x: Rows  # with the drift, which nothing can tell from it
+    drift: Rows
+    rate: Rows
+    R: Rows
+    Q: Rows  # the intensity of the white acceleration that has the same effect over one step
+    outlier: Rows
+    tail: Rows  # 2 / dof, in every row
+    lasting: Rows  # the variance of the coloured error, slow drift apart
+    timescale: Rows  # its timescale, in every row
 
 
 def batch(seed: tuple[int, ...], widths: tuple[int, ...], rows: int, least: int) -> Sample:
@@ -47,13 +52,13 @@ def batch(seed: tuple[int, ...], widths: tuple[int, ...], rows: int, least: int)
 def track(draws: Draws, width: int, n: int) -> list[Sample]:
     """The columns share their times, and mostly their kind. Time may run backwards."""
     t, missing, order = _times(draws, n), _missing(draws, n), -1 if draws.chance(0.3) else 1
-    related, seed, columns = draws.chance(0.8), draws.integers(2**63), []
+    related, seed, columns = draws.chance(0.8), int(draws.integers(2**63)), []
     clock = t + _pauses(draws, n)
     for index in range(width):
         shared = Draws(np.random.PCG64([seed, 0 if related else index]))
         if shared.chance(0.2):
             column = _textbook(shared, draws, clock)
-        elif shared.chance(0.2):
+        elif shared.chance(0.22):
             column = _radio_fix(shared, draws, t)._replace(t=clock)
         else:
             column = _sensor(shared, draws, t)._replace(t=clock)
@@ -103,7 +108,7 @@ def _textbook(track: Draws, own: Draws, t: Values) -> Sample:
     walks, (a, b) = track.chance(0.35), own.normal(size=(2, n))
     drifts = track.chance(0.25)
     q = (track.size(3e-4, 30) if walks else track.size(1e-6, 10)) * np.ones(n)
-    q *= track.size(1, 1e5) if track.chance(0.15) else 1
+    q *= track.size(1, 1e5) if track.chance(0.3 if walks else 0.12) else 1
     q *= np.exp(drifts * track.uniform(0, 1.5) * track.matern(n, track.size(40, 300), 2.5))
     if walks:
         x, rate, Q = np.cumsum(np.sqrt(q * dt) * a), np.full(n, np.nan), 3 * q
@@ -123,8 +128,8 @@ def _textbook(track: Draws, own: Draws, t: Values) -> Sample:
 
 def _radio_fix(track: Draws, own: Draws, t: Values) -> Sample:
     """A vehicle or a walker, fixed often. The errors are wild in places, and calm in others."""
-    kind = track.pick({signals.travelling: 2, signals.manoeuvring: 2, signals.periodic: 1})
-    n, slower = len(t), track.size(1, 8)
+    kind = track.pick({signals.travelling: 2, signals.manoeuvring: 2.5, signals.periodic: 1.5})
+    n, slower = len(t), track.size(1, 2.5 if kind is signals.manoeuvring else 8)
     grid = kind(track, own, int(t[-1] * FINE / slower) + 5, FINE).values
     path = CubicSpline(np.arange(len(grid)) * slower / FINE, grid)
     x, rate, noise = path(t), path(t, 1), errors.reflected(track, own, t)
@@ -147,7 +152,7 @@ def _signal(track: Draws, own: Draws, t: Values) -> tuple[Values, Values, signal
     kind, points = track.pick(signals.KINDS), int(t[-1] * FINE) + 3
     signal = kind(track, own, points, FINE)
     grid = signal.values / (signal.values.std() or 1)
-    if not signal.positive and track.chance(0.15):
+    if not signal.positive and track.chance(0.12):
         other = track.pick(signals.KINDS)(track, own, points, FINE)
         grid = grid + track.size(0.03, 1) * other.values / (other.values.std() or 1)
         signal = signal._replace(smooth=signal.smooth and other.smooth)
@@ -175,7 +180,7 @@ def _sensor(track: Draws, own: Draws, t: Values) -> Sample:
     if track.chance(0.12):
         accuracy, truly, stuck = _stated(track, n)
         size, values = size * truly, np.where(stuck, lagged(values, 10) * 3, values)
-    faulty = 0.04 if natural else (0.4 if field else 0.15) * (1 if signal.smooth else 0.5)
+    faulty = 0.04 if natural else (0.45 if field else 0.25) * (1 if signal.smooth else 0.4)
     if kind is not signals.showery and track.chance(faulty):
         # Only beside a smooth signal can a long burst be told from the signal itself.
         wrong, marked = errors.gross(track, own, n, 45 if signal.smooth else 6.1)

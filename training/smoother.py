@@ -43,13 +43,15 @@ def _of_column(
     total += 0.03 * sum(price(Errors(-error, x, seen).rms() / raw, 1) for error in errors[1:])
 
     gap = Errors(mean[:, 0], x, ~seen)
-    of_gaps = 0.3 * gap.deviation(std[0]) + (0.3 + 2.5 * exact) * gap.miscoverage(std[0])
+    of_gaps = 0.3 * gap.deviation(std[0]) + (0.3 + 3.5 * exact) * gap.miscoverage(std[0])
     total += gap.count / (gap.count + 10) * of_gaps
 
     rate = Errors(mean[:, 1], truth.rate * found.period / unit, seen)
     of_rate = 0.25 * jnp.log(rate.rms()) + 0.08 * jnp.log(rate.interval_score(std[1]))
     of_rate += exact * 3 * rate.miscoverage(std[1])
-    total += jnp.where(rate.count > 0, of_rate, 0) + (1 + exact) * _of_report(found, truth, seen)
+    total += jnp.where(rate.count > 0, of_rate, 0) + (1 + 2 * exact) * _of_report(
+        found, truth, seen
+    )
     # The ratio of a few rows is mostly chance.
     return total * jnp.sqrt(place.count / (place.count + 30)), ratio
 

@@ -107,9 +107,20 @@ class Columns(NamedTuple):
 
 def fit(model: AutoModel, y: Float[Array, "T ny"], valid: Any = True, last: Any = -1) -> Posterior:
     """`last` is the series' last row, where `smooth` has padded it."""
-    model, observed = cast(model, y.dtype), ~jnp.isnan(y)
-    found = _with_prior(model._findings(y, model._discounts), model, observed.any(axis=0))
-    columns = Columns.of(model, found, observed, model._time_steps(y.dtype))
+    model = cast(model, y.dtype)
+    return conclude(model, ~jnp.isnan(y), model._findings(y, model._discounts), valid, last)
+
+
+def conclude(
+    model: AutoModel,
+    observed: Bool[Array, "T ny"],
+    found: Findings,
+    valid: Any = True,
+    last: Any = -1,
+) -> Posterior:
+    model = cast(model, dtype := found.origin.dtype)
+    found = _with_prior(found, model, observed.any(axis=0))
+    columns = Columns.of(model, found, observed, model._time_steps(dtype))
     means, covs, measured = jax.vmap(Columns.states)(columns)
     terms, residuals = jax.vmap(Columns.likelihood)(columns)
     mean, cov = side_by_side(means[..., :2], covs[..., :2, :2])

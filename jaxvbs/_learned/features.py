@@ -54,8 +54,8 @@ def of_data(column: Column) -> tuple[Features, Float[Array, ""]]:
 
     spacing, repeated = jnp.log(gaps / (1 + gaps / 1e3) + 2 * LEAST_GAP), 1 / (1 + 1e4 * changes**2)
     spacing, repeated = (jnp.where(column.within(1), x, 0) for x in (spacing / 2, repeated))
-    even = spacing, shifted(spacing, -1), repeated + shifted(repeated, -1), jnp.log(column.accuracy)
-    even = jnp.hstack([magnitude(odd), jnp.stack(even, axis=1)])
+    own = spacing, shifted(spacing, -1), repeated + shifted(repeated, -1), jnp.log(column.accuracy)
+    even = jnp.hstack([magnitude(odd), jnp.stack(own, axis=1)])
     return Features(compressed(odd), even), slopes[0]
 
 

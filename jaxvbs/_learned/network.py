@@ -166,8 +166,9 @@ class Network(eqx.Module):
         sizes = bounded(window(sizes, context.inside, jnp.tile(context.discounts, 2)), LIMITS[0])
         inside = context.inside[:, None]
         overall = jnp.where(inside, heads[:, 8:], 0).sum(axis=0) / jnp.maximum(inside.sum(), 1)
-        widths = bounded(heads[:, 4:6] / 4, 2), bounded(2 * heads[:, 6] - 3, LIMITS[0])
-        return Report(*widths, *sizes[:, :2].T, sizes[:, 2:], heads[:, 7] - 4, *overall)
+        inflation, slow = bounded(heads[:, 4:6] / 4, 2), bounded(2 * heads[:, 6] - 3, LIMITS[0])
+        (Q, R), spreads = sizes[:, :2].T, sizes[:, 2:]
+        return Report(inflation, slow, Q, R, spreads, heads[:, 7] - 4, *overall)
 
 
 def bending(level: Array, velocity: Array) -> Array:

@@ -9,11 +9,14 @@ from .._model.column import LEAST_GAP
 from .features import Features
 from .layers import compressed, magnitude
 
-WIDTHS = 12, 20
+WIDTHS = 12, 26
 """The counts of odd and even features."""
 
 RATE = 0.03
 """The least weight of a new measurement in the running units."""
+
+WINDOWS = 30, 400
+"""In changes: the lengths over which their autocorrelation is averaged."""
 
 FADING = 0.997
 """Of the largest spike and leap, at each measurement."""
@@ -36,11 +39,14 @@ class Recent(NamedTuple):
     gap: Float[Array, ""]  # before that
     changes: Float[Array, " 3"]  # the latest first
     peaks: Float[Array, " 2"]  # the largest change that was undone at once, and that was not
+    products: Float[Array, "2 3"]  # the means of a change times itself and the two before
 
     @classmethod
     def empty(cls, dtype: Any) -> "Recent":
         zero, three = jnp.zeros((), dtype), jnp.zeros(3, dtype)
-        return cls(Units(zero, zero, zero), three, zero, zero, three, three[:2])
+        return cls(
+            Units(zero, zero, zero), three, zero, zero, three, three[:2], jnp.zeros((2, 3), dtype)
+        )
 
     def after(self, y: Float[Array, ""], dt: Float[Array, ""]) -> "Recent":
         """y may be NaN."""
@@ -59,13 +65,18 @@ class Recent(NamedTuple):
         alone = jnp.maximum(last - new - earlier, 0)
         # A first value that stands alone lasted one row, as a spike does.
         peaks = jnp.where(counts[0] == 3, jnp.stack([alone, 0 * alone]), jnp.stack([undone, alone]))
+        changes = jnp.append(change, self.changes[:2])
+        # Bounded, so that an outlier counts as one change among many.
+        signs = jnp.tanh(changes / or_one(roughness) / 4)
+        weights = moved / jnp.clip(counts[1], 1, jnp.array(WINDOWS, y.dtype))
         return Recent(
             Units(y, roughness, period),
             counts,
             jnp.where(seen, 0, since),
             jnp.where(seen, since, self.gap),
-            jnp.where(seen, jnp.append(change, self.changes[:2]), self.changes),
+            jnp.where(seen, changes, self.changes),
             jnp.where(seen, jnp.maximum(FADING * self.peaks, peaks), self.peaks),
+            self.products + weights[:, None] * (signs[0] * signs[None] - self.products),
         )
 
     def features(self, seen: Bool[Array, ""], filtered: Float[Array, " 7"]) -> Features:
@@ -82,7 +93,11 @@ class Recent(NamedTuple):
         flags = jnp.stack([spacing / 2, seen, seen & (new == 0)])
         youth = jnp.log(jnp.minimum(self.counts, 100) + 1) / 2 - 2
         peaks = magnitude(jnp.minimum(self.peaks / unit, 1e9))
-        return Features(compressed(odd), jnp.concatenate([magnitude(odd), flags, youth, peaks]))
+        # White noise shows as a negative autocorrelation, and the count says how surely.
+        correlations = self.products[:, 1:] / (self.products[:, :1] + 1e-3)
+        scores = compressed(correlations[1] * jnp.sqrt(jnp.minimum(self.counts[1], WINDOWS[1]) + 1))
+        even = magnitude(odd), flags, youth, peaks, 2 * correlations.ravel(), 1.5 * scores
+        return Features(compressed(odd), jnp.concatenate(even))
 
 
 def _running(unit: Array, size: Array, counted: Array, count: Array) -> Array:

@@ -95,9 +95,8 @@ def _sweeps(
     report = network.report(belief, context)
     report = report._replace(R=report.R + 2 * jnp.log(column.accuracy))
     latest = jnp.maximum(column.latest, 0)
-    found = _noise(belief, column), report, given.values
-    found = jax.tree.map(lambda leaf: leaf[latest] if leaf.ndim else leaf, found)
-    return Findings(*found, roughness, column.period, slope), errors[:, latest]
+    found = Findings(_noise(belief, column), report, given.values, roughness, column.period, slope)
+    return jax.tree.map(lambda leaf: leaf[latest] if leaf.ndim else leaf, found), errors[:, latest]
 
 
 def _noise(belief: Belief, column: Column) -> Noise:

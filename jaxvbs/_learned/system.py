@@ -42,14 +42,14 @@ def kinematics(level: Array, velocity: Array, damping: Array, dt: Array) -> tupl
 
 def motion(noise: Noise, dt: Float[Array, "*T"]) -> tuple[Array, Array]:
     """A and Q of (x, v, e) over dt."""
-    moving, zero = kinematics(noise.level, noise.velocity, noise.damping, dt), jnp.zeros_like(dt)
+    (A, Q), zero = kinematics(noise.level, noise.velocity, noise.damping, dt), jnp.zeros_like(dt)
+
+    def with_error(rows: list, corner: Array) -> Array:
+        entries = [*rows[0], zero, *rows[1], zero, zero, zero, corner]
+        return jnp.stack(entries, axis=-1).reshape(*dt.shape, 3, 3)
+
     rate = dt / noise.timescale
-    corners = jnp.exp(-rate), -noise.coloured * jnp.expm1(-2 * rate)
-    A, Q = (
-        [[*x, zero], [*v, zero], [zero, zero, e]] for (x, v), e in zip(moving, corners, strict=True)
-    )
-    A, Q = (jnp.stack([x for row in rows for x in row], axis=-1) for rows in (A, Q))
-    return A.reshape(*dt.shape, 3, 3), Q.reshape(*dt.shape, 3, 3)
+    return with_error(A, jnp.exp(-rate)), with_error(Q, -noise.coloured * jnp.expm1(-2 * rate))
 
 
 def system_of(

@@ -22,7 +22,7 @@ def save(path: Path, network: eqx.Module) -> None:
 
 
 def load(path: Path, kind: type[N], dtype: Any) -> N:
-    blank = kind(np.random.default_rng(0))  # type: ignore[call-arg]
+    blank = kind(np.random.default_rng(0))
     with np.load(path, allow_pickle=False) as archive:
         if archive["version"] != VERSION:
             raise ValueError(

@@ -103,4 +103,5 @@ class Twin(eqx.Module):
             unknown = ~known[:, 1].repeat(len(cov) // len(known))
             return cov + jnp.diag(jnp.where(unknown, diagonal(prior), 0))
 
-        return Shown(mean, *map(filled, shown[1:4], self.prior[1:4]), shown.weights)
+        cov, Q, R = map(filled, shown[1:4], self.prior[1:4])
+        return Shown(mean, cov, Q, R, shown.weights)

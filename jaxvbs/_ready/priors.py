@@ -76,13 +76,13 @@ def nominal(
     y: Float[Array, "T ny"],
     dt: Array,
     accuracy: Float[Array, "T ny"] | None,
-    damping: Float[Array, " ny"],
+    damping: Float[Any, " ny"],
 ) -> Nominal:
     """Where `damping` is NaN, it is found."""
     tables = y, np.ones(y.shape, y.dtype) if accuracy is None else accuracy
     if is_traced((dt, tables, damping)):
-        steps, columns = jnp.broadcast_to(dt, len(y) - 1), [table.T for table in tables]
-        orders, *rest = jax.lax.map(lambda own: _nominal(*own, steps), [*columns, damping])
+        dt, parts = jnp.broadcast_to(dt, len(y) - 1), [*(table.T for table in tables), damping]
+        orders, *rest = jax.lax.map(lambda own: _nominal(*own, dt), parts)
         return Nominal(orders[:, order - 1], *rest)
     # Padding changes nothing, so one program serves many lengths and any count of columns.
     length = shared_length(len(y))

@@ -10,11 +10,14 @@ import jax
 import numpy as np
 
 from .._batch.batch import smooth_batch
+from .._fit import usual
 from .._fit.posterior import Posterior
-from .._fit.smooth import smooth
+from .._fit.smooth import as_run, smooth
 from .._lengths import padded, rounded_up
 from .._model.lasting import Lasting, LastingError, as_lasting
+from .._programs import is_keeping
 from .._ready import builders
+from .._ready.auto import is_learned
 from .series import Series
 
 READY = (
@@ -141,9 +144,14 @@ def _for_columns(error: LastingError, own: list[int], count: int) -> LastingErro
     return jax.tree.map(lambda leaf: leaf[np.array(own)] if leaf.size > 1 else leaf, error)
 
 
+def _alone(model: Any, y: np.ndarray) -> Posterior:
+    in_one_shape = is_keeping() and is_learned(model := as_run(model)) and usual.fits(y)
+    return usual.smooth(model, y) if in_one_shape else smooth(model, y)
+
+
 def _smoothed(prepared: list[_Prepared], cores: int) -> list[Fit]:
     if len(prepared) < 2:
-        return [Fit(model, y, smooth(model, y)) for model, y in prepared]
+        return [Fit(model, y, _alone(model, y)) for model, y in prepared]
     models, y = zip(*prepared, strict=True)
     # One series for each core, so that the program does not depend on their count.
     chunk = cores if jax.default_backend() == "cpu" else None

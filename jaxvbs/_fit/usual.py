@@ -1,0 +1,36 @@
+"""The learned update in one shape, so that a stored program serves files of many shapes."""
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._learned.sweeps import findings_of
+from .._programs import stored
+from .._ready.auto import AutoModel
+from .learned import conclude
+from .posterior import Posterior
+
+ROWS, COLUMNS = 8192, 3
+"""The update runs on so many values in a thirtieth of the time that it takes to compile."""
+
+_findings, _conclude = stored(findings_of), stored(conclude)
+
+
+def fits(y: Float[np.ndarray, "T ny"]) -> bool:
+    return len(y) <= ROWS and y.shape[1] <= COLUMNS
+
+
+def smooth(model: AutoModel, y: Float[np.ndarray, "T ny"]) -> Posterior:
+    """Empty rows and columns change nothing. Only the last pass compiles for each shape."""
+    steps, ny = y.shape
+    margins, dtype = [(0, ROWS - steps), (0, COLUMNS - ny)], model.m0.dtype
+    accuracy = np.ones_like(y) if model.accuracy is None else model.accuracy
+    inputs = (
+        np.pad(y, margins, constant_values=np.nan),
+        np.pad(np.broadcast_to(model._time_steps(dtype), steps - 1), margins[0]),
+        np.pad(accuracy, margins, constant_values=1),
+        np.array(model._discounts),
+    )
+    found = jax.tree.map(np.asarray, _findings(*(part.astype(dtype) for part in inputs)))
+    found = jax.tree.map(lambda x: x[:ny, :steps] if x.ndim > 1 else x[:ny], found)
+    return _conclude(model, ~np.isnan(y), found)
