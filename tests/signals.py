@@ -82,3 +82,34 @@ def radar(seed, steps=400):
     y += std * rng.normal(size=y.shape)
     y[:, 1] = (y[:, 1] + np.pi) % (2 * np.pi) - np.pi
     return x, y, Q, std[:, :, None] ** 2 * np.eye(2)
+
+
+def gaussian(rng, order, intensity, steps):
+    """A local level or a constant velocity, under white noise of unit variance, with three gaps."""
+    if order == 1:
+        x = np.cumsum(rng.normal(size=(steps, 1)), axis=0) * intensity**0.5
+        y = x[:, 0] + rng.normal(size=steps)
+    else:
+        x, y = wandering(rng, intensity, 0, steps)
+    y[(np.arange(steps) + steps // 6) % (steps // 3) < 20] = np.nan
+    return x, y
+
+
+def faulty(rng, fault, steps=200):
+    """A smooth track in a plane, with "bursts" of outliers, or with real "steps"."""
+    k = np.arange(steps)
+    x = np.c_[20 * np.sin(k / 30), 10 * np.cos(k / 20)]
+    if fault == "steps":
+        x += 15 * np.cumsum((rng.random((steps, 1)) < 0.025) * rng.normal(size=x.shape), axis=0)
+    y = x + rng.normal(size=x.shape)
+    if fault == "bursts":
+        for start in rng.integers(10, steps - 20, 4):
+            y[start : start + rng.integers(2, 12)] += 20 * rng.normal(size=2)
+    return x, y
+
+
+def darting(rng, steps):
+    """An animal with a fix every quarter of an hour, which rests for two thirds of each day."""
+    active = np.arange(steps)[:, None] % 96 >= 64
+    x = 300 * np.cumsum(active * rng.normal(size=(steps, 2)), axis=0)
+    return x, x + rng.uniform(6, 12, (steps, 1)) * rng.normal(size=x.shape)

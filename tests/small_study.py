@@ -1,5 +1,6 @@
 """A quick study, which the tests run in this process and in others."""
 
+import functools
 import os
 import signal
 import sys
@@ -19,6 +20,16 @@ def run(discount=0.9, **options):
     smoothers = {"oracle": model(2.0), "paper": model(vbs.BetaBartlett(1.0, discount))}
     options = {"steps": 50, "runs": 11, "chunk_size": 2, "iterations": {"paper": 3}} | options
     return vbs.run_study(model(2.0), smoothers, progress=False, **options)
+
+
+def run_ready(store, smoothness=1.0):
+    smoothers = {
+        "auto": functools.partial(vbs.auto, smoothness=smoothness),
+        "stated": functools.partial(vbs.auto, lasting=vbs.LastingError(0.5, 20.0)),
+        "damped": functools.partial(vbs.damped_velocity, lasting=vbs.LastingError()),
+        "level": vbs.local_level,
+    }
+    return vbs.run_study(model(2.0), smoothers, steps=50, runs=2, store=store, progress=False)
 
 
 def die_after_two_chunks():

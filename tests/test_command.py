@@ -60,7 +60,14 @@ def test_no_parameter_is_needed(command, expected, capsys):
     assert result["note"].tolist() == notes
     assert_close(result["x_true"], PATH[:, 0], 1e-12)
     summary = capsys.readouterr().out
-    for words in ("t: 200 rows", "x, y", "Outliers", "Gaps", "converged", "a slow error would not show"):
+    for words in (
+        "t: 200 rows",
+        "x, y",
+        "Outliers",
+        "Gaps",
+        "converged",
+        "a slow error would not show",
+    ):
         assert words in summary
 
 

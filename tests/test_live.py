@@ -88,6 +88,31 @@ def test_it_follows_a_target_that_sets_off_after_a_long_rest():
     assert rmse(scanned(vbs.Filter(2), path + TRACK - PATH, time=T).mean[150:, ::2], path[150:]) < 2
 
 
+def test_it_recovers_from_a_sensor_that_sticks():
+    k, live = np.arange(400), vbs.Filter(1)
+    truth = 10 * np.sin(k / 80)
+    for first in (0, 50):
+        y = truth + np.random.default_rng(0).normal(size=400)
+        y[first : first + 150] = y[first]
+        found = scanned(live, y)
+        assert rmse(found.mean[first + 250 :, 0], truth[first + 250 :]) < 0.6
+        assert (found.std[first + 250 :, 0] > 0.2).all()
+
+
+def test_a_glitch_in_the_first_row_is_remembered():
+    y = 20 + 0.1 * np.random.default_rng(0).normal(size=500)
+    y[[0, 200, 400]] = 3000
+    found = scanned(vbs.Filter(1), y)
+    assert np.abs(found.mean[5:, 0] - 20).max() < 0.5
+    assert found.outliers[np.array([200, 400])].all()
+
+
+def test_the_model_of_auto_gets_the_same_filter_with_a_prior():
+    found = scanned(vbs.Filter(vbs.auto(TRACK, times=T)), TRACK, time=T)
+    assert_close(found.mean, scanned(vbs.Filter(2), TRACK, time=T).mean)
+    assert np.isfinite(found.std).all()
+
+
 def test_a_history_gives_the_state_and_the_noise():
     model = vbs.constant_velocity(cases.padded(TRACK[:150]), times=cases.padded(T[:150]))
     post = vbs.smooth(model, cases.padded(TRACK[:150]))

@@ -81,7 +81,7 @@ def test_two_processes_give_the_numbers_of_one(unbroken, tmp_path):
         assert_same(np.load(tmp_path / f"host{index}.npy"), unbroken)
 
 
-@pytest.fixture(params=[1, 2])
+@pytest.fixture(params=[1, 2, 3])
 def stored(request, tmp_path):
     return shutil.copytree(DATA / f"study-version-{request.param}", tmp_path / "study")
 
@@ -108,9 +108,18 @@ def test_a_damaged_or_newer_store_is_refused(stored):
     next(stored.glob("*.npz")).write_bytes(b"PK\x03\x04")
     with pytest.raises(ValueError, match="damaged"):
         small_study.run(store=stored)
-    (stored / "study.json").write_text(json.dumps({"version": 3}))
+    (stored / "study.json").write_text(json.dumps({"version": 4}))
     with pytest.raises(ValueError, match="Upgrade"):
         small_study.run(store=stored)
+
+
+@pytest.mark.slow
+def test_a_store_of_ready_models_from_version_2_opens_whole(tmp_path):
+    store = shutil.copytree(DATA / "ready-study-version-2", tmp_path / "study")
+    with np.load(next(store.glob("*.npz"))) as chunk:
+        assert_same(small_study.run_ready(store).scores[..., 0], chunk["rmse"])
+    with pytest.raises(ValueError, match=r"smoothness was 1\.0 and is now 2"):
+        small_study.run_ready(store, smoothness=2.0)
 
 
 def test_a_global_that_a_builder_reads_is_a_setting(tmp_path, monkeypatch):

@@ -55,7 +55,8 @@ def fingerprint(name: str, part: Any) -> dict[str, str]:
     if not isinstance(part, jax.Array | np.ndarray):
         return {name: str(getattr(part, "blocks", "")) + repr(part)}
     # Single precision, because machines round the last digits of a double differently.
-    values = np.asarray(part).astype("<f4")
+    with np.errstate(over="ignore"):  # the timescale of an offset
+        values = np.asarray(part).astype("<f4")
     if values.size == 1:
         return {name: str(values.ravel()[0])}
     return {name: f"{values.shape} array {hashlib.sha256(values.tobytes()).hexdigest()[:12]}"}
