@@ -1,10 +1,11 @@
 """Accuracy in simulation: the figures of docs/accuracy.md."""
 
+import jax
 import numpy as np
 from common import coverage, in_dtype, main, report, rmse, simulate_runs
 from likelihood_fit import maximum_likelihood
 from scipy.stats import gmean
-from signals import suite, wandering
+from signals import faulty, gaussian, suite, wandering
 
 import jaxvbs as vbs
 from jaxvbs._studies.paper import (
@@ -30,19 +31,71 @@ def smoothed(model, x, y, **options):
     return post, rmse(post.mean[..., ::2], x[..., ::2]).mean()
 
 
-def made_up(seeds=3):
-    rows = []
-    for build in (vbs.auto, vbs.constant_velocity):
-        for seed in range(seeds):
-            ratios = {}
-            for case, truth, y in suite(seed):
-                error = vbs.smooth(build(y), y).mean[:, 0] - truth
-                ratios[case] = np.linalg.norm(error) / np.linalg.norm(y - truth)
-            worst, values = max(ratios, key=ratios.get), np.array([*ratios.values()])
-            rows.append([build.__name__, seed, gmean(values), (values > 1.1).sum(), ratios[worst]])
-            rows[-1].append(", ".join(map(str, worst)))
-    header = ["model", "seed", "geometric mean", "above 1.10", "worst", "which is"]
+def made_up(seeds=(101, 102, 103)):
+    live, rows = vbs.Filter(1), []
+    methods = {
+        "auto": lambda y: vbs.smooth(vbs.auto(y), y),
+        "constant_velocity": lambda y: vbs.smooth(vbs.constant_velocity(y), y),
+        "Filter": jax.jit(lambda y: jax.lax.scan(live.step, live.init(), y)[1]),
+    }
+    for name, method in methods.items():
+        ratios = {
+            (*case, seed): np.linalg.norm(method(y).mean[:, 0] - truth) / np.linalg.norm(y - truth)
+            for seed in seeds
+            for case, truth, y in suite(seed)
+        }
+        worst, values = max(ratios, key=ratios.get), np.array([*ratios.values()])
+        rows.append([name, gmean(values), (values > 1.05).sum(), ratios[worst]])
+        rows[-1].append(", ".join(map(str, worst)))
+    header = ["method", "geometric mean", "above 1.05", "worst", "which is"]
     report(f"RMSE over the raw data's, on {len(ratios)} made-up series", header, rows)
+
+
+def against_the_oracle(runs=100, steps=600):
+    rng, rows = np.random.default_rng(1), []
+    for order, q in [(1, 0.01), (1, 0.1), (1, 1), (2, 1e-4), (2, 0.01), (2, 1)]:
+        ready = (vbs.local_level, vbs.constant_velocity)[order - 1]
+        x, y = map(
+            np.array, zip(*(gaussian(rng, order, q, steps) for _ in range(runs)), strict=True)
+        )
+        post = vbs.smooth_batch([vbs.auto(series) for series in y], y, progress=False)
+        known = [ready(series, Q=q * np.eye(order), R=1.0) for series in y]
+        best = vbs.smooth_batch(known, y, progress=False).mean - x
+        errors = np.asarray(post.mean[..., :order] - x)
+        inside = np.abs(errors) < 1.645 * np.asarray(post.std[..., :order])
+        cells = [errors.std(axis=(0, 1)) / best.std(axis=(0, 1)) - 1]
+        cells += [inside[seen].mean(axis=0) for seen in (~np.isnan(y), np.isnan(y))]
+        # A random walk bends over one step as much as an acceleration of three times its noise.
+        shares = (
+            coverage(post.Q.interval(), q * (3 if order == 1 else 1)),
+            coverage(post.R.interval(), 1),
+        )
+        rows.append([ready.__name__, q, *(", ".join(f"{v:.1%}" for v in own) for own in cells)])
+        rows[-1] += [f"{post.R.mean.mean():.2f}", *(f"{share:.0%}" for share in shares)]
+    header = ["truth", "Q/R", "RMSE lost", "coverage", "in gaps", "R", "Q inside", "R inside"]
+    report(f"auto on Gaussian series, for x and its rate ({runs} runs)", header, rows)
+
+
+def faults(runs=200):
+    turn, rows = np.array([[1, 1], [-1, 1]]) / 2**0.5, []
+
+    def path(y):
+        return np.asarray(vbs.smooth(vbs.auto(y), y).mean[:, ::2])
+
+    for fault in ("bursts", "steps"):
+        errors, moved = [], []
+        for seed in range(1000, 1000 + runs):
+            x, y = faulty(rng := np.random.default_rng(seed), fault)
+            paths = path(y), path(y[::-1])[::-1], path(y @ turn) @ turn.T
+            errors.append([np.linalg.norm(one - x) / np.linalg.norm(y - x) for one in paths])
+            y[rng.integers(len(y)), 0] += 0.01
+            moved.append(np.abs(path(y) - paths[0]).max())
+        factors = np.exp(np.abs(np.log(errors)[:, 1:] - np.log(errors)[:, :1]))
+        rows.append(
+            [fault, *gmean(errors), f"{np.mean(factors < 1.1):.0%}", factors.max(), max(moved)]
+        )
+    header = ["", "as given", "reversed", "turned", "within 10%", "worst factor", "most moved"]
+    report(f"auto's RMSE over the raw data's, on faulty tracks ({runs} runs)", header, rows)
 
 
 def autocorrelated(runs=30):
@@ -166,4 +219,4 @@ def tuning(runs=4):
 
 if __name__ == "__main__":
     studies = [nominal, discounts, constant_noise, intervals, float32, tuning]
-    main(__doc__, [made_up, autocorrelated, *studies])
+    main(__doc__, [made_up, faults, against_the_oracle, autocorrelated, *studies])

@@ -18,7 +18,7 @@ SMALL = Shape((1, 2), 48, 24)
 
 def test_the_simulator_is_seeded_and_its_truth_is_whole():
     for seed in range(30):
-        first, again = (simulator.batch((seed,), (1, 2, 3), 100, 3) for _ in range(2))
+        first, again = (simulator.batch((seed,), (1, 2, 3), 120, 3, hard=0.3) for _ in range(2))
         np.testing.assert_array_equal(first, again)
         assert np.isfinite(first.x[~np.isnan(first.y)]).all()
         assert (np.diff(first.t) >= 0).all()

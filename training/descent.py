@@ -18,6 +18,9 @@ from .examples import Examples, Shape, examples
 
 SAVED_EVERY = 200
 
+HARD, HARD_FROM = 0.3, 15_000
+"""From this step on, when the ordinary cases have been learned, this fraction are hard ones."""
+
 
 class Course(NamedTuple):
     kind: Callable[[np.random.Generator], Any]
@@ -49,15 +52,15 @@ def train(course: Course, seed: int, checkpoint: Path, stop: int | None = None) 
         updates, state = optimiser.update(gradient, progress.optimiser, progress.network)
         network = optax.apply_updates(progress.network, updates)
         average = optax.incremental_update(network, progress.average, min(1, 100 / course.steps))
-        return Progress(progress.step + 1, network, average, state), jnp.where(
-            sound, ratios, jnp.nan
-        )
+        ratios = jnp.where(sound, ratios, jnp.nan)
+        return Progress(progress.step + 1, network, average, state), ratios
 
     first, last = int(progress.step), stop or course.steps
     recent: list[float] = []
     bar = tqdm(range(first, last), checkpoint.stem, last, initial=first, mininterval=30)
     for step in bar:
-        batch = examples((seed, step), course.shapes[step % len(course.shapes)])
+        shape = course.shapes[step % len(course.shapes)]
+        batch = examples((seed, step), shape._replace(hard=HARD * (step >= HARD_FROM)))
         progress, ratios = advance(progress, batch)
         recent.extend(np.asarray(ratios))
         if (step + 1) % SAVED_EVERY == 0 or step + 1 == last:

@@ -14,6 +14,7 @@ class Shape(NamedTuple):
     widths: tuple[int, ...]  # the columns of each track
     rows: int
     least: int  # the rows of the shortest track
+    hard: float = 0  # the fraction of hard cases
 
 
 class Examples(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.interpolate import CubicSpline
 
-from . import errors, signals
+from . import borders, errors, signals
 from .draws import Draws, Values, lagged
 
 FINE = 2
@@ -37,26 +37,33 @@ class Sample(NamedTuple):
     timescale: Rows  # its timescale, in every row
 
 
-def batch(seed: tuple[int, ...], widths: tuple[int, ...], rows: int, least: int) -> Sample:
-    """Tracks of so many columns, along a leading axis. Most have all `rows`."""
+def batch(
+    seed: tuple[int, ...], widths: tuple[int, ...], rows: int, least: int, hard: float = 0
+) -> Sample:
+    """Tracks of so many columns, along a leading axis. Most have all `rows`.
+
+    A fraction of them are `hard`: of the kinds that ordinary draws hold too seldom.
+    """
     draws, columns = Draws(np.random.PCG64(seed)), []
     for width in widths:
         length = rows if draws.chance(0.7) else round(draws.size(least, rows))
-        for column in track(draws, width, length):
+        for column in track(draws, width, length, hard=hard > 0 and draws.chance(hard)):
             padding = [np.full(rows - length, np.nan)] * len(column)
             padding[0], padding[2] = np.full(rows - length, column.t[-1]), np.ones(rows - length)
             columns.append([np.append(*parts) for parts in zip(column, padding, strict=True)])
     return Sample(*np.swapaxes(columns, 0, 1))
 
 
-def track(draws: Draws, width: int, n: int) -> list[Sample]:
+def track(draws: Draws, width: int, n: int, *, hard: bool) -> list[Sample]:
     """The columns share their times, and mostly their kind. Time may run backwards."""
     t, missing, order = _times(draws, n), _missing(draws, n), -1 if draws.chance(0.3) else 1
     related, seed, columns = draws.chance(0.8), int(draws.integers(2**63)), []
-    clock = t + _pauses(draws, n)
+    clock = t + _pauses(draws, n) * (not hard)
     for index in range(width):
         shared = Draws(np.random.PCG64([seed, 0 if related else index]))
-        if shared.chance(0.2):
+        if hard:
+            column = _hard(shared, draws, t)
+        elif shared.chance(0.2):
             column = _textbook(shared, draws, clock)
         elif shared.chance(0.22):
             column = _radio_fix(shared, draws, t)._replace(t=clock)
@@ -102,14 +109,33 @@ def _missing(draws: Draws, n: int) -> np.ndarray:
     return missing if n - missing.sum() >= 3 else missing & False
 
 
-def _textbook(track: Draws, own: Draws, t: Values) -> Sample:
-    """A random walk or a constant velocity, drawn exactly, under noise of one kind."""
+def _hard(track: Draws, own: Draws, t: Values) -> Sample:
+    if track.chance(0.17):
+        return _textbook(track, own, t, lasting=True)
+    if track.chance(0.2):
+        return _radio_fix(track, own, t, blocked=True)
+    (x, rate, wrong), ones = track.pick(borders.KINDS)(track, own, t), np.ones(len(t))
+    noise = errors.Errors(own.normal(size=len(t)), 1, np.inf)
+    if track.chance(0.5):
+        noise = errors.ordinary(track, own, t, plain=True)
+    outlier = np.abs(noise.values + wrong) > 4
+    truth = x, 0 * x, rate * ones, noise.white * ones, x * np.nan, outlier * 1.0
+    return Sample(t, x + noise.values + wrong, ones, *truth, *_colour(noise, ones))
+
+
+def _textbook(track: Draws, own: Draws, t: Values, *, lasting: bool = False) -> Sample:
+    """A random walk or a constant velocity, drawn exactly, under noise of one kind.
+
+    With `lasting`, it is a smooth path under an error that lasts long, and so looks like motion.
+    """
     n, dt = len(t), np.diff(t, prepend=t[0])
     walks, (a, b) = track.chance(0.35), own.normal(size=(2, n))
     drifts = track.chance(0.25)
     q = (track.size(3e-4, 30) if walks else track.size(1e-6, 10)) * np.ones(n)
     q *= track.size(1, 1e5) if track.chance(0.3 if walks else 0.12) else 1
     q *= np.exp(drifts * track.uniform(0, 1.5) * track.matern(n, track.size(40, 300), 2.5))
+    if lasting:
+        walks, drifts, q = False, False, track.size(2e-5, 5e-2) * np.ones(n)
     if walks:
         x, rate, Q = np.cumsum(np.sqrt(q * dt) * a), np.full(n, np.nan), 3 * q
     else:
@@ -120,14 +146,22 @@ def _textbook(track: Draws, own: Draws, t: Values) -> Sample:
     noise = errors.Errors(own.normal(size=n), 1, np.inf)
     if track.chance(0.5):
         noise = errors.ordinary(track, own, steady, plain=True)
+    if lasting:
+        timescale = track.size(4, 18)
+        noise = errors.Errors(
+            errors.at(own.markov, steady, timescale), errors.FAINT, np.inf, timescale
+        )
     size = errors.varying(track, n) if drifts and track.chance(0.7) else np.ones(n)
     outlier = (np.abs(noise.values) > 4) * 1.0
     truth = x, 0 * x, rate, size**2 * noise.white, Q, outlier, *_colour(noise, size)
     return Sample(t, x + size * noise.values, np.ones(n), *truth)
 
 
-def _radio_fix(track: Draws, own: Draws, t: Values) -> Sample:
-    """A vehicle or a walker, fixed often. The errors are wild in places, and calm in others."""
+def _radio_fix(track: Draws, own: Draws, t: Values, *, blocked: bool = False) -> Sample:
+    """A vehicle or a walker, fixed often. The errors are wild in places, and calm in others.
+
+    If the direct path is `blocked` for a while, the fixes jump to a false place and stay there.
+    """
     kind = track.pick({signals.travelling: 2, signals.manoeuvring: 2.5, signals.periodic: 1.5})
     n, slower = len(t), track.size(1, 2.5 if kind is signals.manoeuvring else 8)
     grid = kind(track, own, int(t[-1] * FINE / slower) + 5, FINE).values
@@ -141,6 +175,11 @@ def _radio_fix(track: Draws, own: Draws, t: Values) -> Sample:
     if track.chance(0.75):
         wrong, marked = errors.gross(track, own, n, 45)
         outlier |= marked
+    if blocked and n > 100:
+        start, length = track.integers(5, n - 50), track.integers(12, 46)
+        rows = slice(start, start + length)
+        wrong[rows] += level * track.size(10, 100) * own.normal() / size[rows]
+        outlier |= np.abs(wrong) > 3.5
     drift = np.sqrt(level * size) * track.size(0.5, 6) * errors.drift(track, own, t)
     truth = x + drift, drift, rate, size**2 * noise.white, x * np.nan, outlier * 1.0
     y = x + drift + size * (noise.values + wrong)

@@ -1,7 +1,6 @@
 """The network that stands in for the conjugate update of the noise."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -75,27 +74,29 @@ class Update(eqx.Module):
         self.local = Dense(WIDTH, 8, rng, 0.03)
         self.constant = Dense(OVERALL, 18, rng, 0.03)
 
-    def __call__(
-        self,
-        belief: Belief,
-        context: Context,
-        found: Features,
-        overall: Float[Array, " 8"],
-        others: Callable[[Array], Array],
-    ) -> Belief:
-        """`others` gives the mean of an array over the track's other columns, at the same rows."""
-        inside, survey = context.inside[:, None], context.survey
-        count = jnp.maximum(inside.sum(), 1).astype(overall.dtype)
-
+    def observe(self, belief: Belief, context: Context, found: Features) -> Float[Array, "T width"]:
+        """What a column makes of its own pass. The first channels are shared with the others."""
+        inside = context.inside[:, None]
         odd = jnp.where(inside, found.odd, 0)
         folded = self.fold(context.features.odd, odd, shifted(odd, 1), shifted(odd, -1)) ** 2
         seen = folded * lax.rsqrt(1 + folded), context.features.even, found.even, belief.local / 5
         h = jnp.where(inside, belief.hidden + self.enter(*seen), 0)
         for convolve, reach in zip(self.convolutions, DILATIONS, strict=True):
             h += jnp.where(inside, ramp(convolve(shifted(h, reach), h, shifted(h, -reach))), 0)
+        return h
 
+    def revise(
+        self,
+        belief: Belief,
+        context: Context,
+        overall: Float[Array, " 8"],
+        h: Float[Array, "T width"],
+        theirs: Float[Array, "T shared"],
+    ) -> Belief:
+        """`theirs` is the mean of what the track's other columns share, at the same rows."""
+        inside, survey = context.inside[:, None], context.survey
+        count, theirs = jnp.maximum(inside.sum(), 1).astype(h.dtype), jnp.where(inside, theirs, 0)
         # The product tells whether the other columns are like this one at all.
-        theirs = jnp.where(inside, others(h[:, :SHARED]), 0)
         agreement = theirs * jnp.tanh(h[:, :SHARED])
         means = jnp.hstack([h, agreement]).sum(axis=0) / count
         length = jnp.log(jnp.minimum(count, LONGEST) / 200)[None]

@@ -1,18 +1,17 @@
 """The sweeps of the learned update: smooth under the noise, and let the network change it."""
 
-from collections.abc import Callable
+import operator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .. import _loops as loops
 from .._kalman.system import System
 from .._model.column import Column, shifted
 from . import features
-from .network import OVERALL, START, WIDTH, Belief, Context, Network, Report, Update
+from .network import OVERALL, SHARED, START, WIDTH, Belief, Context, Network, Report, Update
 from .survey import survey
 from .system import Noise, system_of
 from .weights import trained
@@ -57,46 +56,64 @@ def learn(
     `tracks` has a one for each pair of different columns that belong to one track.
     `unroll` compiles for longer, and halves the time of a gradient.
     """
-
-    def of_column(own: tuple[Array, Array, Array], peers: Array) -> tuple[Findings, Array]:
-        def others(values: Float[Array, "T k"]) -> Float[Array, "T k"]:
-            seen = ~jnp.isnan(own[0])[:, None]
-            by_row = jnp.where(seen, jnp.hstack([values[column.latest], seen]), 0)
-            everyone = lax.all_gather(by_row, "columns")
-            total = jnp.tensordot(peers, everyone, 1, precision="highest")[column.rows]
-            return total[:, :-1] / jnp.maximum(total[:, -1:], 1)
-
-        column = Column.of(*own)
-        return _sweeps(network, column, discounts, others, unroll)
-
-    return jax.vmap(of_column, axis_name="columns")((y, dt, accuracy), tracks)
-
-
-def _sweeps(
-    network: Network, given: Column, discounts: Array, others: Callable, unroll: bool
-) -> tuple[Findings, Array]:
-    roughness, dtype, steps = given.roughness(), given.values.dtype, len(given.values)
-    values = jnp.where(given.within(), given.values - given.values[0], 0) / roughness
-    column = given._replace(values=values)
-    seen, slope = features.of_data(column)
-    context = Context(seen, survey(column), column.within(), discounts)
-    dt, changes = shifted(column.gaps, -1), shifted(given.changes / roughness, -1)
+    series = jax.vmap(_Series.of, (0, 0, 0, None))(y, dt, accuracy, discounts)
 
     def sweep(belief: Belief, update: Update) -> tuple[Belief, Array]:
-        system = system_of(_noise(belief, column), dt, changes, context.inside, slope)
-        found, overall, errors = features.of_pass(system, column)
-        return update(belief, context, found, overall, others), errors
+        found, overall, errors = jax.vmap(_Series.smoothed)(series, belief)
+        h = jax.vmap(update.observe)(belief, series.context, found)
+        theirs = _of_others(h[..., :SHARED], series.column, ~jnp.isnan(y), tracks)
+        return jax.vmap(update.revise)(belief, series.context, overall, h, theirs), errors
 
-    start = jnp.array(START, dtype)
-    blank = jnp.zeros((steps, WIDTH), dtype), jnp.zeros(OVERALL, dtype)
-    belief = Belief(jnp.tile(start[None, :4], (steps, 1)), start[4:], *blank)
+    start = jnp.broadcast_to(jnp.array(START, y.dtype), (*y.shape, len(START)))
+    blank = jnp.zeros((*y.shape, WIDTH), y.dtype), jnp.zeros((len(y), OVERALL), y.dtype)
+    belief = Belief(start[..., :4], start[:, 0, 4:], *blank)
     belief, errors = loops.scan(sweep, belief, network.updates, unroll=unroll)
+    report = jax.vmap(network.report)(belief, series.context)
+    return jax.vmap(_Series.by_row, (0, 0, 0, 1))(series, belief, report, errors)
 
-    report = network.report(belief, context)
-    report = report._replace(R=report.R + 2 * jnp.log(column.accuracy))
-    latest = jnp.maximum(column.latest, 0)
-    found = Findings(_noise(belief, column), report, given.values, roughness, column.period, slope)
-    return jax.tree.map(lambda leaf: leaf[latest] if leaf.ndim else leaf, found), errors[:, latest]
+
+class _Series(NamedTuple):
+    """What the sweeps keep of one column."""
+
+    column: Column  # in roughnesses, from its first value
+    context: Context
+    values: Float[Array, " T"]  # as they were given
+    changes: Float[Array, " T"]  # to the next measurement, in roughnesses
+    roughness: Float[Array, ""]
+    slope: Float[Array, ""]
+
+    @classmethod
+    def of(cls, y: Array, dt: Array, accuracy: Array, discounts: Array) -> "_Series":
+        given = Column.of(y, dt, accuracy)
+        roughness = given.roughness()
+        values = jnp.where(given.within(), given.values - given.values[0], 0) / roughness
+        column = given._replace(values=values)
+        seen, slope = features.of_data(column)
+        context = Context(seen, survey(column), column.within(), discounts)
+        changes = shifted(given.changes / roughness, -1)
+        return cls(column, context, given.values, changes, roughness, slope)
+
+    def smoothed(self, belief: Belief) -> tuple[features.Features, Array, Array]:
+        noise, dt = _noise(belief, self.column), shifted(self.column.gaps, -1)
+        system = system_of(noise, dt, self.changes, self.context.inside, self.slope)
+        return features.of_pass(system, self.column)
+
+    def by_row(self, belief: Belief, report: Report, errors: Array) -> tuple[Findings, Array]:
+        column, latest = self.column, jnp.maximum(self.column.latest, 0)
+        report = report._replace(R=report.R + 2 * jnp.log(column.accuracy))
+        units = self.roughness, column.period, self.slope
+        found = Findings(_noise(belief, column), report, self.values, *units)
+        return jax.tree.map(lambda x: x[latest] if x.ndim else x, found), errors[:, latest]
+
+
+def _of_others(
+    shared: Float[Array, "ny T k"], columns: Column, seen: Bool[Array, "ny T"], tracks: Array
+) -> Float[Array, "ny T k"]:
+    """For each measurement, the mean over the other columns that have one in its row."""
+    pick, seen = jax.vmap(operator.getitem), seen[..., None]
+    by_row = jnp.where(seen, jnp.concatenate([pick(shared, columns.latest), seen], axis=-1), 0)
+    total = pick(jnp.tensordot(tracks, by_row, 1, precision="highest"), columns.rows)
+    return total[..., :-1] / jnp.maximum(total[..., -1:], 1)
 
 
 def _noise(belief: Belief, column: Column) -> Noise:

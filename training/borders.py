@@ -1,0 +1,94 @@
+"""Cases near the border between signal and error. They are rare, and decide the worst case.
+
+Each gives the truth, its rate, and the gross errors, beside an ordinary noise of unit size. The two
+generators are as in `signals`.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .draws import Draws, Values, lagged
+
+
+class Case(NamedTuple):
+    x: Values
+    rate: Values | float = np.nan
+    wrong: Values | float = 0.0
+
+
+def _path(track: Draws, own: Draws, t: Values) -> tuple[Values, Values]:
+    """So smooth that anything sudden stands out."""
+    pitches = (
+        2 * np.pi / track.size(60, 1500) * own.uniform(0.5, 1.5, (track.pick({1: 2, 3: 1}), 1))
+    )
+    phases = pitches * t + own.uniform(0, 2 * np.pi, pitches.shape)
+    size = min(track.size(2, 100), 0.05 / pitches.max() ** 2) / len(pitches)
+    return size * np.sin(phases).sum(axis=0), size * (pitches * np.cos(phases)).sum(axis=0)
+
+
+def _leaps(track: Draws, own: Draws, n: int, count: int, height: float) -> Values:
+    changes = np.zeros(n)
+    changes[track.integers(n, size=count)] = height * own.normal(size=count)
+    return changes
+
+
+def _bursts(track: Draws, own: Draws, n: int, count: int, longest: float) -> Values:
+    wrong, height = np.zeros(n), track.size(8, 200)
+    for start in track.integers(n, size=count):
+        burst = wrong[start : start + round(track.size(1, longest))]
+        offset, scatter = track.pick({(1, 0): 4, (1, 0.05): 2, (1, 0.3): 1, (0, 1): 1})
+        burst += height * (offset * own.normal() + scatter * own.normal(size=len(burst)))
+    return wrong
+
+
+def bursts(track: Draws, own: Draws, t: Values) -> Case:
+    """A few, perhaps beside one real leap."""
+    (x, rate), n = _path(track, own, t), len(t)
+    wrong = _bursts(track, own, n, 1 + track.poisson(1 + n / 120), track.size(8, 25))
+    leap = _leaps(track, own, n, int(track.chance(0.3)), track.size(10, 100))
+    return Case(x + np.cumsum(leap), rate, wrong)
+
+
+def glitches(track: Draws, own: Draws, t: Values) -> Case:
+    """Single, rare and alike, from the first row on."""
+    (x, rate), moves = _path(track, own, t), track.chance(0.5)
+    marks = track.events(len(t), track.size(30, 300))
+    marks[0] |= track.chance(0.6)
+    return Case(moves * x, moves * rate, marks * own.choice([-1, 1]) * track.size(20, 1e5))
+
+
+def leaps(track: Draws, own: Draws, t: Values) -> Case:
+    (x, rate), n = _path(track, own, t), len(t)
+    count = 1 if track.chance(0.5) else 1 + track.poisson(n / 50)
+    return Case(x + np.cumsum(_leaps(track, own, n, count, track.size(8, 3000))), rate)
+
+
+def peaks(track: Draws, own: Draws, t: Values) -> Case:
+    """They rise at once, as outliers do, but decay."""
+    starts, timescale = track.events(len(t), track.size(30, 150)), track.size(3, 25)
+    pulses = np.append(0, (starts * own.uniform(0.5, 1.5, len(t)))[1:])
+    return Case(lagged(pulses, timescale) * timescale * track.size(10, 1e4))
+
+
+def stairs(track: Draws, own: Draws, t: Values) -> Case:
+    """Whose steps only just show."""
+    curve = np.sin(2 * np.pi * t / track.size(150, 800) + own.uniform(0, 2 * np.pi))
+    return Case(np.round(curve * track.size(1.5, 5) + own.random()) * track.size(3, 9))
+
+
+def walk(track: Draws, own: Draws, t: Values) -> Case:
+    """So clean that any smoothing harms it."""
+    shocks = own.normal(size=len(t)) * np.sqrt(np.diff(t, prepend=t[0]))
+    return Case(np.cumsum(shocks) * track.size(10, 300))
+
+
+KINDS: dict[Callable[[Draws, Draws, Values], Case], float] = {
+    bursts: 5,
+    glitches: 1,
+    leaps: 3,
+    peaks: 1,
+    stairs: 2,
+    walk: 1.5,
+}
