@@ -38,7 +38,7 @@ def test_the_weights_are_small_and_versioned(tmp_path, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", COURSES)
 def test_a_few_steps_lower_the_loss_and_resume(name, tmp_path):
-    course = COURSES[name]._replace(shapes=[SMALL], steps=40)
+    course = COURSES[name][0]._replace(shapes=[SMALL], steps=40)
     with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
         trained = train(course, 0, tmp_path / "whole")
         loss, batches = jax.jit(course.loss), [examples((1, i), SMALL) for i in range(20)]

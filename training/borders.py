@@ -4,7 +4,7 @@ Each gives the truth, its rate, and the gross errors, beside an ordinary noise o
 generators are as in `signals`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -84,7 +84,23 @@ def walk(track: Draws, own: Draws, t: Values) -> Case:
     return Case(np.cumsum(shocks) * track.size(10, 300))
 
 
-KINDS: dict[Callable[[Draws, Draws, Values], Case], float] = {
+def zigzag(track: Draws, own: Draws, t: Values) -> Case:
+    """A clean walk whose changes tend to reverse, as those of any do for a while by chance."""
+    shocks = np.diff(walk(track, own, t).x, prepend=0)
+    reversal = track.uniform(0, 0.35) + 0.15 * track.matern(len(t), track.size(10, 100), 1.5)
+    return Case(np.cumsum(shocks - reversal * np.roll(shocks, 1)))
+
+
+def plateaus(track: Draws, own: Draws, t: Values) -> Case:
+    return Case(own.held(len(t), track.size(25, 150)) * track.size(8, 3000))
+
+
+Kinds = Mapping[Callable[[Draws, Draws, Values], Case], float]
+
+FRAGILE: Kinds = {zigzag: 3, peaks: 3, plateaus: 2, leaps: 1, glitches: 1, bursts: 0.5}
+"""Mostly those that a filter harms by one wrong guess, as it cannot wait to see what follows."""
+
+KINDS: Kinds = {
     bursts: 5,
     glitches: 1,
     leaps: 3,

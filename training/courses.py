@@ -1,18 +1,34 @@
 """How long and how fast each network trains."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from jaxvbs._learned import weights
 from jaxvbs._learned.causal import Cell
 from jaxvbs._learned.network import Network
 
-from . import live, smoother
+from . import borders, live, smoother
 from .descent import Course, train
+from .examples import Shape
+
+
+def _with(shapes: Sequence[Shape], **fields: Any) -> list[Shape]:
+    return [shape._replace(**fields) for shape in shapes]
+
+
+_FRAGILE = _with(live.SHAPES, hard=0.5, kinds=borders.FRAGILE)
 
 COURSES = {
-    "network": Course(Network, smoother.loss, smoother.SHAPES, steps=36_000, rate=3e-3),
-    "cell": Course(Cell, live.loss, live.SHAPES, steps=24_000, rate=6e-3),
+    "network": [
+        Course(Network, smoother.loss, _with(smoother.SHAPES, hard=0.3), 36_000, 3e-3, 15_000)
+    ],
+    "cell": [
+        Course(Cell, live.loss, _with(live.SHAPES, hard=0.3), 24_000, 6e-3, 15_000),
+        # A tight clip learns fastest, but hides how much the rare disasters cost.
+        Course(Cell, live.loss, _FRAGILE, 9_000, 2.5e-3, clip=30),
+    ],
 }
 
 
@@ -21,5 +37,8 @@ def run(name: str, seed: int, checkpoints: Path, output: Path) -> None:
         # XLA's threads gain nothing on arrays this small.
         cores = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, [cores[list(COURSES).index(name) % len(cores)]])
-    network = train(COURSES[name], seed, checkpoints / f"{name}-{seed}.eqx")
+    network = None
+    for index, course in enumerate(COURSES[name]):
+        network = train(course, seed + index, checkpoints / f"{name}-{seed}-{index}.eqx", network)
+    assert network is not None
     weights.save(output / f"{name}.npz", network)

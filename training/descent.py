@@ -18,9 +18,6 @@ from .examples import Examples, Shape, examples
 
 SAVED_EVERY = 200
 
-HARD, HARD_FROM = 0.3, 15_000
-"""From this step on, when the ordinary cases have been learned, this fraction are hard ones."""
-
 
 class Course(NamedTuple):
     kind: Callable[[np.random.Generator], Any]
@@ -28,6 +25,8 @@ class Course(NamedTuple):
     shapes: Sequence[Shape]  # taken in turn
     steps: int
     rate: float
+    hard_from: int = 0  # the step from which the shapes' hard cases are drawn
+    clip: float = 1.0  # the largest norm of a gradient
 
 
 class Progress(NamedTuple):
@@ -37,9 +36,12 @@ class Progress(NamedTuple):
     optimiser: Any
 
 
-def train(course: Course, seed: int, checkpoint: Path, stop: int | None = None) -> Any:
+def train(
+    course: Course, seed: int, checkpoint: Path, start: Any = None, stop: int | None = None
+) -> Any:
     """The examples depend only on the seed and the step, so an interruption changes nothing."""
-    optimiser, network = _optimiser(course), course.kind(np.random.default_rng(seed))
+    optimiser = _optimiser(course)
+    network = course.kind(np.random.default_rng(seed)) if start is None else start
     progress = Progress(jnp.array(0), network, network, optimiser.init(network))
     if checkpoint.exists():
         progress = eqx.tree_deserialise_leaves(checkpoint, jax.tree.map(jnp.asarray, progress))
@@ -60,7 +62,7 @@ def train(course: Course, seed: int, checkpoint: Path, stop: int | None = None) 
     bar = tqdm(range(first, last), checkpoint.stem, last, initial=first, mininterval=30)
     for step in bar:
         shape = course.shapes[step % len(course.shapes)]
-        batch = examples((seed, step), shape._replace(hard=HARD * (step >= HARD_FROM)))
+        batch = examples((seed, step), shape._replace(hard=shape.hard * (step >= course.hard_from)))
         progress, ratios = advance(progress, batch)
         recent.extend(np.asarray(ratios))
         if (step + 1) % SAVED_EVERY == 0 or step + 1 == last:
@@ -100,4 +102,4 @@ def _optimiser(course: Course) -> optax.GradientTransformation:
         consistent_rms=0.2,
         muon_weight_dimension_numbers=axes,
     )
-    return optax.chain(optax.clip_by_global_norm(1.0), muon)
+    return optax.chain(optax.clip_by_global_norm(course.clip), muon)

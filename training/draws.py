@@ -1,5 +1,6 @@
 """The random building blocks of the simulator."""
 
+from collections.abc import Mapping
 from typing import TypeVar
 
 import numpy as np
@@ -21,7 +22,7 @@ class Draws(np.random.Generator):
         """Uniform in its log."""
         return least * (most / least) ** self.random()
 
-    def pick(self, weights: dict[T, float]) -> T:
+    def pick(self, weights: Mapping[T, float]) -> T:
         totals = np.cumsum(list(weights.values()))
         return list(weights)[int(np.searchsorted(totals, self.random() * totals[-1]))]
 

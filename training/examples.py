@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import block_diag
 
-from . import simulator
+from . import borders, simulator
 from .simulator import Sample
 
 
@@ -15,6 +15,7 @@ class Shape(NamedTuple):
     rows: int
     least: int  # the rows of the shortest track
     hard: float = 0  # the fraction of hard cases
+    kinds: borders.Kinds = borders.KINDS  # of those
 
 
 class Examples(NamedTuple):

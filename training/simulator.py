@@ -38,23 +38,30 @@ class Sample(NamedTuple):
 
 
 def batch(
-    seed: tuple[int, ...], widths: tuple[int, ...], rows: int, least: int, hard: float = 0
+    seed: tuple[int, ...],
+    widths: tuple[int, ...],
+    rows: int,
+    least: int,
+    hard: float = 0,
+    kinds: borders.Kinds = borders.KINDS,
 ) -> Sample:
     """Tracks of so many columns, along a leading axis. Most have all `rows`.
 
-    A fraction of them are `hard`: of the kinds that ordinary draws hold too seldom.
+    A fraction of them are `hard`: of `kinds` that ordinary draws hold too seldom.
     """
     draws, columns = Draws(np.random.PCG64(seed)), []
     for width in widths:
         length = rows if draws.chance(0.7) else round(draws.size(least, rows))
-        for column in track(draws, width, length, hard=hard > 0 and draws.chance(hard)):
+        for column in track(
+            draws, width, length, kinds if hard > 0 and draws.chance(hard) else None
+        ):
             padding = [np.full(rows - length, np.nan)] * len(column)
             padding[0], padding[2] = np.full(rows - length, column.t[-1]), np.ones(rows - length)
             columns.append([np.append(*parts) for parts in zip(column, padding, strict=True)])
     return Sample(*np.swapaxes(columns, 0, 1))
 
 
-def track(draws: Draws, width: int, n: int, *, hard: bool) -> list[Sample]:
+def track(draws: Draws, width: int, n: int, hard: borders.Kinds | None) -> list[Sample]:
     """The columns share their times, and mostly their kind. Time may run backwards."""
     t, missing, order = _times(draws, n), _missing(draws, n), -1 if draws.chance(0.3) else 1
     related, seed, columns = draws.chance(0.8), int(draws.integers(2**63)), []
@@ -62,7 +69,7 @@ def track(draws: Draws, width: int, n: int, *, hard: bool) -> list[Sample]:
     for index in range(width):
         shared = Draws(np.random.PCG64([seed, 0 if related else index]))
         if hard:
-            column = _hard(shared, draws, t)
+            column = _hard(shared, draws, t, hard)
         elif shared.chance(0.2):
             column = _textbook(shared, draws, clock)
         elif shared.chance(0.22):
@@ -109,12 +116,12 @@ def _missing(draws: Draws, n: int) -> np.ndarray:
     return missing if n - missing.sum() >= 3 else missing & False
 
 
-def _hard(track: Draws, own: Draws, t: Values) -> Sample:
+def _hard(track: Draws, own: Draws, t: Values, kinds: borders.Kinds) -> Sample:
     if track.chance(0.17):
         return _textbook(track, own, t, lasting=True)
     if track.chance(0.2):
         return _radio_fix(track, own, t, blocked=True)
-    (x, rate, wrong), ones = track.pick(borders.KINDS)(track, own, t), np.ones(len(t))
+    (x, rate, wrong), ones = track.pick(kinds)(track, own, t), np.ones(len(t))
     noise = errors.Errors(own.normal(size=len(t)), 1, np.inf)
     if track.chance(0.5):
         noise = errors.ordinary(track, own, t, plain=True)
