@@ -117,7 +117,7 @@ def test_a_damaged_or_newer_store_is_refused(stored):
 def test_a_store_of_ready_models_from_version_2_opens_whole(tmp_path):
     store = shutil.copytree(DATA / "ready-study-version-2", tmp_path / "study")
     with np.load(next(store.glob("*.npz"))) as chunk:
-        assert_same(small_study.run_ready(store).scores[..., 0], chunk["rmse"])
+        assert_close(small_study.run_ready(store).scores[..., 0], chunk["rmse"])
     with pytest.raises(ValueError, match=r"smoothness was 1\.0 and is now 2"):
         small_study.run_ready(store, smoothness=2.0)
 

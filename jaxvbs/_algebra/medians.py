@@ -24,5 +24,6 @@ def running_median(
     # An odd-even transposition sort is one elementwise kernel, where `sort` is a call a row.
     for turn in range(width):
         for i in range(turn % 2, width - 1, 2):
-            window[i : i + 2] = jnp.minimum(*window[i : i + 2]), jnp.maximum(*window[i : i + 2])
+            a, b = window[i : i + 2]
+            window[i : i + 2] = jnp.where(a < b, a, b), jnp.where(a < b, b, a)
     return window[width // 2]

@@ -1,17 +1,15 @@
 """The learned noise, restated for a model of integrated white noise under white errors."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._model.column import Column
+from .survey import likeliest_damping
 from .sweeps import Findings
 
 SHARPEST = 24.0
 """No bandwidth exceeds the sampling rate. There, one more integration divides the power by some
 12, and this is twice that, so that a bound of half the result still follows the data."""
-
-WALKING = 3.0
-"""A velocity that decays at this rate, for each period, gives all but a random walk."""
 
 
 def variances(found: Findings) -> Float[Array, " T"]:
@@ -36,6 +34,12 @@ def intensities(
     return error * relative * (found.roughness / (found.period / unit) ** (order - 0.5)) ** 2
 
 
-def damping_of(found: Findings) -> Float[Array, ""]:
-    """That of one velocity which stands for both the learned velocity and the level's own noise."""
-    return (found.noise.damping + WALKING * jax.nn.sigmoid(found.report.rough) ** 3) / found.period
+def damping_of(found: Findings, y: Float[Array, " T"], dt: Array) -> Float[Array, ""]:
+    """The likeliest, when each measurement counts by the error that was found in it.
+
+    The update's own damping is no guide, as the level's noise does the same work.
+    """
+    errors = jnp.sqrt(variances(found)) / found.roughness
+    # Only outliers lose weight. Among the others, the errors that were found vary for no reason.
+    column = Column.of((y - found.origin[0]) / found.roughness, dt, jnp.maximum(errors / 2, 1))
+    return likeliest_damping(column) / found.period

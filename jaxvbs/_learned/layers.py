@@ -49,5 +49,5 @@ def bounded(logs: Array, limit: float) -> Array:
 
 def weight_of(log_odds: Float[Array, "*T ny"], observed: Array) -> Float[Array, "*T"]:
     """A row's weight, from the odds of an outlier in each column. Even odds give one third."""
-    odds = jnp.where(observed, jnp.exp(jnp.minimum(log_odds, 20)), 0)
-    return 1 / (1 + 2 * odds.max(axis=-1))
+    worst = jnp.where(observed, log_odds, -50).max(axis=-1)
+    return 1 / (1 + 2 * jnp.exp(jnp.minimum(worst, 20)))

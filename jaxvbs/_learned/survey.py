@@ -30,6 +30,9 @@ MODELS = np.array(
 ERROR_FRACTIONS = np.append(1 / (1 + np.logspace(-7.5, 1.5, 15)), 1e-5)
 """Of the variance that one step adds, the fraction that is error and not motion."""
 
+DAMPINGS = np.array([0, 0.02, 0.05, 0.12, 0.3, 0.7, 1.5, 4])
+"""Of `damped_velocity`. The last is all but a random walk."""
+
 TEMPERED = 150
 """The models are weighed as if by at most so many measurements, which smooths out the grid."""
 
@@ -39,10 +42,18 @@ class Survey(NamedTuple):
     losses: Float[Array, " 24"]  # how far behind each model is, at its best and with no error
 
 
-def survey(column: Column) -> Survey:
-    """The column's values are in roughnesses."""
+def likeliest_damping(column: Column) -> Float[Array, ""]:
+    """For each period: its posterior mean, under white errors and a prior that favours none."""
+    loss, _, _ = _losses(column, np.array([(damping, 0, 1, 0) for damping in DAMPINGS]))
+    prior = np.where(DAMPINGS > 0, -3, 0).astype(loss.dtype)
+    weights = jax.nn.softmax(prior - _least(loss) * column.size.astype(loss.dtype) / 2)
+    return jnp.sum(weights * DAMPINGS.astype(loss.dtype))
+
+
+def _losses(column: Column, models: np.ndarray) -> tuple[Array, Array, tuple[np.ndarray, ...]]:
+    """For each model and error fraction: how far behind it is, its scale, and its noises."""
     dtype = column.values.dtype
-    damping, walk, timescale, coloured = MODELS.T[:, :, None].astype(dtype)
+    damping, walk, timescale, coloured = models.T[:, :, None].astype(dtype)
     error = ERROR_FRACTIONS[None].astype(dtype)
     sizes = error * (1 - coloured), (1 - error) * walk, (1 - error) * (1 - walk), error * coloured
     logs, squares = _filter(column, *sizes, damping, timescale)
@@ -50,7 +61,14 @@ def survey(column: Column) -> Survey:
     count = jnp.maximum(column.size - 2, 1).astype(dtype)
     scale = squares / count + 1e-8  # noise-free data would give zero
     loss = jnp.nan_to_num(logs / count + jnp.log(scale), nan=1e2)
-    loss -= loss.min()
+    return loss - _least(loss.ravel()), scale, sizes
+
+
+def survey(column: Column) -> Survey:
+    """The column's values are in roughnesses."""
+    (loss, scale, sizes), dtype = _losses(column, MODELS), column.values.dtype
+    count = jnp.maximum(column.size - 2, 1).astype(dtype)
+    damping, _, timescale, _ = MODELS.T[..., None]
     weights = jax.nn.softmax(-loss.ravel() / (2 / count + 2 / TEMPERED))
 
     # What a model lacks counts as small beside its sibling, so that its log is finite.
@@ -58,8 +76,13 @@ def survey(column: Column) -> Survey:
     sizes = white, level + 1e-2 * velocity, velocity + 1e-5 * level, slow + 1e-2 * white
     rates = np.broadcast_to([damping + 1e-3, timescale], (2, *scale.shape)).astype(dtype)
     table = jnp.log(jnp.concatenate([np.stack(sizes) * scale[None], rates])).reshape(6, -1)
-    losses = jnp.concatenate([loss.min(axis=1), loss[:, -1]])
+    losses = jnp.concatenate([_least(loss), loss[:, -1]])
     return Survey(jnp.sum(table * weights[None], axis=1), jnp.log(losses + 2e-3) / 2 + 1.5)
+
+
+def _least(values: Array) -> Array:
+    """`min` of the last axis. Its own derivative seeks an equal value, which XLA may round anew."""
+    return jnp.take_along_axis(values, values.argmin(axis=-1, keepdims=True), axis=-1)[..., 0]
 
 
 def _filter(column: Column, *models: np.ndarray) -> tuple[Array, Array]:

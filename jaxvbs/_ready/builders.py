@@ -162,8 +162,8 @@ def _kinematic(
     damping = None if timescale is None else _as_damping(timescale, y)
     opening, guarded, unit = openings(y, dt), (Q is None, R is None), None
     if damps or any(guarded):
-        unstated = np.full(y.shape[1], np.nan if damps else 0, y.dtype)
-        found = nominal(order, y, dt, own["accuracy"], unstated if damping is None else damping)
+        stated = np.zeros(y.shape[1], y.dtype) if damping is None else damping
+        found = nominal(order, y, dt, own["accuracy"], stated, damps=damps)
         damping = checks.as_array("damping", found.damping) if damps else damping
         if order == 2 and Q is None:  # the learned update's own model is this one, with the error
             errors = tuple(

@@ -77,28 +77,32 @@ def nominal(
     dt: Array,
     accuracy: Float[Array, "T ny"] | None,
     damping: Float[Any, " ny"],
+    *,
+    damps: bool,
 ) -> Nominal:
-    """Where `damping` is NaN, it is found."""
+    """With `damps`, the damping is found."""
     tables = y, np.ones(y.shape, y.dtype) if accuracy is None else accuracy
     if is_traced((dt, tables, damping)):
         dt, parts = jnp.broadcast_to(dt, len(y) - 1), [*(table.T for table in tables), damping]
-        orders, *rest = jax.lax.map(lambda own: _nominal(*own, dt), parts)
+        orders, *rest = jax.lax.map(lambda own: _nominal(damps, *own, dt), parts)
         return Nominal(orders[:, order - 1], *rest)
     # Padding changes nothing, so one program serves many lengths and any count of columns.
     length = shared_length(len(y))
     steps = np.pad(np.broadcast_to(dt, len(y) - 1), (0, length - len(y)))
     columns = zip(*(padded(table, length).T for table in tables), np.asarray(damping), strict=True)
-    found = [_nominal(*own, steps) for own in columns]
+    found = [_nominal(damps, *own, steps) for own in columns]
     orders, *rest = jax.tree.map(lambda *x: (jnp if is_traced(x) else np).stack(x), *found)
     return Nominal(orders[:, order - 1], *rest)
 
 
-@stored
-def _nominal(y: Float[Array, " T"], accuracy: Array, damping: Array, dt: Array) -> Nominal:
+@functools.partial(stored, static=1)
+def _nominal(
+    damps: bool, y: Float[Array, " T"], accuracy: Array, damping: Array, dt: Array
+) -> Nominal:
     """Of one column, with an intensity for each order."""
     found = findings_of(y[:, None], dt, accuracy[:, None], jnp.array(DISCOUNTS, y.dtype))
     found, seen = jax.tree.map(lambda leaf: leaf[0], found), ~jnp.isnan(y)
-    damping = jnp.where(jnp.isnan(damping), equivalents.damping_of(found), damping)
+    damping = equivalents.damping_of(found, y, dt) if damps else damping
 
     def typical(logs: Array) -> Array:
         return jnp.exp(jnp.where(seen, logs, 0).sum() / jnp.maximum(seen.sum(), 1).astype(y.dtype))
