@@ -26,8 +26,9 @@ COURSES = {
     ],
     "cell": [
         Course(Cell, live.loss, _with(live.SHAPES, hard=0.3), 24_000, 6e-3, 15_000),
-        # A tight clip learns fastest, but hides how much the rare disasters cost.
-        Course(Cell, live.loss, _FRAGILE, 9_000, 2.5e-3, clip=30),
+        # A tight clip learns fastest, but hides how much the rare disasters cost. The last
+        # fifth of this course's change costs much accuracy, and buys little safety.
+        Course(Cell, live.loss, _FRAGILE, 9_000, 2.5e-3, clip=30, kept=0.8),
     ],
 }
 

@@ -27,6 +27,7 @@ class Course(NamedTuple):
     rate: float
     hard_from: int = 0  # the step from which the shapes' hard cases are drawn
     clip: float = 1.0  # the largest norm of a gradient
+    kept: float = 1.0  # the result lies so far along the line from the first weights to the last
 
 
 class Progress(NamedTuple):
@@ -70,7 +71,7 @@ def train(
                 eqx.tree_serialise_leaves(file, progress)
             bar.set_postfix(_figures(np.array(recent)), refresh=False)
             recent.clear()
-    return progress.average
+    return optax.incremental_update(progress.average, network, course.kept)
 
 
 def _figures(ratios: np.ndarray) -> dict[str, str]:
