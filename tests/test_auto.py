@@ -9,6 +9,7 @@ import signals
 from cases import assert_close, padded, rmse
 
 import jaxvbs as vbs
+from jaxvbs._fit import usual
 
 STEPS = 600
 K = np.arange(STEPS)
@@ -157,6 +158,15 @@ def test_tuning_lowers_the_discount_of_a_noise_that_changes_often():
     y = SLOW + NOISE * np.where(K // 40 % 2, 0.3, 3)
     start = eqx.tree_at(lambda m: m.R.noise.discount, vbs.auto(y), np.array(0.995))
     assert vbs.tune(start, y, steps=5, block=1).model.R.discount < 0.99
+
+
+@pytest.mark.slow
+def test_the_commands_one_shape_changes_nothing():
+    y, accuracy = np.where(K % 7, Y, np.nan)[:, None], 1.0 + K % 3
+    model = vbs.auto(y, times=K**1.1, accuracy=accuracy)
+    post, expected = usual.smooth(model, y), vbs.smooth(model, y)
+    for part in (lambda p: p.mean, lambda p: p.cov, lambda p: p.R.mean):
+        assert_close(part(post), part(expected), 1e-7)
 
 
 def test_a_flattened_signal_is_called_a_poor_fit():

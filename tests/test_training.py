@@ -40,7 +40,7 @@ def test_the_weights_are_small_and_versioned(tmp_path, monkeypatch):
 def test_a_few_steps_lower_the_loss_and_resume(name, tmp_path):
     course = COURSES[name][0]._replace(shapes=[SMALL], steps=40)
     with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
-        trained = train(course, 0, tmp_path / "whole")
+        trained = train(course, 0, tmp_path / "whole.eqx")
         loss, batches = jax.jit(course.loss), [examples((1, i), SMALL) for i in range(20)]
         before, after = (
             np.median([loss(network, batch)[0] for batch in batches])
@@ -48,5 +48,5 @@ def test_a_few_steps_lower_the_loss_and_resume(name, tmp_path):
         )
         assert after < before
         if name == "cell":  # the descent is the same for both
-            train(course, 0, tmp_path / "broken", stop=15)
-            jax.tree.map(assert_close, train(course, 0, tmp_path / "broken"), trained)
+            train(course, 0, tmp_path / "broken.eqx", stop=15)
+            jax.tree.map(assert_close, train(course, 0, tmp_path / "broken.eqx"), trained)

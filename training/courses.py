@@ -1,5 +1,6 @@
 """How long and how fast each network trains."""
 
+import functools
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,11 +19,16 @@ def _with(shapes: Sequence[Shape], **fields: Any) -> list[Shape]:
     return [shape._replace(**fields) for shape in shapes]
 
 
+_MIXED = _with(smoother.SHAPES, hard=0.3)
 _FRAGILE = _with(live.SHAPES, hard=0.5, kinds=borders.FRAGILE)
 
 COURSES = {
     "network": [
-        Course(Network, smoother.loss, _with(smoother.SHAPES, hard=0.3), 36_000, 3e-3, 15_000)
+        Course(Network, smoother.loss, _MIXED, 36_000, 3e-3, 15_000),
+        # The whole of this change would make the intervals too wide under a brief coloured error.
+        Course(
+            Network, functools.partial(smoother.loss, coverage=1), _MIXED, 2_500, 3e-4, kept=0.65
+        ),
     ],
     "cell": [
         Course(Cell, live.loss, _with(live.SHAPES, hard=0.3), 24_000, 6e-3, 15_000),

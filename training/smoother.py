@@ -1,5 +1,7 @@
 """The loss of the learned update that `auto` runs."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -17,16 +19,21 @@ from .simulator import Sample
 SHAPES = Shape((1, 1, 1, 2, 3) * 3, 192, 3), Shape((1, 1, 1, 2, 3), 768, 150)
 
 
-def loss(network: Network, batch: Examples) -> tuple[Array, Array]:
-    """The mean loss, and each column's RMSE over that of its raw data."""
+def loss(network: Network, batch: Examples, coverage: float = 0) -> tuple[Array, Array]:
+    """The mean loss, and each column's RMSE over that of its raw data.
+
+    `coverage` weighs that of all intervals, beside their scores, which a near miss hardly hurts.
+    """
     columns, discounts = batch.columns, jnp.array(DISCOUNTS, jnp.float32)
     inputs = columns.y, batch.dt, columns.accuracy, discounts, batch.tracks
-    losses, ratios = jax.vmap(_of_column)(*learn(network, *inputs, unroll=True), columns, batch.dt)
+    losses, ratios = jax.vmap(functools.partial(_of_column, coverage))(
+        *learn(network, *inputs, unroll=True), columns, batch.dt
+    )
     return losses.mean(), ratios
 
 
 def _of_column(
-    found: Findings, errors: Float[Array, "sweeps T"], truth: Sample, dt: Array
+    coverage: float, found: Findings, errors: Float[Array, "sweeps T"], truth: Sample, dt: Array
 ) -> tuple[Array, Array]:
     seen, report, unit = ~jnp.isnan(truth.y), found.report, found.roughness
     mean, cov = smooth_states(final_system(found, dt, seen))
@@ -40,6 +47,7 @@ def _of_column(
     drifted = Errors(mean[:, 0], x - truth.drift / unit, seen)
     total = price(ratio, 4) + 0.35 * jnp.log(drifted.crps(std[0]))
     total += 0.1 * jnp.log(drifted.interval_score(std[0])) + exact * 4 * place.miscoverage(std[0])
+    total += coverage * drifted.miscoverage(std[0])
     total += 0.03 * sum(price(Errors(-error, x, seen).rms() / raw, 1) for error in errors[1:])
 
     gap = Errors(mean[:, 0], x, ~seen)

@@ -13,7 +13,9 @@ from .posterior import Posterior
 ROWS, COLUMNS = 8192, 3
 """The update runs on so many values in a thirtieth of the time that it takes to compile."""
 
-_findings, _conclude = stored(findings_of), stored(conclude)
+_findings = stored(findings_of)
+# It runs once, for milliseconds, so optimising it costs more than it saves.
+_conclude = stored(conclude, compiler_options={"xla_backend_optimization_level": 0})
 
 
 def fits(y: Float[np.ndarray, "T ny"]) -> bool:

@@ -7,7 +7,6 @@ even in its first layer, so the result for -y is exactly minus that for y.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -18,7 +17,7 @@ from .._kalman.system import System
 from .._model.column import LEAST_GAP, Column, shifted
 from .layers import compressed, magnitude
 
-STRIDES = np.array([1, 3, 8, 20])
+STRIDES = 1, 3, 8, 20
 """Of running medians of five, each over the one before. The last sees past a burst of 50."""
 
 DATA_WIDTHS, PASS_WIDTHS = (17, 21), (6, 10, 8)
@@ -46,7 +45,9 @@ def of_data(column: Column) -> tuple[Features, Float[Array, ""]]:
         chord = (values[index - reach] + values[index + reach]) / 2
         return medians, jnp.hstack([both - medians, (values - chord)[:, None]])
 
-    departures = loops.scan(widen, both, STRIDES)[1].swapaxes(0, 1).reshape(len(values), -1)
+    departures = (
+        loops.scan(widen, both, jnp.array(STRIDES))[1].swapaxes(0, 1).reshape(len(values), -1)
+    )
     centred = values - jnp.mean(values, where=inside)
     spread = jnp.sqrt(jnp.mean(centred**2, where=inside) + 1e-2)
     plain = jumps, shifted(jumps, -1), column.bends, slopes, 2 * centred / spread
