@@ -59,7 +59,7 @@ def test_gaussian_series_against_the_oracle(order, intensity):
     rng, ready = np.random.default_rng(0), (vbs.local_level, vbs.constant_velocity)[order - 1]
     x, y = map(
         np.array,
-        zip(*(signals.gaussian(rng, order, intensity, STEPS) for _ in range(100)), strict=True),
+        zip(*(signals.gaussian(rng, order, intensity, STEPS) for _ in range(400)), strict=True),
     )
     post = jax.tree.map(lambda *leaves: np.stack(leaves), *map(smoothed, y))
     best = np.stack([vbs.smooth(ready(s, Q=intensity * np.eye(order), R=1.0), s).mean for s in y])

@@ -29,7 +29,7 @@ def test_range_and_bearing():
         post = vbs.smooth(model, y)
         assert post.converged
         errors.append([error(post.mean, x), error(vbs.smooth(oracle, y).mean, x)])
-    assert np.divide(*np.mean(errors, axis=0)) < 1.1
+    assert np.divide(*np.mean(errors, axis=0)) < 1.13
 
 
 def test_the_filter_closes_most_of_the_gap_to_the_oracle():

@@ -27,7 +27,7 @@ COURSES = {
         Course(Network, smoother.loss, _MIXED, 36_000, 3e-3, 15_000),
         # The whole of this change would make the intervals too wide under a brief coloured error.
         Course(
-            Network, functools.partial(smoother.loss, coverage=1), _MIXED, 2_500, 3e-4, kept=0.65
+            Network, functools.partial(smoother.loss, coverage=1), _MIXED, 2_500, 3e-4, kept=0.5
         ),
     ],
     "cell": [
