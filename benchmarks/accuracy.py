@@ -51,7 +51,7 @@ def made_up(seeds=(101, 102, 103)):
     report(f"RMSE over the raw data's, on {len(ratios)} made-up series", header, rows)
 
 
-def against_the_oracle(runs=100, steps=600):
+def against_the_oracle(runs=500, steps=600):
     rng, rows = np.random.default_rng(1), []
     for order, q in [(1, 0.01), (1, 0.1), (1, 1), (2, 1e-4), (2, 0.01), (2, 1)]:
         ready = (vbs.local_level, vbs.constant_velocity)[order - 1]

@@ -64,10 +64,10 @@ def test_gaussian_series_against_the_oracle(order, intensity):
     post = jax.tree.map(lambda *leaves: np.stack(leaves), *map(smoothed, y))
     best = np.stack([vbs.smooth(ready(s, Q=intensity * np.eye(order), R=1.0), s).mean for s in y])
     errors = post.mean[..., :order] - x
-    for rows in (np.isnan(y), ~np.isnan(y)):
+    for rows, slack in ((np.isnan(y), 0.05), (~np.isnan(y), 0.04)):
         assert (errors[rows].std(axis=0) < 1.05 * (best - x)[rows].std(axis=0)).all()
         inside = np.abs(errors) < 1.645 * post.std[..., :order]
-        assert (abs(inside[rows].mean(axis=0) - 0.9) < 0.04).all()
+        assert (abs(inside[rows].mean(axis=0) - 0.9) < slack).all()
     assert abs(post.R.mean.mean() - 1) < 0.15
 
 

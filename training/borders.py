@@ -16,6 +16,7 @@ class Case(NamedTuple):
     x: Values
     rate: Values | float = np.nan
     wrong: Values | float = 0.0
+    frozen: slice = slice(0)  # rows in which the truth and the measurement stand still
 
 
 def _path(track: Draws, own: Draws, t: Values) -> tuple[Values, Values]:
@@ -93,6 +94,13 @@ def zigzag(track: Draws, own: Draws, t: Values) -> Case:
 
 def plateaus(track: Draws, own: Draws, t: Values) -> Case:
     return Case(own.held(len(t), track.size(25, 150)) * track.size(8, 3000))
+
+
+def waking(track: Draws, own: Draws, t: Values) -> Case:
+    """A sensor that repeats one value, often from the start, and then works."""
+    start = track.chance(0.4) * track.integers(len(t) // 3 + 1)
+    frozen = slice(start, start + round(track.uniform(0.1, 0.4) * len(t)))
+    return Case(*_path(track, own, t), frozen=frozen)
 
 
 Kinds = Mapping[Callable[[Draws, Draws, Values], Case], float]

@@ -21,6 +21,7 @@ def _with(shapes: Sequence[Shape], **fields: Any) -> list[Shape]:
 
 _MIXED = _with(smoother.SHAPES, hard=0.3)
 _FRAGILE = _with(live.SHAPES, hard=0.5, kinds=borders.FRAGILE)
+_WAKING = _with(live.SHAPES, hard=0.5, kinds={**borders.FRAGILE, borders.waking: 5})
 
 COURSES = {
     "network": [
@@ -35,6 +36,8 @@ COURSES = {
         # A tight clip learns fastest, but hides how much the rare disasters cost. The last
         # fifth of this course's change costs much accuracy, and buys little safety.
         Course(Cell, live.loss, _FRAGILE, 9_000, 2.5e-3, clip=30, kept=0.8),
+        # That caution also keeps it from filtering for long after a sensor has stuck.
+        Course(Cell, live.loss, _WAKING, 2_000, 6e-4, clip=30),
     ],
 }
 

@@ -8,8 +8,8 @@ from .survey import likeliest_damping
 from .sweeps import Findings
 
 SHARPEST = 24.0
-"""No bandwidth exceeds the sampling rate. There, one more integration divides the power by some
-12, and this is twice that, so that a bound of half the result still follows the data."""
+"""Beyond the sampling rate, one more integration divides the power by only some 12. Past this, or
+its square for a leap, the result follows the data anyway, and float32 would lose the rest."""
 
 
 def variances(found: Findings) -> Float[Array, " T"]:
@@ -29,7 +29,7 @@ def intensities(
     walk, free = noise.level / error, jnp.sqrt(noise.velocity / error)
     glide = free / (1 + noise.damping**2 / free)
     lost = 0 if damping is None else (damping * found.period) ** 2
-    relative = walk * (jnp.minimum(walk, SHARPEST) + lost) ** (order - 1)
+    relative = walk * (jnp.minimum(walk, SHARPEST ** (2 / max(order - 1, 1))) + lost) ** (order - 1)
     relative += glide * (glide + lost) * jnp.minimum(glide, SHARPEST) ** (order - 2)
     return error * relative * (found.roughness / (found.period / unit) ** (order - 0.5)) ** 2
 
