@@ -111,7 +111,7 @@ def many_tracks(way, count):
 
     import jaxvbs as vbs
     from jaxvbs._cli import main, smooth
-    from jaxvbs._lengths import padded
+    from jaxvbs._runtime.padding import padded
 
     events = []
     jax.monitoring.register_event_duration_secs_listener(lambda *event, **_: events.append(event))

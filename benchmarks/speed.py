@@ -319,7 +319,7 @@ def cores():
 
 
 def crossover():
-    from jaxvbs._algebra import sizes
+    from jaxvbs._core.algebra import sizes
 
     chosen, rows = sizes.CROSSOVER, []
     for nx in (8, 16, 24, 32, 48):

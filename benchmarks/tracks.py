@@ -16,14 +16,14 @@ from common import report
 from scipy.stats import gmean, norm
 
 import jaxvbs as vbs
-from jaxvbs._lengths import padded, rounded_up
+from jaxvbs._runtime.padding import padded, padded_length
 
 STATED = "auto, with sd"
 
 
 def ours(build, t, y, **options):
     # Padding changes no result, and lets most series share a compiled program.
-    rows, length = len(y), rounded_up(max(len(y), 8192))
+    rows, length = len(y), padded_length(max(len(y), 8192))
     t, y = padded(t, length), padded(y, length)
     options = {name: padded(np.asarray(value), length) for name, value in options.items()}
     post = vbs.smooth(build(y, times=t, **options), y)
@@ -36,7 +36,7 @@ def _filtered(live, t, y):
 
 
 def live(t, y):
-    length = rounded_up(max(len(y), 8192))
+    length = padded_length(max(len(y), 8192))
     found = _filtered(vbs.Filter(y.shape[1]), padded(t, length, edge=True), padded(y, length))
     # Until a column has changed once, it has no unit and no deviation.
     return found.mean[: len(y), ::2], np.nan_to_num(found.std[: len(y), ::2], nan=1e-9)

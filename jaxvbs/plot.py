@@ -11,14 +11,14 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.ticker import MaxNLocator
 
-from ._ellipses import ellipses
-from ._fit.diagnostics import LAGS, autocorrelation
-from ._fit.posterior import Posterior, States
-from ._kalman.curves import wrap
-from ._model.measurements import as_measurements
-from ._model.model import Model
-from ._noise.posterior import NoisePosterior
-from ._tuning.tune import Tuning
+from ._core.kalman.nonlinear import wrap
+from ._core.model.measurements import as_measurements
+from ._core.model.model import Model
+from ._core.noise.posterior import NoisePosterior
+from ._core.smoother.diagnostics import LAGS, autocorrelation
+from ._core.smoother.posterior import Posterior, States
+from ._io.report.ellipses import ellipses
+from ._learning.tune import Tuning
 
 __all__ = ["noise", "path", "residuals", "track", "tuning"]
 

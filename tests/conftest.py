@@ -1,9 +1,6 @@
-import gc
 import os
 import shutil
 import tempfile
-import time
-from pathlib import Path
 
 import hypothesis
 import jax
@@ -11,6 +8,7 @@ import matplotlib
 import pytest
 
 import jaxvbs as vbs
+from jaxvbs._runtime import programs
 
 # Compilation takes most of the tests' time.
 jax.config.update("jax_disable_most_optimizations", True)
@@ -41,19 +39,10 @@ def private_cache(tmp_path_factory):
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
 
 
-@pytest.fixture(autouse=True)
-def few_mappings():
-    """Each compiled kernel maps memory, and Linux ends a process at 65,530 mappings."""
-    yield
-    maps = Path("/proc/self/maps")
-    if time.process_time() > _next_count[0] and maps.exists():
-        _next_count[0] = time.process_time() + 10
-        if maps.read_bytes().count(b"\n") > 45_000:
-            jax.clear_caches()
-            gc.collect()
-
-
-_next_count = [0.0]
+@pytest.fixture
+def room():
+    """For a test that counts traces or compilations, during which no program may be dropped."""
+    programs.make_room(0.4)
 
 
 @pytest.fixture(scope="module")

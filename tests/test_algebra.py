@@ -7,7 +7,7 @@ import pytest
 from cases import assert_close
 from oracles import central_difference
 
-from jaxvbs._algebra import CROSSOVER, UNROLLED, dot, inverse
+from jaxvbs._core.algebra import CROSSOVER, UNROLLED, dot, inverse
 
 
 @pytest.mark.parametrize("n", [1, 4, 5, UNROLLED + 1, 19, CROSSOVER, CROSSOVER + 1])

@@ -9,7 +9,7 @@ import signals
 from cases import assert_close, padded, rmse
 
 import jaxvbs as vbs
-from jaxvbs._fit import usual
+from jaxvbs._models.learned import one_shape
 
 STEPS = 600
 K = np.arange(STEPS)
@@ -94,7 +94,7 @@ def test_a_coloured_error_is_found_and_told():
     assert_close(error.timescale, [-1 / np.log(0.6)], 0.5)
     assert "that lasts" in summary(x=lasting)
     assert "lasting:" not in repr(smoothed(Y))
-    assert "a smooth path; no error that lasts" in summary(x=Y)
+    assert "a smooth path; no coloured noise" in summary(x=Y)
     assert "a rough path" in summary(x=np.cumsum(NOISE))
 
 
@@ -165,7 +165,7 @@ def test_tuning_lowers_the_discount_of_a_noise_that_changes_often():
 def test_the_commands_one_shape_changes_nothing():
     y, accuracy = np.where(K % 7, Y, np.nan)[:, None], 1.0 + K % 3
     model = vbs.auto(y, times=K**1.1, accuracy=accuracy)
-    post, expected = usual.smooth(model, y), vbs.smooth(model, y)
+    post, expected = one_shape.smooth(model, y), vbs.smooth(model, y)
     for part in (lambda p: p.mean, lambda p: p.cov, lambda p: p.R.mean):
         assert_close(part(post), part(expected), 1e-7)
 

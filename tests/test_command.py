@@ -18,11 +18,11 @@ import pytest
 from cases import assert_close
 
 import jaxvbs as vbs
-from jaxvbs._atomic import atomic_write
 from jaxvbs._cli import runtime
 from jaxvbs._cli.main import main
-from jaxvbs._tables import fitting
-from jaxvbs._tuning import tune
+from jaxvbs._io.tables import fitting
+from jaxvbs._learning import tune
+from jaxvbs._runtime.atomic import atomic_write
 
 T, PATH, Y = cases.track()
 TRACK = pd.DataFrame({"t": T, "x": Y[:, 0], "y": Y[:, 1]})

@@ -9,8 +9,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxvbs as vbs
-from jaxvbs import _cpu
-from jaxvbs._batch.devices import gather, in_chunks
+from jaxvbs._runtime.devices import gather, in_chunks
 
 MODEL = cases.level(0.1, vbs.StudentT(vbs.Drifting(1.0)))
 BATCH = np.random.default_rng(0).normal(size=(4, 30))
@@ -81,23 +80,3 @@ def test_no_series_is_computed_twice(count):
     assert gather(in_chunks(note, None, np.arange(count), 1), count).tolist() == [*range(count)]
     jax.effects_barrier()
     assert sorted(seen) == [*range(count)]
-
-
-@pytest.mark.parametrize(
-    ("files", "cores"),
-    [
-        ({"cpu.max": "max 100000"}, 8),
-        ({"cpu.max": "250000 100000"}, 3),
-        ({"job/cpu.max": "50000 100000", "job/step/cpu.max": "max 100000"}, 1),
-        ({"cpu/cpu.cfs_quota_us": "200000", "cpu/cpu.cfs_period_us": "100000"}, 2),
-        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 8),
-    ],
-)
-def test_a_cpu_quota_limits_the_devices(files, cores, tmp_path, monkeypatch):
-    for name, text in (files | {"own": "0::/job/step"}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    monkeypatch.setattr(_cpu, "_GROUPS", tmp_path)
-    monkeypatch.setattr(_cpu, "_OWN_GROUPS", tmp_path / "own")
-    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(8), raising=False)
-    assert _cpu._usable_cores() == cores

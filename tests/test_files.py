@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import walks
 
-from jaxvbs._files import packing, reading, sheet, writing
+from jaxvbs._io.files import packing, reading, sheet, writing
 
 TIMES = [0, 0.5, 1.25, 2, 3]
 VALUES = np.array([[1.5, -2.25], [2.5, 0.125], [3, 1.5], [4.75, 1234.5], [5.5, 7]])

@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 from oracles import central_difference
 
 import jaxvbs as vbs
-from jaxvbs._algebra import CROSSOVER
+from jaxvbs._core.algebra import CROSSOVER
 
 
 def summary(post):

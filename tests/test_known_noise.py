@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxvbs as vbs
-from jaxvbs._algebra import CROSSOVER
+from jaxvbs._core.algebra import CROSSOVER
 
 SIZES = [(2, 2), (20, 5), (CROSSOVER + 1, CROSSOVER + 1)]
 

@@ -9,16 +9,10 @@ import pytest
 from cases import assert_close
 
 import jaxvbs as vbs
-from jaxvbs._fit import padding
-from jaxvbs._tables import series
+from jaxvbs._io.tables import series
 
 
-@pytest.fixture(autouse=True)
-def new_process(monkeypatch):
-    monkeypatch.setattr(padding, "_first_lengths", {})
-
-
-def test_fifty_lengths_take_four_programs():
+def test_fifty_lengths_take_six_programs(room):
     names = []
 
     def listen(event, _, fun_name=""):
@@ -33,7 +27,7 @@ def test_fifty_lengths_take_four_programs():
             assert vbs.smooth(model, y[:steps]).Q.mean.shape == (steps - 1, 1, 1)
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-    assert names.count("jit(smooth)") == 4
+    assert names.count("jit(posterior_of)") == 6
     assert len(names) <= 8
 
 
@@ -53,14 +47,9 @@ def test_a_padded_call_against_a_dense_solve():
 
 
 def test_every_output_is_that_of_the_exact_length():
-    def smoothed(steps):
-        parts = {"A": 1, "C": 1, "m0": 0, "P0": 9, "Q": 1, "R": 2}
-        model = vbs.Model(**parts, lasting=vbs.LastingError(1.0, 5.0))
-        return vbs.smooth(model, np.arange(float(steps)))
-
-    exact = smoothed(3)
-    padding._first_lengths.update(dict.fromkeys(padding._first_lengths, 4))
-    jax.tree.map(assert_close, smoothed(3), exact)
+    model = vbs.Model(A=1, C=1, m0=0, P0=9, Q=1, R=2, lasting=vbs.LastingError(1.0, 5.0))
+    y = np.arange(3.0)
+    jax.tree.map(assert_close, vbs.smooth(model, y), jax.jit(vbs.smooth)(model, y))
 
 
 def test_an_unstable_model_does_not_overflow_in_the_padding():
@@ -96,7 +85,7 @@ def test_pieces_stay_on_the_default_device(monkeypatch):
         used.append(posterior.mean.devices())
         return posterior
 
-    monkeypatch.setattr("jaxvbs._tables.fitting.smooth", smooth)
+    monkeypatch.setattr("jaxvbs._io.tables.fitting.smooth", smooth)
     with jax.default_device(device):
         vbs.smooth_table(table)
     assert used == [{device}] * 4

@@ -10,7 +10,7 @@ from scipy.stats import invgamma
 from statsmodels.datasets import nile
 
 import jaxvbs as vbs
-from jaxvbs._algebra import CROSSOVER
+from jaxvbs._core.algebra import CROSSOVER
 from jaxvbs._studies.paper import Q0, R0, tracking_model
 
 SIZES = [(2, 2), (CROSSOVER + 1, 5)]

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from scipy.stats import chi2
 
 import jaxvbs as vbs
-from jaxvbs._tuning.tune import Tuning
+from jaxvbs._learning.tune import Tuning
 
 PARTS, Y = cases.system()
 

@@ -16,7 +16,7 @@ from walks import EARTH, misses, rms, walk
 import jaxvbs as vbs
 from jaxvbs._cli import runtime
 from jaxvbs._cli.main import main
-from jaxvbs._tables import fitting
+from jaxvbs._io.tables import fitting
 
 K = np.arange(600)
 WALK, TRUTH = walk()

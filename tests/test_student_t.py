@@ -6,7 +6,7 @@ from cases import assert_close, level
 from scipy.stats import multivariate_t
 
 import jaxvbs as vbs
-from jaxvbs._noise.student_t import log_density
+from jaxvbs._core.noise.student_t import log_density
 
 
 def test_an_outlier_is_flagged_and_moves_nothing():

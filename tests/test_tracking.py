@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 import jaxvbs as vbs
-from jaxvbs._model.dynamics import turn
+from jaxvbs._models.dynamics import turn
 
 T, PATH, Y = cases.track()
 ANCHORS = np.array([[-150.0, -150, 30], [150, -150, 5], [150, 150, 30], [-150, 150, 5]])

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from cases import assert_close
 
-from jaxvbs._learned import weights
-from jaxvbs._learned.causal import Cell
-from jaxvbs._learned.network import Network
+from jaxvbs._models.learned import weights
+from jaxvbs._models.learned.causal import Cell
+from jaxvbs._models.learned.network import Network
 from training import simulator
 from training.courses import COURSES
 from training.descent import train

@@ -43,7 +43,7 @@ def test_a_batch_is_differentiable():
     assert_close(jax.jit(jax.grad(loss))(BATCH).sum(), loss(BATCH + 1) - loss(BATCH))
 
 
-def test_the_program_grows_with_neither_steps_nor_discounts():
+def test_the_program_grows_with_neither_steps_nor_discounts(room):
     traces = []
 
     @jax.jit

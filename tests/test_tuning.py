@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
 import jaxvbs as vbs
-from jaxvbs._tuning.descent import minimise
-from jaxvbs._tuning.held_out import folds, surprise
-from jaxvbs._tuning.parameters import Parameters
+from jaxvbs._learning.descent import minimise
+from jaxvbs._learning.held_out import folds, surprise
+from jaxvbs._learning.parameters import Parameters
 
 
 def walk(deviation, series=2, steps=400):

@@ -6,7 +6,7 @@ import os
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from jaxvbs._learned import weights
+from jaxvbs._models.learned import weights
 
 from .courses import COURSES, run
 

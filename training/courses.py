@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxvbs._learned import weights
-from jaxvbs._learned.causal import Cell
-from jaxvbs._learned.network import Network
+from jaxvbs._models.learned import weights
+from jaxvbs._models.learned.causal import Cell
+from jaxvbs._models.learned.network import Network
 
 from . import borders, live, smoother
 from .descent import Course, train

@@ -12,7 +12,7 @@ import optax
 from jaxtyping import Array
 from tqdm import tqdm
 
-from jaxvbs._atomic import atomic_write
+from jaxvbs._runtime.atomic import atomic_write
 
 from .examples import Examples, Shape, examples
 

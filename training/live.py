@@ -5,12 +5,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxvbs._kalman.filter import Moments
-from jaxvbs._kalman.states import smooth_states
-from jaxvbs._kalman.system import Steps, System
-from jaxvbs._learned.causal import Cell, Memory, Reading
-from jaxvbs._learned.network import bending
-from jaxvbs._learned.recent import Units, or_one
+from jaxvbs._core.kalman.filter import Moments
+from jaxvbs._core.kalman.states import smooth_states
+from jaxvbs._core.kalman.system import Steps, System
+from jaxvbs._models.learned.causal import Cell, Memory, Reading
+from jaxvbs._models.learned.network import bending
+from jaxvbs._models.learned.recent import Units, or_one
 
 from .examples import Examples, Shape
 from .scores import Errors, cross_entropy, price

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxvbs._algebra import diagonal
-from jaxvbs._kalman.states import smooth_states
-from jaxvbs._learned.network import Network, bending
-from jaxvbs._learned.sweeps import DISCOUNTS, Findings, final_system, learn
+from jaxvbs._core.algebra import diagonal
+from jaxvbs._core.kalman.states import smooth_states
+from jaxvbs._models.learned.network import Network, bending
+from jaxvbs._models.learned.sweeps import DISCOUNTS, Findings, final_system, learn
 
 from .examples import Examples, Shape
 from .scores import Errors, cross_entropy, price

@@ -10,8 +10,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from .._atomic import is_stream
-from .._files.formats import default_output, split_name
+from .._io.files.formats import default_output, split_name
+from .._runtime.atomic import is_stream
 
 MODELS = ("auto", "local-level", "constant-velocity", "damped-velocity", "constant-acceleration")
 PICTURES = (".png", ".pdf", ".svg")

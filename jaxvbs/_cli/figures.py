@@ -9,13 +9,13 @@ from jaxtyping import Array
 from matplotlib.figure import Figure
 
 from .. import plot
-from .._atomic import atomic_write
-from .._fit.smooth import smooth
+from .._io.report.views import on_one_map, shown_names
+from .._io.tables.names import position_pair
+from .._io.tables.track import Track
+from .._runtime.atomic import atomic_write
+from .._runtime.smooth import smooth
 from .._studies.paper import SWEEPS, Scenario, sweep_by_sweep
 from .._studies.simulate import known_covariances
-from .._tables.names import position_pair
-from .._tables.track import Track
-from .views import on_one_map, shown_names
 
 MOST_COLUMNS = 6
 

@@ -3,10 +3,10 @@
 import argparse
 import sys
 
-from .._files.reading import layout_of
-from .._files.stream import Reader, bursts, opening
-from .._files.writing import append_rows
-from .._tables.live import LiveTable
+from .._io.files.reading import layout_of
+from .._io.files.stream import Reader, bursts, opening
+from .._io.files.writing import append_rows
+from .._io.tables.live import LiveTable
 
 
 def run(arguments: argparse.Namespace) -> None:

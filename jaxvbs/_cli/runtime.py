@@ -14,9 +14,9 @@ from typing import Any
 
 import jax
 
-from .._cpu import configure_cpu
-from .._programs import cache_folder, keep_programs, preload
-from .._progress import progress_bar
+from .._runtime.cpu import configure_cpu
+from .._runtime.progress import progress_bar
+from .._runtime.store import cache_folder, keep_programs, preload
 
 
 def start_jax(command: str) -> None:

@@ -9,21 +9,21 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .._atomic import is_stream
-from .._files.formats import format_of, require
-from .._files.gpx import write_tracks
-from .._files.reading import Layout, Measurements, layout_of, measurements, read_sheet
-from .._files.sheet import Sheet
-from .._files.writing import check_capacity, destination, write_table
-from .._model.lasting import LastingError
-from .._ready import builders as ready
-from .._tables.fitting import Recipe
-from .._tables.job import Smoothed, smooth_all
-from .._tables.names import find_column
-from .._tables.series import LONG
-from .._tables.summary import Line, as_text, summarise
-from .._tables.table import Choices, Table, table_of
-from .layouts import as_gpx_tracks, as_table, gpx_columns, new_times
+from .._core.model.gauss_markov import LastingError
+from .._io.files.formats import format_of, require
+from .._io.files.gpx import write_tracks
+from .._io.files.layouts import as_gpx_tracks, as_table, gpx_columns, new_times
+from .._io.files.reading import Layout, Measurements, layout_of, measurements, read_sheet
+from .._io.files.sheet import Sheet
+from .._io.files.writing import check_capacity, destination, write_table
+from .._io.tables.fitting import Recipe
+from .._io.tables.job import Smoothed, smooth_all
+from .._io.tables.names import find_column
+from .._io.tables.series import LONG
+from .._io.tables.summary import Line, as_text, summarise
+from .._io.tables.table import Choices, Table, table_of
+from .._models import builders as ready
+from .._runtime.atomic import is_stream
 from .memory import return_freed_memory, uncollected
 from .runtime import working
 
@@ -47,7 +47,7 @@ def run(arguments: argparse.Namespace) -> None:
         return_freed_memory()
     lasting = arguments.slow_error and LastingError(*arguments.slow_error)
     build = getattr(ready, arguments.model.replace("-", "_"))
-    recipe = Recipe(build, arguments.tune, lasting, arguments.smoothness)
+    recipe = Recipe(build, arguments.tune, lasting, arguments.smoothness, one_shape=True)
     # Many series get a progress bar instead.
     alone = len(table.tracks) * len(table.signals) == 1
     with working("smoothing") if alone else contextlib.nullcontext():
@@ -132,7 +132,7 @@ def _draw(
 
         draw_tracks(smoothed.kept, clock, data.clock.unit, arguments.plot)
     if arguments.report:
-        from .report import write_report
+        from .._io.report.page import write_report
 
         title = "Standard input" if arguments.file == "-" else Path(arguments.file).name
         lines = lines + [("Failed", text) for text in smoothed.failures]

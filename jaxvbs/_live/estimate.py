@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._fit.posterior import States
-from .._noise.posterior import OUTLIER_WEIGHT
+from .._core.checks import is_traced
+from .._core.noise.posterior import OUTLIER_WEIGHT
+from .._core.smoother.posterior import States
 
 Shapes = tuple[tuple[int, ...], ...]
 
@@ -52,8 +53,7 @@ class Estimate:
         return cls(values, tuple(part.shape for part in parts))
 
     def _part(self, index: int) -> Any:
-        values: Any = self._values
-        values = values if isinstance(values, jax.core.Tracer) else np.asarray(values)
+        values: Any = self._values if is_traced(self._values) else np.asarray(self._values)
         part, shape = values[..., _spans(self._shapes)[index]], self._shapes[index]
         return part if len(shape) == 1 else part.reshape(values.shape[:-1] + shape)
 

@@ -11,21 +11,21 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .. import _checks as checks
-from .._fit.posterior import Posterior, Status
-from .._fit.smooth import as_run
-from .._kalman.curves import Sides
-from .._loops import as_one_kernel
-from .._model.measurements import working_dtype
-from .._model.model import Model
-from .._model.times import as_times
-from .._queries.queries import as_fitted, check_pair
-from .._ready.auto import is_learned
-from .._ready.kinematic import KinematicModel
+from .._core import checks
+from .._core.kalman.nonlinear import Sides
+from .._core.loops import as_one_kernel
+from .._core.model.measurements import working_dtype
+from .._core.model.model import Model
+from .._core.smoother.posterior import Posterior, Status
+from .._models.kinematic import KinematicModel
+from .._runtime.programs import jit
+from .._runtime.queries import as_fitted
+from .._runtime.smooth import as_run
+from .._runtime.times import as_times
 from .estimate import Estimate
-from .plan import LAST_COUNT, Plan
+from .learned import LearnedFilter
+from .model_filter import LAST_COUNT, ModelFilter
 from .timing import Timing
-from .twin import Twin
 
 FilterState = Float[Array, " size"]
 """All that the filter remembers. It is one array, as a call from Python pays for each."""
@@ -57,7 +57,7 @@ class Filter:
         self, model: Model | int, lag: int = 0, *, history: Posterior | None = None
     ) -> None:
         self.lag = 0 if lag == 0 else checks.positive_integer("lag", lag)
-        self._method: Any  # a `Plan` or a `Twin`
+        self._method: Any  # a `ModelFilter` or a `LearnedFilter`
         if not isinstance(model, Model):
             if history is not None:
                 raise ValueError("A history needs the model that it was smoothed with.")
@@ -65,18 +65,20 @@ class Filter:
                 checks.positive_integer("model, if not a Model,", model),
                 jnp.result_type(float),
             )
-            self._timing, self._method = Timing.of(None, None, dtype), Twin.of(columns, dtype)
+            self._timing, self._method = (
+                Timing.of(None, None, dtype),
+                LearnedFilter.of(columns, dtype),
+            )
             return
         model, dtype = as_run(model), working_dtype(np.zeros(0, int), model)
         if history is not None:
-            check_pair(model, history)
-            model = as_fitted(model, history)
+            _, model = as_fitted(model, history)
         _check(model)
         self._timing = Timing.of(model, history, dtype)
-        if is_learned(model) and history is None:
-            self._method = Twin.of(model, dtype)
+        if model._method and history is None:
+            self._method = LearnedFilter.of(model, dtype)
         else:
-            self._method = Plan.of(model, history, self._timing.period)
+            self._method = ModelFilter.of(model, history, self._timing.period)
 
     def init(self) -> FilterState:
         """The state before the first step."""
@@ -112,13 +114,15 @@ class Filter:
     @functools.cached_property
     def _compiled(self) -> Callable[..., tuple[FilterState, Estimate]]:
         # With the model as a constant, a call has few arguments to pass.
-        return jax.jit(as_one_kernel(functools.partial(_step, self)))
+        return jit(as_one_kernel(functools.partial(_step, self)))
 
-    def tree_flatten(self) -> tuple[tuple[Plan | Twin, Timing], int]:
+    def tree_flatten(self) -> tuple[tuple[ModelFilter | LearnedFilter, Timing], int]:
         return (self._method, self._timing), self.lag
 
     @classmethod
-    def tree_unflatten(cls, lag: int, children: tuple[Plan | Twin, Timing]) -> "Filter":
+    def tree_unflatten(
+        cls, lag: int, children: tuple[ModelFilter | LearnedFilter, Timing]
+    ) -> "Filter":
         live = object.__new__(cls)
         live.lag, (live._method, live._timing) = lag, children
         return live
@@ -132,7 +136,7 @@ def _check(model: Model) -> None:
         raise ValueError("model is a batch of models. Build the filter inside jax.vmap.")
     if any(error.std is None for error in model.lasting):
         raise ValueError(
-            "The live filter cannot learn a lasting error. State it, or give history=."
+            "The live filter cannot learn a Gauss-Markov error. State it, or give history=."
         )
     if isinstance(model, KinematicModel):
         message = "accuracy and smoothness are for smoothing. Build the live model without them."
@@ -146,7 +150,7 @@ def _as_sum(time: Any, dtype: np.dtype) -> np.ndarray:
     return np.array([coarse, time - coarse], dtype)
 
 
-@jax.jit
+@jit
 def _init(live: Filter) -> FilterState:
     return ravel_pytree(_blank(live))[0]
 

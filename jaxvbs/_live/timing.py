@@ -6,11 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .. import _checks as checks
-from .._fit.posterior import Posterior
-from .._model.model import Model
-from .._model.times import typical_step
-from .._ready.timed import TimedModel
+from .._core import checks
+from .._core.model.clock import typical_step
+from .._core.model.model import Model
+from .._core.smoother.posterior import Posterior
 
 
 class Timing(eqx.Module):
@@ -24,7 +23,7 @@ class Timing(eqx.Module):
     @classmethod
     def of(cls, model: Model | None, history: Posterior | None, dtype: Any) -> "Timing":
         start, period = jnp.zeros(2, dtype), jnp.ones((), dtype)
-        if not isinstance(model, TimedModel):
+        if model is None or not model._knows_time:
             return cls(start, period, model is None, False)
         checks.enforce([unedited := model._same_motion()])
         period = typical_step(jnp.atleast_1d(model._time_steps(dtype)))

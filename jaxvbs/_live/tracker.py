@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._algebra import block_diagonal, diagonal, dot, outer, safe_sqrt
-from .._kalman.curves import Curves
-from .._kalman.filter import Innovation, Moments, predict, update
-from .._kalman.system import Steps
-from .._noise.posterior import OUTLIER_WEIGHT
-from .._noise.student_t import START_DOF, dof_of, tail_of, tail_score
+from .._core.algebra import block_diagonal, diagonal, dot, outer, safe_sqrt
+from .._core.kalman.filter import Innovation, Moments, predict, update
+from .._core.kalman.nonlinear import Nonlinearity
+from .._core.kalman.system import Steps
+from .._core.noise.posterior import OUTLIER_WEIGHT
+from .._core.noise.student_t import START_DOF, dof_of, tail_of, tail_score
 from .noises import Sized
-from .scoring import Sizes, catch_up, improve, score, trailing
+from .prediction_error import Sizes, catch_up, improve, score, trailing
 
 YOUTH = 6
 """In so many first rows the overall size is unknown, and an outlier says that it is larger."""
@@ -65,16 +65,16 @@ class Tracker(eqx.Module):
         return self.Q.covariance(log_sizes[:count]), self.R.covariance(log_sizes[count:])
 
     def advance(
-        self, belief: Belief, step: Steps, curves: Curves, first: Array
+        self, belief: Belief, step: Steps, nonlinearity: Nonlinearity, first: Array
     ) -> tuple[Belief, Taken]:
         """`step` has no noise yet. The `first` one starts from the prior, with no transition."""
-        inputs, (Q, R) = curves.inputs, self.noises(belief.sizes.log)
+        inputs, (Q, R) = nonlinearity.inputs, self.noises(belief.sizes.log)
         step = step._replace(Q=block_diagonal(Q, jnp.diag(self.lasting)), R=R)
-        step = curves.transition(step, inputs, curves.point(belief.moments))
+        step = nonlinearity.transition(step, inputs, nonlinearity.point(belief.moments))
         step = _standing_still(step, first)
         expected = predict(belief.moments, step)
-        if curves.functions.C is not None or curves.angles:
-            step = curves.measurement(step, inputs, curves.point(expected))
+        if nonlinearity.functions.C is not None or nonlinearity.angles:
+            step = nonlinearity.measurement(step, inputs, nonlinearity.point(expected))
         innovation = update(expected, step)[1]
         weights, tail = self._weigh(belief.tail, innovation, step.observed)
 
@@ -84,7 +84,7 @@ class Tracker(eqx.Module):
         young = belief.youth > 0
         lost = streak >= jnp.where(young, 1, PATIENCE)
         doubt = jnp.where(lost, 1 / jnp.min(weights), 1)
-        leap = jnp.where(lost, _leap(expected[1], step, innovation), 0)
+        leap = jnp.where(lost, _level_shift(expected[1], step, innovation), 0)
         loosening = (doubt - 1) * expected[1] + jnp.diag(leap)
         # Only outliers lose weight: a prediction error is also large when the state is unsure.
         excess = jnp.maximum(OUTLIER_WEIGHT / weights, 1) ** 2 - 1
@@ -119,7 +119,7 @@ class Tracker(eqx.Module):
         streak, youth = jnp.where(lost, 0, streak), belief.youth - (seen & young)
         belief = Belief(moments, slopes, sizes, tail, streak, youth, lag)
         # To a smoother that looks back, the doubt is process noise.
-        step = step._replace(G=None, Q=step.spread(step.Q) + loosening)
+        step = step._replace(G=None, Q=step.GQGt(step.Q) + loosening)
         return belief, Taken(step, Q, R, weights)
 
     def _weigh(self, tail: Array, innovation: Innovation, observed: Array) -> tuple[Array, Array]:
@@ -140,7 +140,7 @@ class Tracker(eqx.Module):
         return (dof + d) / (dof + distance), tail
 
 
-def _leap(P: Float[Array, "n n"], step: Steps, innovation: Innovation) -> Float[Array, " n"]:
+def _level_shift(P: Float[Array, "n n"], step: Steps, innovation: Innovation) -> Float[Array, " n"]:
     """Variances for the states that the sensors see directly, under which the error is small."""
     variances = diagonal(P)
     shares = step.C**2 * variances[None]

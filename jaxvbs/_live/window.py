@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._kalman.filter import Moments
-from .._kalman.states import first_state
-from .._kalman.system import Steps, System
+from .._core.kalman.filter import Moments
+from .._core.kalman.states import first_state
+from .._core.kalman.system import Steps, System
 
 
 class Window(NamedTuple):

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from .. import _loops as loops
-from .._batch.devices import gather, in_chunks
-from .._fit.problem import Pair, State, bind
-from .._fit.sweep import sweep
-from .._model.model import Model
-from .._noise.beta_bartlett import BetaBartlett
-from .._noise.drifting import Drifting
-from .._noise.point_estimate import PointEstimate
+from .._core import loops
+from .._core.model.model import Model
+from .._core.noise.beta_bartlett import BetaBartlett
+from .._core.noise.drifting import Drifting
+from .._core.noise.point_estimate import PointEstimate
+from .._core.smoother.problem import Pair, State, bind
+from .._core.smoother.sweep import sweep
+from .._runtime.devices import gather, in_chunks
 from .runner import run_key, run_study
 from .scores import Study, markdown_table, mean_and_spread
 from .simulate import draw, noise_roots

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .. import _checks as checks
-from .._batch.devices import in_chunks
-from .._fit.smooth import MAX_ITERATIONS, Limits, accept, kernel
-from .._model.model import Model
-from .._progress import progress_bar
+from .._core import checks
+from .._core.model.model import Model
+from .._core.smoother.method import Inputs
+from .._runtime.devices import in_chunks
+from .._runtime.progress import progress_bar
+from .._runtime.smooth import accept, kernel, settings_for
 from .hosts import agree_among_hosts, share_scores
 from .scores import MEASURES, Study, score
 from .simulate import draw, noise_roots
@@ -111,10 +112,11 @@ def _one_run(steps: int, seed: int, builders: tuple, counts: tuple) -> Callable[
     def run(inputs: tuple) -> Array:
         (truth, roots, models), number = inputs
         x, y = draw(steps, truth, roots, run_key(seed, number))
-        limits, rows = Limits.checked(y.dtype, None, MAX_ITERATIONS), []
+        rows = []
         for model, build, count in zip(models, builders, counts, strict=True):
             model = model if build is None else build(y)
-            rows.append(score(truth, x, model, kernel(count)((model, y, limits))))
+            posterior = kernel(Inputs(model, y, settings_for(y.dtype, count)))
+            rows.append(score(truth, x, model, posterior))
         return jnp.stack(rows)
 
     return run

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._fit.posterior import Posterior, Status
-from .._kalman.curves import wrap
-from .._model.model import Model
-from .._noise.known import Known
+from .._core.kalman.nonlinear import wrap
+from .._core.model.model import Model
+from .._core.noise.known import Known
+from .._core.smoother.posterior import Posterior, Status
 from .simulate import known_covariances
 
 MEASURES = ("rmse", "E_R", "E_Q", "iterations", "status")
@@ -25,12 +25,12 @@ def score(
     rmse = jnp.sqrt(jnp.mean(jnp.sum(wrap(estimate - actual, truth.angles) ** 2, axis=1)))
     Q, R = known_covariances(truth)
     # Under another gain Q has another meaning, so it is compared as it enters the state.
-    E_Q = _matrix_error(model.Q, _spread(model, posterior.Q.mean), _spread(truth, Q))
+    E_Q = _matrix_error(model.Q, _GQGt(model, posterior.Q.mean), _GQGt(truth, Q))
     E_R = _matrix_error(model.R, posterior.R.mean, R)
     return jnp.array([rmse, E_R, E_Q, posterior.iterations, posterior.status], x.dtype)
 
 
-def _spread(model: Model, Q: Array) -> Array:
+def _GQGt(model: Model, Q: Array) -> Array:
     G = model.G
     return Q if G is None else jnp.einsum("...ij,...jk,...lk->...il", G, Q, G, precision="highest")
 

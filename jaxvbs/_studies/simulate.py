@@ -2,23 +2,24 @@
 
 import functools
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .. import _checks as checks
-from .._algebra import semidefinite_root, symmetrize
-from .._fit.problem import bind, cast, curves_of
-from .._fit.smooth import accept
-from .._kalman.curves import Curves, Sides
-from .._kalman.system import Steps, System
-from .._model.measurements import working_dtype
-from .._model.model import Model
-from .._noise.base import NoiseModel
-from .._noise.known import Known
-from .._noise.student_t import StudentT
+from .._core import checks
+from .._core.algebra import semidefinite_root, symmetrize
+from .._core.kalman.nonlinear import Nonlinearity, Sides
+from .._core.kalman.system import Steps, System
+from .._core.model.measurements import working_dtype
+from .._core.model.model import Model
+from .._core.noise.base import NoiseModel
+from .._core.noise.composite import elements
+from .._core.noise.known import Known
+from .._core.noise.student_t import StudentT
+from .._core.smoother.problem import bind, cast, nonlinearity_of, with_last_transition
+from .._runtime.programs import jit
+from .._runtime.smooth import accept
 
 
 def simulate(
@@ -54,29 +55,30 @@ def noise_roots(model: Model, steps: int) -> tuple[Array, ...]:
     dtype = working_dtype(accept(model, y), model)
     known_covariances(model)
     if any(error.std is None for error in model.lasting):
-        raise TypeError("A lasting error must be known to simulate from it. Give its std.")
+        raise TypeError("A Gauss-Markov error must be known to simulate from it. Give its std.")
     return _roots(model, jnp.zeros(y.shape, dtype))
 
 
-@jax.jit
+@jit
 def _roots(model: Model, y: Array) -> tuple[Array, ...]:
     system, _ = _known_system(model, y)
     return tuple(semidefinite_root(symmetrize(S)) for S in (system.P0, *system.steps[-2:]))
 
 
-def _known_system(model: Model, y: Array) -> tuple[System, Curves]:
+def _known_system(model: Model, y: Array) -> tuple[System, Nonlinearity]:
     """With scale matrices in the place of heavy tails."""
-    problem = bind(eqx.tree_at(lambda m: (m.Q, m.R), model, (model.Q._core, model.R._core)), y)
-    return problem.curved(problem.initial()), curves_of(cast(model, y.dtype)).padded()
+    problem = bind(model._with(Q=elements(model.Q)[0], R=elements(model.R)[0]), y)
+    nonlinearity = nonlinearity_of(with_last_transition(cast(model, y.dtype)))
+    return problem.linear_part(problem.initial()), nonlinearity
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, static=1)
 def draw(
     steps: int, model: Model, roots: tuple[Array, ...], key: PRNGKeyArray
 ) -> tuple[Array, Array]:
     dtype = roots[0].dtype
     # Bound to zeros, the system's y is minus the offset d.
-    system, curves = _known_system(model, jnp.zeros((steps, model._sensors), dtype))
+    system, nonlinearity = _known_system(model, jnp.zeros((steps, model._sensors), dtype))
 
     def noise(root: Array, count: int, given: NoiseModel | None, key: PRNGKeyArray) -> Array:
         normal_key, tail_key = jax.random.split(key)
@@ -93,9 +95,9 @@ def draw(
 
     def advance(x: Array, step: Steps, own: tuple[Array, Array, Sides]) -> tuple[Array, tuple]:
         w, v, inputs = own
-        following = step.propagate(x) + curves.move(inputs, x) + step.into_state(w)
-        return following, (x, curves.wrap(curves.measure(step, inputs, x) - step.y + v))
+        following = step.propagate(x) + nonlinearity.move(inputs, x) + step.into_state(w)
+        return following, (x, nonlinearity.wrap(nonlinearity.measure(step, inputs, x) - step.y + v))
 
-    own = jnp.pad(w, ((0, 1), (0, 0))), v, curves.inputs
+    own = jnp.pad(w, ((0, 1), (0, 0))), v, nonlinearity.inputs
     _, (x, y) = system.scan(advance, system.m0 + start[0], own)
     return x[:, : len(model.m0)], y

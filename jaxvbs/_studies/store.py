@@ -17,11 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._atomic import atomic_write
-from .._checks import is_traced
-from .._domains import is_set
-from .._kalman.curves import evaluate
-from .._model.model import Model
+from .._core.checks import is_traced
+from .._core.domains import is_set
+from .._core.kalman.nonlinear import evaluate
+from .._core.model.model import Model
+from .._runtime.atomic import atomic_write
 from .scores import MEASURES
 
 VERSION = 3

@@ -1,1 +1,0 @@
-"""Many series, on many devices."""

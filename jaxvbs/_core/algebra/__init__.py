@@ -1,0 +1,17 @@
+"""Algebra on one step's matrices."""
+
+from .inverses import general_inverse, inverse, restricted_inverse, solve
+from .margins import fortify, lift, transform
+from .medians import median, running_median
+from .products import (
+    block_diagonal,
+    diagonal,
+    dot,
+    outer,
+    restrict,
+    row_sums,
+    side_by_side,
+    symmetrize,
+)
+from .roots import cholesky, safe_sqrt, semidefinite_root, solve_lower
+from .sizes import CROSSOVER, UNROLLED

@@ -1,0 +1,93 @@
+"""Products, and the parts of a matrix."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .. import loops
+from .sizes import UNROLLED, is_small
+
+LIBRARY_SUM = 4096
+"""XLA hands a sum over this many entries to a library."""
+
+Square = Float[Array, "n n"]
+
+
+def dot(*factors: Array) -> Array:
+    """The product of matrices, from the right. The last factor may be a vector.
+
+    The rows of the right factor fill the vector lanes, so it should be wide, and not a transpose.
+    """
+    return functools.reduce(lambda b, a: _product(a, b), reversed(factors))
+
+
+def _product(a: Float[Array, "i j"], b: Float[Array, "j *k"]) -> Float[Array, "i *k"]:
+    if not is_small(a, b):
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    if len(a) * b.size >= LIBRARY_SUM:
+        return _product_in_parts(a, b)
+    # Axes of length one, as reverse mode would store a full broadcast for every step.
+    a, b = lax.expand_dims(a, range(2, b.ndim + 1)), lax.expand_dims(b, [0])
+    return lax.reduce_sum(lax.mul(a, b), (1,))
+
+
+def _product_in_parts(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[Array, "i k"]:
+    terms = min(8, (LIBRARY_SUM - 1) // (len(a) * b.shape[1]))
+    first = len(b) % terms or terms
+
+    def add(total: Array, parts: list[Array]) -> tuple[Array, None]:
+        return total + _product(parts[0].T, parts[1]), None
+
+    rest = [x[first:].reshape(-1, terms, x.shape[1]) for x in (a.T, b)]
+    return loops.scan(add, _product(a[:, :first], b[:first]), rest)[0]
+
+
+def row_sums(a: Float[Array, "*T n"]) -> Float[Array, "*T"]:
+    """Of short rows. XLA would hand a sum to a library, which takes time and memory for each."""
+    if a.shape[-1] > UNROLLED:
+        return a.sum(axis=-1)
+    return functools.reduce(lax.add, (a[..., i] for i in range(a.shape[-1])))
+
+
+def outer(a: Array, b: Array) -> Array:
+    return a[..., :, None] * b[..., None, :]
+
+
+def diagonal(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
+    n = a.shape[-1]
+    return lax.slice_in_dim(a.reshape(*a.shape[:-2], n * n), 0, n * n, n + 1, axis=-1)
+
+
+def symmetrize(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    return (a + a.mT) / 2
+
+
+def block_diagonal(*blocks: Float[Array, "*T _ _"]) -> Float[Array, "*T _ _"]:
+    """Each block may have a time axis, or not."""
+    xp: Any = np if all(isinstance(block, np.ndarray) for block in blocks) else jnp
+    batch = jnp.broadcast_shapes(*(block.shape[:-2] for block in blocks))
+    rows, start, width = [], 0, sum(block.shape[-1] for block in blocks)
+    for block in blocks:
+        margins = start, width - (start := start + block.shape[-1])
+        row = xp.pad(block, [(0, 0)] * (block.ndim - 1) + [margins])
+        rows.append(xp.broadcast_to(row, batch + row.shape[-2:]))
+    return xp.concatenate(rows, axis=-2)
+
+
+def side_by_side(
+    means: Float[Array, "parts *T n"], covs: Float[Array, "parts *T n n"]
+) -> tuple[Float[Array, "*T parts*n"], Float[Array, "*T parts*n parts*n"]]:
+    """The joint moments of independent parts."""
+    (parts, *lead, n), means = means.shape, jnp.moveaxis(means, 0, -2)
+    own = np.eye(parts, dtype=bool).reshape(*[1] * len(lead), parts, 1, parts, 1)
+    blocks = jnp.where(own, jnp.moveaxis(covs, 0, -3)[..., None, :], 0)
+    return means.reshape(*lead, parts * n), blocks.reshape(*lead, parts * n, parts * n)
+
+
+def restrict(a: Square, keep: Bool[Array, " n"]) -> Square:
+    """Replace the rows and columns that are not kept by those of the identity."""
+    return jnp.where(outer(keep, keep), a, np.eye(len(a), dtype=a.dtype))

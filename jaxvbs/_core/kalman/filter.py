@@ -1,0 +1,82 @@
+"""The Kalman filter."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..algebra import (
+    cholesky,
+    diagonal,
+    dot,
+    fortify,
+    lift,
+    restrict,
+    restricted_inverse,
+    solve_lower,
+    transform,
+)
+from .spans import predictions
+from .system import Steps, System
+
+Moments = tuple[Float[Array, " nx"], Float[Array, "nx nx"]]
+
+
+class Innovation(NamedTuple):
+    """A prediction error v of covariance F, and the transpose of its gain on the next state.
+
+    Missing entries have zeros in `F_inverse` and `Kt`.
+    """
+
+    v: Float[Array, "*T ny"]
+    F: Float[Array, "*T ny ny"]
+    F_inverse: Float[Array, "*T ny ny"]
+    Kt: Float[Array, "*T ny nx"]
+
+
+def _advance(moments: Moments, step: Steps) -> tuple[Moments, Innovation]:
+    """Update and predict at once, which shortens the chain that each step must wait for."""
+    (m, P), A, C = moments, step.A, step.C
+    CP = dot(C, P)
+    v = step.y - dot(C, m)
+    F = fortify(dot(CP, C.T) + step.R)
+    F_inverse = restricted_inverse(F, step.observed)
+    Kt = dot(F_inverse, CP, A.T)
+    # Joseph's form is a sum of positive terms, whatever the rounding in the gain. It also
+    # damps any asymmetry in P as it does any other error, so P needs no symmetrizing.
+    Lt = A.T - dot(C.T, Kt)
+    P = lift(transform(Lt.T, P) + dot(Kt.T, step.R, Kt) + step.GQGt(step.Q))
+    return (step.propagate(m) + dot(Kt.T, v), P), Innovation(v, F, F_inverse, Kt)
+
+
+def update(moments: Moments, step: Steps) -> tuple[Moments, Innovation]:
+    """Only the step's measurement."""
+    identity = jnp.eye(len(moments[0]), dtype=moments[0].dtype)
+    return _advance(moments, step._replace(A=identity, b=None, G=None, Q=0 * identity))
+
+
+def predict(moments: Moments, step: Steps) -> Moments:
+    """Only the step's transition."""
+    m, P = moments
+    return step.propagate(m), fortify(dot(step.A, P, step.A.T) + step.GQGt(step.Q))
+
+
+def kalman_filter(system: System) -> Innovation:
+    def advance(moments: Moments, step: Steps, _: None) -> tuple[Moments, Innovation]:
+        return _advance(moments, step)
+
+    return system.scan(advance, (system.m0, system.P0), carries=predictions)[1]
+
+
+def likelihood(system: System) -> tuple[Float[Array, ""], Float[Array, "T ny"]]:
+    """The log-likelihood, and the standardised innovations with zeros where y is missing."""
+
+    def standardise(moments: Moments, step: Steps, _: None) -> tuple[Moments, tuple]:
+        moments, innovation = _advance(moments, step)
+        L = cholesky(restrict(innovation.F, step.observed))
+        z = solve_lower(L, jnp.where(step.observed, innovation.v, 0))
+        terms = z**2 / 2 + jnp.log(diagonal(L) * (2 * jnp.pi) ** 0.5)
+        return moments, (jnp.sum(jnp.where(step.observed, terms, 0)), z)
+
+    _, (surprise, z) = system.scan(standardise, (system.m0, system.P0), carries=predictions)
+    return -surprise.sum(), z

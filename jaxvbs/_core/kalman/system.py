@@ -1,0 +1,138 @@
+"""A state-space model with its data, in the form that the scans read."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..algebra import block_diagonal, diagonal, dot, safe_sqrt
+from ..time_loop import SEQUENTIAL, TimeLoop
+
+
+class Steps(NamedTuple):
+    """What each step needs. A field is constant, or has a leading axis of T.
+
+    The transition out of the last step is padding, which no measurement sees.
+    """
+
+    A: Float[Array, "*T nx nx"]
+    b: Float[Array, "*T nx"] | None
+    G: Float[Array, "*T nx nw"] | None
+    C: Float[Array, "*T ny nx"]
+    y: Float[Array, "*T ny"]  # less the offset, and zero where missing
+    observed: Bool[Array, "*T ny"]
+    Q: Any = None
+    R: Any = None
+
+    def propagate(self, x: Float[Array, " nx"]) -> Float[Array, " nx"]:
+        return dot(self.A, x) if self.b is None else dot(self.A, x) + self.b
+
+    def into_state(self, w: Float[Array, "nw *k"]) -> Float[Array, "nx *k"]:
+        return w if self.G is None else dot(self.G, w)
+
+    def into_noise(self, r: Float[Array, "nx *k"]) -> Float[Array, "nw *k"]:
+        return r if self.G is None else dot(self.G.T, r)
+
+    def GQGt(self, Q: Float[Array, "nw nw"]) -> Float[Array, "nx nx"]:
+        return Q if self.G is None else dot(self.G, Q, self.G.T)
+
+    def GtNG(self, N: Float[Array, "nx nx"]) -> Float[Array, "nw nw"]:
+        return N if self.G is None else dot(self.G.T, N, self.G)
+
+
+_RANKS = {"A": 2, "b": 1, "G": 2, "C": 2, "y": 1, "observed": 1, "Q": 2, "R": 2}
+
+
+class System(NamedTuple):
+    m0: Float[Array, " nx"]
+    P0: Float[Array, "nx nx"]
+    steps: Steps
+    loop: TimeLoop = SEQUENTIAL
+
+    def with_noise(self, Q: Float[Array, "*T nw nw"], R: Float[Array, "*T ny ny"]) -> "System":
+        return self._replace(steps=self.steps._replace(Q=Q, R=R))
+
+    def with_gauss_markov_errors(self, decays: Float[Array, "*T hidden"]) -> "System":
+        """More states, which add to the measurements, and shrink by exp(-decays) in each step.
+
+        Their process noise comes last in Q, and is their stationary variance.
+        """
+        A, b, G, C = self.steps[:4]
+        (ny, nx), hidden, dtype = C.shape[-2:], decays.shape[-1], self.m0.dtype
+        identity = jnp.array(jnp.eye(hidden, dtype=dtype), ndmin=decays.ndim + 1)
+        kept, renewed = jnp.exp(-decays), safe_sqrt(-jnp.expm1(-2 * decays))
+        G = jnp.eye(nx, dtype=dtype) if G is None else G
+        sums = jnp.tile(jnp.eye(ny, dtype=dtype), (*C.shape[:-2], 1, hidden // ny))
+        steps = self.steps._replace(
+            A=block_diagonal(A, kept[..., None] * identity),
+            b=None if b is None else jnp.pad(b, [(0, 0)] * (b.ndim - 1) + [(0, hidden)]),
+            G=block_diagonal(G, renewed[..., None] * identity),
+            C=jnp.concatenate([C, sums], axis=-1),
+        )
+        return System(
+            jnp.pad(self.m0, (0, hidden)), jnp.pad(self.P0, (0, hidden)), steps, self.loop
+        )
+
+    def stationary(self, hidden: int) -> "System":
+        """The system with the prior of its Gauss-Markov errors set to their variance in Q."""
+        variances = diagonal(self.steps.Q if self.steps.Q.ndim == 2 else self.steps.Q[0])
+        return self._replace(
+            P0=block_diagonal(self.P0[:-hidden, :-hidden], jnp.diag(variances[-hidden:]))
+        )
+
+    def scan(
+        self,
+        f: Callable[[Any, Steps, Any], tuple[Any, Any]],
+        init: Any,
+        xs: Any = None,
+        *,
+        carries: Callable[["System"], Any] | None = None,
+        reverse: bool = False,
+    ) -> tuple[Any, Any]:
+        """`lax.scan` of `f(carry, step, x)`, which leaves the constant matrices unexpanded.
+
+        `carries` finds all of them at once, for the parallel form.
+        """
+        varying = {
+            name: value
+            for name, value in self.steps._asdict().items()
+            if value is not None and value.ndim > _RANKS[name]
+        }
+
+        def body(carry: Any, inputs: Any) -> tuple[Any, Any]:
+            return f(carry, self.steps._replace(**inputs[0]), inputs[1])
+
+        at_once = None if carries is None else functools.partial(carries, self)
+        return self.loop.scan(body, init, (varying, xs), at_once, reverse=reverse)
+
+    def map(self, f: Callable[..., Any], *xs: Any) -> Any:
+        """`f(step, *x)` for each step."""
+        return self.scan(lambda _, step, x: (None, f(step, *x)), None, xs)[1]
+
+    def around(self, path: Float[Array, "T nx"]) -> "System":
+        """The same problem, for the state's deviation from `path`."""
+
+        def deviate(step: Steps, x: Array, following: Array) -> tuple[Array, Array]:
+            # Near-identity dynamics lose no digits when the large terms cancel first.
+            change = step._replace(A=step.A - jnp.eye(len(x), dtype=x.dtype)).propagate(x)
+            y = jnp.where(step.observed, step.y - dot(step.C, x), 0)
+            return change - (following - x), y
+
+        b, y = self.map(deviate, path, pad_last(path[1:], path[-1]))
+        return self._replace(m0=self.m0 - path[0], steps=self.steps._replace(b=b, y=y))
+
+    def informed_transitions(self) -> Bool[Array, " T"]:
+        """The steps whose process noise can reach a measurement."""
+        seen = self.steps.observed.any(axis=1)
+        index = jnp.arange(len(seen))
+        before_last = index < jnp.max(jnp.where(seen, index, 0))
+        if self.steps.G is None:
+            return before_last
+        return before_last & (self.steps.G != 0).any(axis=(-2, -1))
+
+
+def pad_last(transitions: Array, value: Array) -> Array:
+    """Extend an array over the T - 1 transitions to the T steps."""
+    return jnp.concatenate([transitions, value[None]])

@@ -1,0 +1,90 @@
+"""A user's function in the place of A or C, as a pytree that holds only arrays."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .. import checks
+from ..kalman.nonlinear import Function, evaluate
+
+
+@jax.tree_util.register_static
+class _Integer(int):
+    """A module's whole number, which may be a size, and so must not be traced."""
+
+
+@jax.tree_util.register_static
+class _Text(str):
+    pass
+
+
+class _Closure(eqx.Module):
+    """A function that closed over traced values, which are leaves here so that JAX sees them."""
+
+    converted: Callable[..., Array]
+    dtypes: tuple = eqx.field(static=True)  # that it was traced with, and insists on
+
+    def __call__(self, *arguments: Any) -> Array:
+        leaves, structure = jax.tree.flatten((self.converted, arguments))
+        f, arguments = jax.tree.unflatten(structure, map(jnp.asarray, leaves, self.dtypes))
+        return f(*arguments)
+
+
+def as_function(
+    name: str, f: Callable[..., Any], x: Float[Array, " nx"], inputs: PyTree, size: int, why: str
+) -> Function:
+    """Checked to take a state like `x`, and one step of `inputs`, to `size` numbers."""
+    f = jax.tree.map(lambda leaf: _as_leaf(name, leaf), f)
+    step = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), inputs)
+    try:
+        traced = jax.make_jaxpr(lambda f, x, u: evaluate(f, x, u))(f, x, step)
+    except TypeError as error:
+        call = f"{name}(x)" if inputs is None else f"{name}(x, u), with u from {name}_inputs"
+        raise TypeError(
+            f"{name} must be a JAX function that can be called as {call}: {error}"
+        ) from error
+    if (shape := traced.out_avals[0].shape) != (size,):
+        raise ValueError(f"{name} must return shape ({size},), as {why}, but returns {shape}.")
+    if not checks.is_traced(traced.consts):
+        return f
+    arguments = jax.tree.map(
+        lambda x: jnp.zeros(x.shape, x.dtype), (x,) if step is None else (x, step)
+    )
+    converted = eqx.filter_closure_convert(lambda x, u=None: evaluate(f, x, u), *arguments)
+    return _Closure(
+        converted, tuple(leaf.dtype for leaf in jax.tree.leaves((converted, arguments)))
+    )
+
+
+def _as_leaf(name: str, leaf: Any) -> Any:
+    if callable(leaf):
+        return jax.tree_util.Partial(leaf)
+    if isinstance(leaf, int | str):
+        return _Text(leaf) if isinstance(leaf, str) else _Integer(leaf)
+    return _as_array(f"A field of {name}", leaf)
+
+
+def as_inputs(name: str, inputs: Any, function: Any) -> PyTree:
+    if inputs is None:
+        return None
+    if not callable(function):
+        raise ValueError(f"{name}_inputs are for a function, but {name} is a matrix. Use b or d.")
+
+    def as_steps(leaf: Any) -> Array:
+        array = _as_array(f"{name}_inputs", leaf)
+        if not array.ndim:
+            raise ValueError(f"{name}_inputs need a leading time axis. Close over a constant.")
+        return array
+
+    return jax.tree.map(as_steps, inputs, is_leaf=lambda node: isinstance(node, list))
+
+
+def _as_array(name: str, value: Any) -> Array:
+    """Whole numbers stay whole, as they may be indices."""
+    array = checks.as_numbers(name, value)
+    with jax.ensure_compile_time_eval():
+        return checks.as_array(name, value) if array.dtype.kind == "f" else jnp.asarray(array)

@@ -1,0 +1,73 @@
+"""Measurement errors that last from one step to the next."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import checks
+from ..domains import Above, Domain, Parametrised, describe
+
+
+class LastingError(Parametrised):
+    """An error of each sensor whose autocorrelation after a time t is exp(-t / timescale).
+
+    It adds to the white noise R. `LastingError()` learns its size and timescale, which works for
+    errors that last up to some twenty measurements. Slower ones look like motion, and no method
+    can learn them from y. State those, so that the intervals allow for them.
+
+    Args:
+        std: Its standard deviation: one number, or one for each sensor. Learned if None.
+        timescale: In the unit of a ready model's `times`, or else in steps. If None, it is
+            learned when `std` is, and otherwise the error is a constant offset.
+    """
+
+    std: Float[Array, "*ny"] | None
+    timescale: Float[Array, "*ny"] | None
+
+    def __init__(self, std: ArrayLike | None = None, timescale: ArrayLike | None = None) -> None:
+        self.std = None if std is None else checks.as_array("std", std)
+        self.timescale = None if timescale is None else checks.as_array("timescale", timescale)
+
+    def domains(self) -> Mapping[str, Domain]:
+        return {"std": Above(0, inclusive=True), "timescale": Domain.above(0)}
+
+    @property
+    def _unstated(self) -> bool:
+        return self.std is None and self.timescale is None
+
+    @property
+    def _absent(self) -> bool:
+        """`auto` keeps a place for one that it did not find, so that all its models stack."""
+        return self.std is not None and checks.is_printable(self) and not np.any(self.std)
+
+    def _check_shapes(self, sensors: int) -> None:
+        for name, value in (("std", self.std), ("timescale", self.timescale)):
+            if value is not None and value.shape not in ((), (1,), (sensors,)):
+                raise ValueError(
+                    f"A lasting error's {name} must be one number, or one for each of the "
+                    f"{sensors} sensors, but has shape {value.shape}."
+                )
+
+    def __repr__(self) -> str:
+        return describe(self)
+
+
+Lasting = LastingError | Sequence[LastingError] | None
+
+
+def as_lasting(lasting: Any) -> tuple[LastingError, ...]:
+    errors = () if lasting is None else lasting if isinstance(lasting, list | tuple) else [lasting]
+    if not all(isinstance(error, LastingError) for error in errors):
+        raise TypeError(
+            f"lasting must be a LastingError or a list of them, but is {lasting!r}. "
+            "For an error of a known size, write LastingError(std, timescale)."
+        )
+    return tuple(errors)
+
+
+def forever(dtype: Any) -> float:
+    """The timescale of a constant offset. It is finite, so that derivatives are."""
+    return float(jnp.finfo(dtype).max) ** 0.5 / 2

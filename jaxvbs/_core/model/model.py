@@ -1,0 +1,300 @@
+"""The state-space model that users write down."""
+
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from .. import checks
+from ..algebra import dot
+from ..domains import Covariance, Domain, Finite, Parametrised, rules_of
+from ..kalman.nonlinear import Function, evaluate
+from ..noise.base import NoiseModel
+from ..noise.composite import Wrapper
+from ..noise.known import Known, as_noise_model
+from ..time_loop import TimeLoop
+from .clock import Clock
+from .functions import as_function, as_inputs
+from .gauss_markov import Lasting, LastingError, as_lasting
+
+EDITED = (
+    "This model was edited, so its motion at other times is unknown. Add those times as "
+    "steps of the model, with rows of NaN in y, and smooth that."
+)
+
+
+class TimeAxis(NamedTuple):
+    rank: int | None  # of one step's value; None if there is always a time axis
+    shorter: int  # than y: 1 for what belongs to the transitions
+
+
+TIME_AXES = {
+    **dict.fromkeys(("A", "G", "Q"), TimeAxis(2, 1)),
+    **dict.fromkeys(("C", "R"), TimeAxis(2, 0)),
+    **{"b": TimeAxis(1, 1), "A_inputs": TimeAxis(None, 1)},
+    **{"d": TimeAxis(1, 0), "C_inputs": TimeAxis(None, 0), "guess": TimeAxis(None, 0)},
+}
+
+
+class Model(Parametrised):
+    """A state-space model whose noise need not be known.
+
+        x[k+1] = A[k] x[k] + b[k] + G[k] w[k],   w[k] ~ N(0, Q[k])
+        y[k]   = C[k] x[k] + d[k] + v[k],        v[k] ~ N(0, R[k])
+
+    The prior N(m0, P0) is on the state at the first measurement. A matrix is constant, or has a
+    leading time axis of T - 1 (A, b, G, Q) or T (C, d, R). A number is a 1 × 1 matrix.
+    Q and R are noise models, such as `Drifting`, or arrays if they are known. `lasting` adds
+    autocorrelated errors to y, as a `LastingError` or a list of them.
+
+    A and C may each be a JAX function of the state, or an Equinox module, for A(x) and C(x).
+
+    Args:
+        A_inputs, C_inputs: An array, or a tuple or dict of them, with a leading time axis of
+            T - 1 or T. The function then gets each step's part as a second argument.
+        angles: The columns of y that are angles, in radians. Their residuals wrap.
+        guess: A rough path of shape (T, nx), for the first sweep to linearise about. By default
+            an extended Kalman filter finds one, which needs a fair m0.
+        sigma_points: Linearise over each state's posterior, and not just at its mean. That costs
+            more, and gives sounder intervals where the functions bend within that spread.
+    """
+
+    A: Any  # Float[Array, "*K nx nx"] | Function
+    C: Any  # Float[Array, "*T ny nx"] | Function
+    m0: Float[Array, " nx"]
+    P0: Float[Array, "nx nx"]
+    Q: NoiseModel
+    R: NoiseModel
+    b: Float[Array, "*K nx"] | None
+    d: Float[Array, "*T ny"] | None
+    G: Float[Array, "*K nx nw"] | None
+    lasting: tuple[LastingError, ...]
+    A_inputs: PyTree[Array]
+    C_inputs: PyTree[Array]
+    guess: Float[Array, "T nx"] | None
+    clock: Clock | None
+    angles: tuple[int, ...] = eqx.field(static=True)
+    sigma_points: bool = eqx.field(static=True)
+
+    _time_axes: ClassVar[Mapping[str, TimeAxis]] = TIME_AXES
+    _method: ClassVar[Any] = None  # a `Method` in the place of the paper's
+
+    def __init__(
+        self,
+        *,
+        A: ArrayLike | Function,
+        C: ArrayLike | Function,
+        m0: ArrayLike,
+        P0: ArrayLike,
+        Q: NoiseModel | ArrayLike,
+        R: NoiseModel | ArrayLike,
+        b: ArrayLike | None = None,
+        d: ArrayLike | None = None,
+        G: ArrayLike | None = None,
+        lasting: Lasting = None,
+        A_inputs: PyTree = None,
+        C_inputs: PyTree = None,
+        angles: int | Sequence[int] = (),
+        guess: ArrayLike | None = None,
+        sigma_points: bool = False,
+    ) -> None:
+        self.clock = None
+        self.m0, self.P0 = _as_vector("m0", m0), checks.as_square("P0", P0)
+        self.Q, self.R = as_noise_model("Q", Q), as_noise_model("R", R)
+        self.b = None if b is None else _as_vector("b", b)
+        self.d = None if d is None else _as_vector("d", d)
+        self.G = None if G is None else checks.as_matrix("G", G)
+        self.lasting, self.sigma_points = as_lasting(lasting), bool(sigma_points)
+        self.A_inputs, self.C_inputs = as_inputs("A", A_inputs, A), as_inputs("C", C_inputs, C)
+        self.guess = None if guess is None else checks.as_array("guess", guess)
+        x: Any = jax.ShapeDtypeStruct(self.m0.shape[-1:], jnp.result_type(self.m0, self.P0))
+        nx, ny = x.shape[0], self.R.shape[-1]
+        if callable(A):
+            self.A = as_function("A", A, x, self.A_inputs, nx, f"m0 has {nx} states")
+        else:
+            self.A = checks.as_square("A", A)
+        if callable(C):
+            self.C = as_function("C", C, x, self.C_inputs, ny, f"R has {ny} rows")
+        else:
+            self.C = checks.as_matrix("C", C)
+        self.angles = _as_angles(angles, self._sensors)
+        self._check_shapes()
+        checks.enforce(self._rules())
+
+    @property
+    def _sensors(self) -> int:
+        return self.R.shape[-1] if callable(self.C) else self.C.shape[-2]
+
+    @property
+    def _is_linear(self) -> bool:
+        return not (callable(self.A) or callable(self.C) or self.angles)
+
+    def _with(self, **fields: Any) -> Self:
+        """A copy with other fields, unchecked."""
+        model = copy.copy(self)
+        vars(model).update(fields)
+        return model
+
+    def _along_time(self, f: Callable[[Array, TimeAxis], Any]) -> dict[str, Any]:
+        """The fields that vary in time, with `f` applied to each array that has a time axis."""
+
+        def mapped(part: Any, axis: TimeAxis) -> Any:
+            whole = getattr(part, "shape", None) if isinstance(part, NoiseModel) else None
+            return jax.tree.map(lambda x: f(x, axis) if whole in (None, x.shape) else x, part)
+
+        return {
+            name: mapped(part, axis)
+            for name, axis in self._time_axes.items()
+            if (part := getattr(self, name)) is not None and not callable(part)
+            if axis.rank is None or len(part.shape) > axis.rank
+        }
+
+    def _lengths(self) -> Iterator[tuple[str, int, int]]:
+        """Each time axis: its field, its length, and how much shorter than y it is."""
+        for name, part in self._along_time(lambda leaf, _: leaf).items():
+            for array in [part] if isinstance(part, NoiseModel) else jax.tree.leaves(part):
+                yield name, array.shape[0], self._time_axes[name].shorter
+
+    def _check_shapes(self, steps: int | None = None) -> None:
+        """Check the sizes, and with `steps` the lengths of the time axes."""
+        nx, ny = (self.m0 if callable(self.A) else self.A).shape[-1], self._sensors
+        nw = nx if self.G is None else self.G.shape[-1]
+        states, sensors = f"A has {nx} states", f"C has {ny} rows"
+        expected = {
+            "m0": ((nx,), states),
+            "P0": ((nx, nx), states),
+            "A": ((nx, nx), "it is square"),
+            "b": ((nx,), states),
+            "G": ((nx, nw), states),
+            "Q": ((nw, nw), states if self.G is None else f"G has {nw} columns"),
+            "C": ((ny, nx), states),
+            "d": ((ny,), sensors),
+            "R": ((ny, ny), sensors),
+        }
+        for name, (shape, reason) in expected.items():
+            part, timed = getattr(self, name), name in self._time_axes
+            if not (part is None or callable(part) or shape in (part.shape, part.shape[timed:])):
+                either = ", with or without a leading time axis" * timed
+                raise ValueError(
+                    f"{name} must have shape {shape}{either}, as {reason}, but has {part.shape}."
+                )
+        if self.guess is not None and self.guess.shape[1:] != (nx,):
+            raise ValueError(f"guess must have shape (T, {nx}), but has {self.guess.shape}.")
+        for name, length, shorter in self._lengths():
+            if steps is not None and length != steps - shorter:
+                raise ValueError(
+                    f"{name} has a time axis of length {length}, but the {steps} steps of "
+                    f"y need {steps - shorter}: one for each {'transition' if shorter else 'step'}."
+                )
+        for error in self.lasting:
+            error._check_shapes(ny)
+
+    def domains(self) -> Mapping[str, Domain]:
+        names = ("A", "C", "m0", "b", "d", "G", "guess")
+        arrays = (name for name in names if not callable(getattr(self, name)))
+        return dict.fromkeys(arrays, Finite()) | {"P0": Covariance()}
+
+    def _rules(self) -> Iterator[checks.Rule]:
+        yield from rules_of(self)
+        for name in ("A_inputs", "C_inputs"):
+            yield from (checks.finite(name, leaf) for leaf in jax.tree.leaves(getattr(self, name)))
+        if isinstance(sensor := self.R.noise if isinstance(self.R, Wrapper) else self.R, Known):
+            remedy = "Give an exact sensor a tiny variance."
+            yield from checks.covariance("R", sensor.cov, definite=remedy)
+
+    # The motion. A subclass that knows it for any time step overrides `_motion`.
+
+    def _motion(self, dt: Float[Array, "*K"]) -> dict[str, Array]:
+        """The fields that depend on the time steps, by name."""
+        return {}
+
+    @property
+    def _knows_time(self) -> bool:
+        return type(self)._motion is not Model._motion
+
+    def _time_steps(self, dtype: Any) -> Float[Array, "*K"]:
+        """The time that each transition takes, or that all do."""
+        return checks.as_type(1, dtype) if self.clock is None else self.clock.steps(dtype)
+
+    def _over(self, dt: Float[Array, "*K"]) -> Self:
+        """The model with other time steps."""
+        return self._with(**self._motion(dt))
+
+    def _same_motion(self) -> checks.Rule:
+        """Whether the fields are still those of `_motion`."""
+        same: Any = True
+        dtype = self.m0.dtype if self.G is None else self.G.dtype
+        for name, own in self._motion(self._time_steps(dtype)).items():
+            if getattr(given := getattr(self, name), "shape", None) != own.shape:
+                return checks.Rule(False, EDITED)
+            both, xp = checks.namespace((given, own))
+            same &= xp.allclose(*both, rtol=1e-4, atol=np.finfo(own.dtype).tiny ** 0.5)
+        return checks.Rule(same, EDITED)
+
+    # What a subclass may add to the paper's iteration.
+
+    def _as_run(self) -> "Model":
+        """The model that `smooth` runs, which for an edited one may be of another kind."""
+        return self
+
+    def _adjusted(
+        self, Q: NoiseModel, R: NoiseModel, y: Float[Array, "T ny"], loop: TimeLoop
+    ) -> tuple[NoiseModel, NoiseModel]:
+        """The noise models to fit y with. Q has T steps here."""
+        return Q, R
+
+    @property
+    def _Q_factor(self) -> Float[Array, ""] | None:
+        """A factor on the learned Q for the states alone, where the user asked for one."""
+        return None
+
+    def _measure(
+        self, mean: Float[Array, "T nx"], cov: Float[Array, "T nx nx"]
+    ) -> tuple[Float[Array, "T ny"], Float[Array, "T ny ny"]]:
+        """The mean and covariance of C x + d, to first order."""
+        if callable(self.C):
+
+            def measure(x: Array, inputs: PyTree) -> Array:
+                return evaluate(self.C, x, inputs)
+
+            C = jax.vmap(jax.jacfwd(measure))(mean, self.C_inputs)
+            mean = jax.vmap(measure)(mean, self.C_inputs)
+        else:
+            C = jnp.broadcast_to(self.C.astype(mean.dtype), (len(mean), *self.C.shape[-2:]))
+            mean = jax.vmap(dot)(C, mean)
+        cov = jax.vmap(dot)(C, cov, C.mT)
+        return mean if self.d is None else mean + jnp.atleast_2d(self.d).astype(mean.dtype), cov
+
+    def __repr__(self) -> str:
+        if not all(map(eqx.is_array, jax.tree.leaves(self))):
+            return eqx.tree_pformat(self)
+        batch = f"batch of {self.m0.shape[:-1]}, " if self.m0.ndim > 1 else ""
+        size = f"{batch}states: {self.m0.shape[-1]}, sensors: {self._sensors}"
+        return "{}({})".format(type(self).__name__, "\n  ".join([size, *self._lines()]))
+
+    def _lines(self) -> list[str]:
+        lines = [f"{name}: a function" for name in "AC" if callable(getattr(self, name))]
+        lines += [f"angles: columns {list(self.angles)}"] * bool(self.angles)
+        lines += [f"Q: {self.Q}", f"R: {self.R}"]
+        return lines + [f"lasting: {error}" for error in self.lasting if not error._absent]
+
+
+def _as_angles(angles: Any, sensors: int) -> tuple[int, ...]:
+    columns = np.atleast_1d(angles)
+    if columns.size and (
+        columns.dtype.kind not in "iu" or not np.isin(columns, range(sensors)).all()
+    ):
+        raise ValueError(
+            f"angles must list columns of y, from 0 to {sensors - 1}, but is {angles}."
+        )
+    return tuple(sorted(set(columns.tolist())))
+
+
+def _as_vector(name: str, value: Any) -> Array:
+    array = checks.as_array(name, value)
+    return array if array.ndim else checks.reshaped(array, (1,))

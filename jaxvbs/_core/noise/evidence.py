@@ -1,0 +1,71 @@
+"""What the smoother tells a noise model."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..algebra import dot, inverse, outer, row_sums
+from ..time_loop import SEQUENTIAL, TimeLoop
+
+
+class Evidence(NamedTuple):
+    """What one pass of the smoother says about a noise w that was given the covariance Σ.
+
+    Most noise models need only `moments` and `informed`.
+
+    Attributes:
+        r, N: Given all measurements, w has mean Σ r and covariance Σ - Σ N Σ. Entries that were
+            not observed are filled in by their regression on those that were.
+        observed: Which entries were. One column stands for all, if they cannot differ.
+        weight: The factor on each step's second moment, which is 1 unless the tails are heavy.
+        schedule: What the model's `precompute` returned.
+        loop: For loops over time, so that they follow `smooth(parallel=)`.
+    """
+
+    r: Float[Array, "*T d"]
+    N: Float[Array, "*T d d"]
+    observed: Bool[Array, "*T #d"]
+    weight: Float[Array, "*T"]
+    schedule: Any = None
+    loop: TimeLoop = SEQUENTIAL
+
+    @property
+    def informed(self) -> Bool[Array, "*T"]:
+        """The steps that the measurements say anything about."""
+        return self.observed.any(axis=-1)
+
+    def moments(self, cov: Float[Array, "*T d d"]) -> Float[Array, "T d d"]:
+        """Each step's weighted E[w wᵀ], given the `covariance` of this sweep; 0 if uninformed."""
+        cov = jnp.broadcast_to(cov, self.N.shape)
+        return self.loop.map(lambda inputs: inputs[0].moment(inputs[1]), (self, cov))
+
+    def moment(self, cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
+        """`moments`, for the evidence of one step."""
+        S = cov + dot(cov, outer(self.r, self.r) - self.N, cov)
+        return jnp.where(self.informed, self.weight, 0) * S
+
+    def restated(self, used: Float[Array, "*T d d"], cov: Float[Array, "*T d d"]) -> "Evidence":
+        """The same moments of the noise, stated for `cov`, when the smoother was given `used`."""
+
+        def restate(inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+            used, cov, r, N = inputs
+            precision = inverse(cov)
+            # Exactly zero where the two agree, however ill-conditioned they are.
+            cut = dot(precision, cov - used)
+            M = jnp.eye(len(r), dtype=r.dtype) - cut
+            return dot(M, r), dot(cut, precision) + dot(M, N, M.T)
+
+        both = (jnp.broadcast_to(matrix, self.N.shape) for matrix in (used, cov))
+        r, N = self.loop.map(restate, (*both, self.r, self.N))
+        return self._replace(r=r, N=N)
+
+    def fit_and_freedom(
+        self, cov: Float[Array, "*T d d"]
+    ) -> tuple[Float[Array, "T d"], Float[Array, "T d"]]:
+        """For each entry, the squared smoothed noise in units of Σ, and what Σ expects of it.
+
+        The diagonal of Σ⁻¹ E[w wᵀ] is 1 + fit - freedom.
+        """
+        cov = jnp.array(cov, ndmin=3)
+        return self.r * row_sums(cov * self.r[:, None]), row_sums(self.N * cov)

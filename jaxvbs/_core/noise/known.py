@@ -1,0 +1,47 @@
+"""Noise that is not learned."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import checks
+from ..algebra import symmetrize
+from ..domains import Covariance, Domain
+from .base import NoiseModel
+from .evidence import Evidence
+
+
+class Known(NoiseModel):
+    """A covariance that is given. A bare array in its place means the same.
+
+    Args:
+        cov: One matrix, or one for each step. As Q it may be singular.
+    """
+
+    cov: Float[Array, "*T d d"]
+    allows_padding = True
+
+    def __init__(self, cov: ArrayLike, *, _name: str = "cov") -> None:
+        self.cov = checks.as_square(_name, cov)
+        checks.enforce(checks.covariance(_name, self.cov))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.cov.shape
+
+    def domains(self) -> Mapping[str, Domain]:
+        return {"cov": Covariance()}
+
+    def init(self, steps: int) -> None:
+        return None
+
+    def covariance(self, state: None) -> Float[Array, "*T d d"]:
+        return symmetrize(self.cov)
+
+    def update(self, state: None, evidence: Evidence) -> None:
+        return None
+
+
+def as_noise_model(name: str, noise: Any) -> NoiseModel:
+    return noise if isinstance(noise, NoiseModel) else Known(noise, _name=name)

@@ -1,0 +1,60 @@
+"""What the noise models that learn a whole matrix have in common."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float
+
+from ..algebra import symmetrize
+from ..domains import Covariance, Domain
+from . import coordinates
+from .base import NoiseModel
+from .structure import Structure
+
+USE_A_GAIN = (
+    "For process noise of low rank, give the model a gain G and a smaller Q: "
+    "[[.25, .5], [.5, 1]] is G = [[.5], [1]] with Q = [[1]]."
+)
+
+
+class MatrixNoise(NoiseModel):
+    """A noise model whose state is the covariance that the next sweep uses."""
+
+    structure: Structure = eqx.field(static=True)
+
+    @property
+    @abc.abstractmethod
+    def _given(self) -> tuple[str, Float[Array, "*T d d"]]:
+        """The name and value of the matrix that the user gave."""
+
+    @property
+    def _reference(self) -> Float[Array, "*T d d"]:
+        return self.structure.impose(symmetrize(self._given[1]))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._given[1].shape
+
+    def __check_init__(self) -> None:
+        if len(self.shape) == 3 and not self.structure.scaled:
+            raise ValueError(
+                f"{self._given[0]} must be one matrix, but has shape {self.shape}. For a shape "
+                "that varies in time, use Drifting with structure='scale', or a gain G."
+            )
+
+    def domains(self) -> Mapping[str, Domain]:
+        return {self._given[0]: Covariance(USE_A_GAIN)}
+
+    def covariance(self, state: Any) -> Float[Array, "*T d d"]:
+        return state
+
+    def encode(self, state: Any) -> Any:
+        return coordinates.encode(state, self._reference)
+
+    def decode(self, encoded: Any) -> Any:
+        return coordinates.decode(encoded, self._reference)
+
+    def has_collapsed(self, encoded: Any) -> Bool[Array, ""] | bool:
+        return coordinates.is_singular(encoded, self.shape[-1])

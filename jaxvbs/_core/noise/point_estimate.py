@@ -1,0 +1,45 @@
+"""Maximum likelihood by expectation-maximisation (Shumway and Stoffer, 1982)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import checks
+from ..algebra import fortify
+from .evidence import Evidence
+from .matrix import MatrixNoise
+from .structure import as_structure
+
+
+class PointEstimate(MatrixNoise):
+    """One constant covariance, estimated by EM, with no measure of its uncertainty.
+
+    The likelihood may peak at a singular matrix, which EM approaches without end.
+    `Drifting(..., discount=1)` learns constant noise without that fault.
+
+    Args:
+        initial: Where EM starts.
+        structure: "full", "diagonal", or a boolean block pattern.
+    """
+
+    initial: Float[Array, "d d"]
+    allows_padding = True
+    size_groups = ()
+
+    def __init__(self, initial: ArrayLike, *, structure: Any = "full") -> None:
+        self.initial = checks.as_square("initial", initial)
+        self.structure = as_structure(structure, self.initial.shape[-1])
+
+    @property
+    def _given(self) -> tuple[str, Array]:
+        return "initial", self.initial
+
+    def init(self, steps: int) -> Float[Array, "d d"]:
+        return self._reference
+
+    def update(self, state: Array, evidence: Evidence) -> Float[Array, "d d"]:
+        total = evidence.moments(state).sum(axis=0)
+        count = evidence.informed.sum(dtype=state.dtype)
+        mean = fortify(self.structure.impose(total)) / jnp.maximum(count, 1)
+        return jnp.where(count > 0, mean, self._reference)

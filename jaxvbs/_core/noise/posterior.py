@@ -1,0 +1,126 @@
+"""What is known about Q or R after smoothing."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import special, stats
+from jaxtyping import Array, Bool, Float
+
+from .. import loops
+from ..algebra import diagonal, outer, symmetrize
+from ..checks import is_printable
+
+OUTLIER_WEIGHT = 1 / 3
+
+
+def tail_probability(level: float) -> float:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, as in 0.9, but is {level}.")
+    return (1 - level) / 2
+
+
+def weighed(cov: Float[Array, "*T d d"], weights: Float[Array, "T *d"]) -> Float[Array, "T d d"]:
+    """The covariance over the weight of each step, or of each entry."""
+    cov = jnp.array(cov, ndmin=3)
+    if weights.ndim == 1:
+        return cov / weights[:, None, None]
+    return cov / jnp.sqrt(outer(weights, weights))
+
+
+class NoisePosterior(eqx.Module):
+    """The posterior of a noise covariance at every step.
+
+    Attributes:
+        mean: The posterior mean. Where too few steps inform it for a mean to exist, `scale`.
+        effective: The covariance that the states are smoothed with, before the weights.
+        dof: The inverse Wishart's degrees of freedom, in the paper's convention: SciPy's `df`
+            is `dof - d - 1`. None for `Known` and `PointEstimate`.
+        weights: Each step's Student-t weight, or each entry's; ones for Gaussian noise.
+        tail_dof: The Student-t degrees of freedom; None for Gaussian noise. With heavy tails
+            the matrices above are scale matrices, which describe the typical step.
+    """
+
+    mean: Float[Array, "T d d"]
+    effective: Float[Array, "T d d"]
+    dof: Float[Array, " T"] | None
+    weights: Float[Array, "T *d"]
+    tail_dof: Float[Array, ""] | None = None
+    _used: Float[Array, "T d d"] | None = None  # where a fixed count ends one update past it
+
+    @classmethod
+    def certain(cls, cov: Float[Array, "*T d d"], steps: int) -> "NoisePosterior":
+        """The posterior of a covariance that is known, or is only a point estimate."""
+        cov = jnp.broadcast_to(cov, (steps, *cov.shape[-2:]))
+        return cls(cov, cov, None, jnp.ones(steps, cov.dtype))
+
+    @classmethod
+    def inverse_wishart(
+        cls, effective: Float[Array, "T d d"], count: Float[Array, " T"], dof: Float[Array, " T"]
+    ) -> "NoisePosterior":
+        """The posterior whose scale matrix is `count` times `effective`."""
+        ratio, effective = count / _mean_divisor(dof, effective.shape[-1]), symmetrize(effective)
+        return cls(effective * ratio[:, None, None], effective, dof, jnp.ones_like(dof))
+
+    @property
+    def scale(self) -> Float[Array, "T d d"] | None:
+        """The inverse Wishart's scale matrix; None for `Known` and `PointEstimate`."""
+        if self.dof is None:
+            return None
+        return self.mean * _mean_divisor(self.dof, self.mean.shape[-1])[..., None, None]
+
+    @property
+    def _weighted(self) -> Float[Array, "T d d"]:
+        """The covariance that the states are smoothed with."""
+        if self._used is not None:
+            return self._used
+        return weighed(self.effective, self.weights)
+
+    @property
+    def outliers(self) -> Bool[Array, "T *d"]:
+        """The steps, or entries, whose weight is below one third."""
+        return self.weights < OUTLIER_WEIGHT
+
+    def interval(self, level: float = 0.9) -> tuple[Float[Array, "T d"], Float[Array, "T d"]]:
+        """The lower and upper ends of a central interval for each variance on the diagonal."""
+        tail, variance = tail_probability(level), diagonal(self.mean)
+        if self.dof is None:
+            return variance, variance
+        # A diagonal entry is inverse gamma, with this shape and the same mean.
+        shape = _mean_divisor(self.dof, variance.shape[-1])[..., None] / 2 + 1
+        scale = variance * (shape - 1)
+        return scale / _gamma_quantile(shape, 1 - tail), scale / _gamma_quantile(shape, tail)
+
+    def __repr__(self) -> str:
+        kind = "fixed" if self.dof is None else "inverse Wishart"
+        concrete = is_printable(self) and self.mean.ndim == 3
+        summary = f"\n  {self._summary()}" if concrete else ""
+        return f"NoisePosterior({kind}, mean of shape {np.shape(self.mean)}{summary})"
+
+    def _summary(self) -> str:
+        if not len(self.mean):
+            return "no transitions"
+        variances = np.median(np.diagonal(np.asarray(self.mean), axis1=1, axis2=2), axis=0)
+        shown = ", ".join(f"{v:.3g}" for v in variances[:6]) + ", …" * (len(variances) > 6)
+        if self.tail_dof is not None:
+            shown += f"; tail dof {self.tail_dof:.3g}, {self.outliers.sum()} outliers"
+        return f"median variances {shown}"
+
+
+def _mean_divisor(dof: Array, d: int) -> Array:
+    return jnp.where(dof >= 2 * d + 3, dof - 2 * d - 2, 1)
+
+
+@eqx.filter_jit
+def _gamma_quantile(shape: Array, p: float) -> Array:
+    """Newton's method in log x, from the Wilson-Hilferty approximation."""
+
+    def refine(_: int, x: Array) -> Array:
+        step = (special.gammainc(shape, x) - p) / (x * stats.gamma.pdf(x, shape))
+        return x * jnp.exp(-jnp.clip(step, -1, 1))
+
+    z = special.ndtri(jnp.asarray(p, shape.dtype))
+    guess = shape * jnp.maximum(1 - 1 / (9 * shape) + z / (3 * jnp.sqrt(shape)), 0.05) ** 3
+    # For a large shape the guess is the more accurate, as `gammainc` loses digits.
+    exact = shape > jnp.finfo(shape.dtype).eps ** -0.35
+    shape = jnp.where(exact, 1, shape)
+    return jnp.where(exact, guess, loops.fori_loop(8, refine, jnp.where(exact, 1, guess)))

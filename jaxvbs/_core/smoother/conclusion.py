@@ -1,0 +1,108 @@
+"""After the last sweep: the states, the posteriors of the noise, and the status."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..algebra import diagonal, dot, safe_sqrt, symmetrize
+from ..kalman.filter import likelihood
+from ..kalman.system import System
+from ..model.gauss_markov import LastingError
+from ..noise.posterior import NoisePosterior, weighed
+from .diagnostics import misses_the_data
+from .drivers import Outcome
+from .posterior import LastingPosterior, Posterior, Status
+from .problem import Problem, State, each
+from .scale import Scale
+
+
+def conclude(outcome: Outcome, tol: Array, last: Any = -1) -> Posterior:
+    """A live filter can go on from the row `last`."""
+    problem, state = outcome.problem, outcome.used or outcome.learned
+    learned_system, one_past = problem.given(state), outcome.used is not None
+    evidence = problem.evidence(learned_system)
+    final = problem.covariances(state)
+    if problem.Q_factor is not None:
+        own = final.Q.shape[-1] - problem.timescales.size
+        final = final._replace(Q=final.Q.at[..., :own, :own].multiply(problem.Q_factor))
+    system = problem.given(state, final)
+    mean, cov = problem.states(system)
+    far = (
+        _far_from_linearisation(problem, state, mean, cov)
+        if problem.nonlinearity
+        else jnp.array(False)
+    )
+    lasting = _lasting(problem, system, mean, cov, last) if problem.timescales.size else None
+    nx = mean.shape[1] - problem.timescales.size
+    mean, cov = mean[:, :nx], cov[:, :nx, :nx]
+
+    log_likelihood, residuals = likelihood(learned_system)
+    Q, R = each(
+        lambda noise, used: _as_used(noise, used, one_past=one_past),
+        problem.posteriors(outcome.learned, evidence),
+        final,
+    )
+    Q = jax.tree.map(lambda leaf: leaf[:-1] if leaf.ndim else leaf, Q)
+
+    outputs = (mean, cov, Q.mean, R.mean, log_likelihood)
+    finite = jnp.stack([jnp.isfinite(output).all() for output in outputs]).all()
+    endings = {
+        Status.COLLAPSED: outcome.collapsed,
+        Status.DIVERGED: far & ~(outcome.change <= tol) & (~finite | (not one_past)),
+        Status.NOT_FINITE: ~finite | jnp.isnan(outcome.change),
+        Status.OUT_OF_SWEEPS: outcome.change > tol,
+    }
+    if problem.iterates and not one_past:
+        errors = (jnp.array(learned_system.steps.R, ndmin=3) * evidence.R.r[:, None]).sum(axis=-1)
+        endings[Status.POOR_FIT] = misses_the_data(problem.y, errors)
+    status = jnp.int32(Status.CONVERGED)
+    for code, applies in reversed(endings.items()):
+        status = jnp.where(applies, jnp.int32(code), status)
+    observed = problem.observed.R
+    return Posterior(
+        *(mean, cov, Q, R, log_likelihood, outcome.sweeps, status, observed),
+        *(residuals, lasting, state.points),
+    )
+
+
+def _far_from_linearisation(
+    problem: Problem, state: State, mean: Float[Array, "T n"], cov: Float[Array, "T n n"]
+) -> Bool[Array, ""]:
+    """Whether any state lies over a standard deviation from where it was linearised."""
+    unit = Scale.of(mean, cov).unit
+    far = [
+        ~(jnp.abs(point.mean - mean) <= unit) & informed[:, None]
+        for point, informed in zip(state.points or (), problem.informed, strict=True)
+        if point is not None
+    ]
+    return jnp.stack(far).any()
+
+
+def _as_used(noise: NoisePosterior, used: Array, *, one_past: bool) -> NoisePosterior:
+    """The posterior, which also knows the covariance that gave the states."""
+    d = noise.mean.shape[-1]
+    used = jnp.broadcast_to(symmetrize(used[..., :d, :d]), noise.mean.shape)
+    if one_past:
+        return dataclasses.replace(noise, _used=used)
+    return dataclasses.replace(noise, effective=weighed(used, 1 / noise.weights))
+
+
+def _lasting(
+    problem: Problem,
+    system: System,
+    mean: Float[Array, "T n"],
+    cov: Float[Array, "T n n"],
+    last: Any,
+) -> LastingPosterior:
+    shape, hidden = problem.timescales.shape, problem.timescales.size
+    stds = safe_sqrt(diagonal(system.P0)[-hidden:]).reshape(shape)
+    C = jnp.broadcast_to(system.steps.C, (len(mean), *system.steps.C.shape[-2:]))
+    return LastingPosterior(
+        mean[:, -hidden:].reshape(len(mean), *shape).sum(axis=1),
+        tuple(map(LastingError, stds, problem.timescales)),
+        jax.vmap(dot)(C, cov, C.mT),
+        (mean[last], cov[last]),
+    )

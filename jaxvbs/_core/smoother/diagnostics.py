@@ -1,0 +1,63 @@
+"""Checks of a fit that need no truth. Their lags count measurements, not rows."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaincc
+from jaxtyping import Array, Bool, Float
+
+LAGS = 10
+
+FAR = 3
+"""A fit is poor if it misses half a sensor's values by so many of a naive guess's mean errors."""
+
+ENOUGH = 20
+"""Fewer measurements than this cannot show a poor fit."""
+
+
+def _packed(values: Float[Array, "*batch T ny"], observed: Array) -> Float[Array, "*batch T ny"]:
+    """Each column with its observed entries first, and zeros after them."""
+    order = jnp.argsort(~observed, axis=-2, stable=True)
+    return jnp.take_along_axis(jnp.where(observed, values, 0), order, axis=-2)
+
+
+def misses_the_data(y: Float[Array, "T ny"], errors: Float[Array, "T ny"]) -> Bool[Array, ""]:
+    """Whether the fit, which has seen each value, is far from it beside a guess that has not.
+
+    The guess is the last value, or the line through the last two, whichever is better.
+    """
+    observed = ~jnp.isnan(y)
+    count, values = observed.sum(axis=0), _packed(y, observed)
+
+    def mean_error(order: int) -> Array:
+        inside = jnp.arange(order, len(y))[:, None] < count[None]
+        total = jnp.where(inside, jnp.abs(jnp.diff(values, order, axis=0)), 0).sum(axis=0)
+        return total / jnp.maximum(count - order, 1).astype(y.dtype)
+
+    step = mean_error(1)
+    # Noise-free data is predicted exactly, which is no reason to complain.
+    naive = jnp.clip(mean_error(2), step / 100, step)
+    far = observed & (jnp.abs(errors) > FAR * naive[None])
+    return ((2 * far.sum(axis=0) > count) & (count >= ENOUGH) & (step > 0)).any()
+
+
+@jax.jit
+def autocorrelation(
+    z: Float[Array, "*batch T ny"], observed: Bool[Array, "*batch T ny"]
+) -> tuple[Float[Array, "lags *batch ny"], ...]:
+    """The residuals' autocorrelation, and its standard error if they are white.
+
+    The error comes from each lag's own products, so it allows for uneven variances.
+    """
+    z = _packed(z, observed)
+    products = [z[..., lag:, :] * z[..., :-lag, :] for lag in range(1, LAGS + 1)]
+    energy = jnp.maximum((z**2).sum(axis=-2), jnp.finfo(z.dtype).tiny)
+    sums = jnp.stack([product.sum(axis=-2) / energy for product in products])
+    return sums, jnp.stack([jnp.linalg.norm(product, axis=-2) / energy for product in products])
+
+
+@jax.jit
+def whiteness(z: Float[Array, "*batch T ny"], observed: Array) -> Float[Array, "*batch"]:
+    correlation, error = autocorrelation(z, observed)
+    statistic = ((correlation / jnp.where(error > 0, error, 1)) ** 2).sum(axis=(0, -1))
+    terms = (error > 0).sum(axis=(0, -1), dtype=z.dtype)
+    return gammaincc(jnp.maximum(terms, 1) / 2, statistic / 2)

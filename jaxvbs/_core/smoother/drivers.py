@@ -1,0 +1,106 @@
+"""The two ways to repeat the sweep: a fixed count, and to convergence."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int
+
+from .. import loops
+from ..fixed_point.anderson import Vector, anderson
+from ..fixed_point.implicit import with_implicit_derivative
+from ..kalman.nonlinear import Sides
+from ..noise.base import NoiseModel
+from ..noise.composite import allows_padding
+from .problem import Problem, State, each
+from .scale import relevant
+from .start import find_sizes
+from .sweep import sweep
+
+
+class Outcome(NamedTuple):
+    problem: Problem
+    used: State | None  # the state that the states are smoothed with, if not the learned one
+    learned: State
+    sweeps: Int[Array, ""]
+    change: Float[Array, ""]
+    collapsed: Bool[Array, ""]
+
+
+def _relevant(problem: Problem, encoded: State) -> Bool[Array, " n"]:
+    """The coordinates that count: all but those of steps that no measurement informs."""
+
+    def informed_steps(leaf: Array, single: Any, informed: Bool[Array, " T"]) -> Array:
+        """The time axis is the one that differs from a `single` step's."""
+        shape = [n if n != m else 1 for n, m in zip(leaf.shape, single.shape, strict=True)]
+        timed = math.prod(shape) == len(informed) > 1
+        return jnp.broadcast_to(informed.reshape(shape) if timed else True, leaf.shape)
+
+    def of(noise: NoiseModel, own: Any, informed: Array) -> Any:
+        single = (
+            jax.eval_shape(lambda: noise.encode(noise.init(1))) if allows_padding(noise) else own
+        )
+        return jax.tree.map(functools.partial(informed_steps, informed=informed), own, single)
+
+    points = encoded.points and Sides(*map(relevant, encoded.points, problem.informed))
+    return ravel_pytree(State(*each(of, problem.noises, encoded, problem.informed), points))[0]
+
+
+def _collapsed(problem: Problem, encoded: State) -> Bool[Array, ""]:
+    return jnp.logical_or(*each(lambda noise, x: noise.has_collapsed(x), problem.noises, encoded))
+
+
+def run_count(problem: Problem, count: int) -> Outcome:
+    """Exactly `count` plain sweeps from the nominal values, differentiated one by one."""
+    state = problem.initial()
+    problem = problem.recentred(state)
+    sweeps = jnp.asarray(count, jnp.int32)
+    if not problem.iterates:
+        return Outcome(problem, None, state, sweeps, jnp.zeros(()), jnp.array(False))
+
+    def advance(states: tuple[State, State], _: None) -> tuple[tuple[State, State], None]:
+        return (states[1], sweep(problem, states[1])), None
+
+    states, _ = loops.scan(jax.checkpoint(advance, prevent_cse=False), (state, state), length=count)
+
+    fixed, both = lax.stop_gradient((problem, jax.tree.map(lambda *s: jnp.stack(s), *states)))
+    encoded = lax.map(fixed.encode, both)
+    last = jax.tree.map(lambda leaf: leaf[1], encoded)
+    difference, _ = ravel_pytree(jax.tree.map(lambda leaf: leaf[1] - leaf[0], encoded))
+    change = jnp.max(jnp.where(_relevant(fixed, last), jnp.abs(difference), 0))
+    return Outcome(problem, states[0], states[1], sweeps, change, _collapsed(fixed, last))
+
+
+def run_to_convergence(problem: Problem, tol: Array, max_sweeps: Array) -> Outcome:
+    """Accelerated sweeps to a fixed point, differentiated implicitly."""
+    if not problem.iterates:
+        return run_count(problem, 1)
+    problem, state, spent = find_sizes(problem, max_sweeps - 1)
+    problem = problem.recentred(state)
+    fixed = lax.stop_gradient(problem)
+    encoded = fixed.encode(state)
+    x, unravel = ravel_pytree(encoded)
+
+    def decode(x: Vector, problem: Problem) -> State:
+        return problem.decode(unravel(x))
+
+    def f(x: Vector, problem: Problem) -> Vector:
+        return ravel_pytree(problem.encode(sweep(problem, decode(x, problem))))[0]
+
+    x, change, sweeps = anderson(
+        lambda x: f(x, fixed),
+        x,
+        tol=tol,
+        max_evaluations=max_sweeps - spent,
+        mask=_relevant(fixed, encoded),
+        hopeless=lambda x: _collapsed(fixed, unravel(x)),
+    )
+    collapsed = _collapsed(fixed, unravel(x))
+    x = with_implicit_derivative(
+        f, x, problem, converged=(change <= tol) & ~collapsed, tol=tol, max_evaluations=max_sweeps
+    )
+    return Outcome(problem, None, decode(x, problem), spent + sweeps, change, collapsed)

@@ -1,0 +1,179 @@
+"""The result of smoothing."""
+
+import dataclasses
+import enum
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Bool, Float, Int
+
+from ..algebra import diagonal
+from ..checks import is_printable
+from ..kalman.filter import Moments
+from ..kalman.nonlinear import Sides
+from ..model.gauss_markov import LastingError, forever
+from ..noise.posterior import NoisePosterior, tail_probability
+from .diagnostics import autocorrelation, whiteness
+
+WHITE_ENOUGH = 0.01
+NOTABLE = 0.2
+"""Residuals fail the check of the fit when `Posterior.whiteness` is below the first, and their
+autocorrelation at some lag is above the second. In a long series a harmless one is significant."""
+
+
+class Status(enum.IntEnum):
+    """How a series ended. `Posterior.status` holds these values."""
+
+    CONVERGED = 0
+    OUT_OF_SWEEPS = 1
+    """The last sweep still changed the noise by more than `tol`."""
+    COLLAPSED = 2
+    """A learned covariance shrank to nothing in some direction."""
+    NOT_FINITE = 3
+    """The arithmetic overflowed or broke down."""
+    INVALID_INPUT = 4
+    """A traced input broke a rule that raises on concrete ones. The outputs are NaN."""
+    POOR_FIT = 5
+    """The sweeps settled, but on states that miss the data by far more than a naive guess does."""
+    DIVERGED = 6
+    """The states of a nonlinear model were still moving by more than their spread at the end."""
+
+
+def describe(status: int) -> str:
+    return Status(status).name.lower().replace("_", " ")
+
+
+class States(eqx.Module):
+    """A Gaussian state at each of several times."""
+
+    mean: Float[Array, "T nx"]
+    cov: Float[Array, "T nx nx"]
+
+    @property
+    def std(self) -> Float[Array, "T nx"]:
+        return jnp.sqrt(diagonal(self.cov))
+
+    def interval(self, level: float = 0.9) -> tuple[Float[Array, "T nx"], Float[Array, "T nx"]]:
+        """The lower and upper ends of a central interval for each entry of the state."""
+        half_width = -ndtri(jnp.asarray(tail_probability(level), self.mean.dtype)) * self.std
+        return self.mean - half_width, self.mean + half_width
+
+    def __repr__(self) -> str:
+        return f"States(mean of shape {jnp.shape(self.mean)})"
+
+
+class LastingPosterior(eqx.Module):
+    """What is known of the errors that last.
+
+    Attributes:
+        mean: Their sum, in each measurement.
+        errors: Each one's size and timescale for each sensor, as stated or as learned.
+    """
+
+    mean: Float[Array, "T ny"]
+    errors: tuple[LastingError, ...]
+    _measured_cov: Float[Array, "T ny ny"]  # of C x and the errors together
+    _last: Moments  # of the last state and errors together
+
+
+class Posterior(States):
+    """The states and the noise, given the measurements.
+
+    Attributes:
+        mean, cov: The smoothed states.
+        Q, R: The noise at each of the T - 1 transitions and the T steps.
+        log_likelihood: Of y, given the learned noise. That noise has seen y, so this is no guide
+            to a discount; `tune` is.
+        iterations: The count of sweeps, those of the start included.
+        status: A value of `Status`.
+        observed: Which entries of y were not missing.
+        lasting: The errors that last, if the model has any.
+    """
+
+    Q: NoisePosterior
+    R: NoisePosterior
+    log_likelihood: Float[Array, ""]
+    iterations: Int[Array, ""]
+    status: Int[Array, ""]
+    observed: Bool[Array, "T ny"]
+    _residuals: Float[Array, "T ny"]
+    lasting: LastingPosterior | None = None
+    _points: Sides | None = None  # where a nonlinear model was linearised
+    _findings: Any = None  # what another method than the paper's keeps for later queries
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        return self.status == Status.CONVERGED
+
+    @property
+    def residuals(self) -> Float[Array, "T ny"]:
+        """The standardised one-step prediction errors: white N(0, 1) if the model is right.
+
+        NaN where y is missing.
+        """
+        return jnp.where(self.observed, self._residuals, jnp.nan)
+
+    @property
+    def whiteness(self) -> Float[Array, ""]:
+        """The p-value of a portmanteau test that the residuals are white, over ten measurements.
+
+        Below 0.01 the model misses something, most often autocorrelated sensor errors. If it is
+        much, the intervals are too narrow, and the printed posterior says so. The noise of `auto`
+        is trained for the smoothed states, and need not pass.
+        """
+        return whiteness(self._residuals, self.observed)
+
+    @property
+    def _autocorrelated(self) -> bool:
+        if self.whiteness >= WHITE_ENOUGH:
+            return False
+        return bool(np.abs(autocorrelation(self._residuals, self.observed)[0]).max() > NOTABLE)
+
+    def __repr__(self) -> str:
+        if not is_printable(self):
+            return eqx.tree_pformat(self)
+        *batch, steps, nx = self.mean.shape
+        size = f"{steps} steps, {nx} state{'s' * (nx > 1)}"
+        if batch:
+            counts = zip(*np.unique(np.asarray(self.status), return_counts=True), strict=True)
+            ends = ", ".join(f"{count} {describe(status)}" for status, count in counts)
+            return f"Posterior({' × '.join(map(str, batch))} series of {size}: {ends})"
+        if self._findings is not None:
+            verdict = "noise set by the learned update"
+        elif self._autocorrelated:
+            verdict = "residuals NOT white: the intervals are too narrow"
+        else:
+            verdict = f"residuals {'white' if self.whiteness >= WHITE_ENOUGH else 'nearly white'}"
+        lines = [
+            f"{size}: {describe(int(self.status))} after {self.iterations} sweeps",
+            f"Q: {self.Q._summary()}",
+            f"R: {self.R._summary()}",
+            *(
+                f"lasting: {_summary(error)}"
+                for error in (self.lasting.errors if self.lasting else ())
+                if not error._absent
+            ),
+            f"log-likelihood {self.log_likelihood:.6g}, {verdict}",
+        ]
+        return "Posterior({})".format("\n  ".join(lines))
+
+
+def invalid_unless(valid: Bool[Array, ""], posterior: Posterior) -> Posterior:
+    """NaN by a factor and not a selection, so that the derivatives are NaN too."""
+    factor = jnp.where(valid, 1, jnp.nan).astype(posterior.mean.dtype)
+    posterior = jax.tree.map(lambda x: x * factor if eqx.is_inexact_array(x) else x, posterior)
+    status = jnp.where(valid, posterior.status, jnp.int32(Status.INVALID_INPUT))
+    return dataclasses.replace(posterior, status=status)
+
+
+def _summary(error: LastingError) -> str:
+    timescale = np.asarray(error.timescale)
+    spans = ["ever" if t >= forever(timescale.dtype) / 2 else f"{t:.3g}" for t in timescale]
+    parts = (
+        f"{std:.3g} for {span}" for std, span in zip(np.asarray(error.std), spans, strict=True)
+    )
+    return f"standard deviations {', '.join(parts)}"

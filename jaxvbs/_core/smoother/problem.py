@@ -1,0 +1,233 @@
+"""A model bound to its measurements. `Problem.given` builds the linear system of every sweep."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..algebra import diagonal, outer, symmetrize
+from ..kalman.disturbances import Disturbance, smooth_disturbances
+from ..kalman.filter import Moments
+from ..kalman.nonlinear import Nonlinearity, Sides
+from ..kalman.states import smooth_states
+from ..kalman.system import Steps, System, pad_last
+from ..model.gauss_markov import LastingError, forever
+from ..model.model import Model, TimeAxis
+from ..noise.base import NoiseModel, learns
+from ..noise.composite import Joined, elements
+from ..noise.drifting import Drifting
+from ..noise.evidence import Evidence
+from ..noise.known import Known
+from ..noise.structure import Structure
+from ..time_loop import SEQUENTIAL, TimeLoop
+from .scale import Scale
+
+
+class Pair(NamedTuple):
+    """One thing for each of the two noises."""
+
+    Q: Any
+    R: Any
+
+
+class State(NamedTuple):
+    """What the sweeps change: each noise's state, and where any functions are linearised."""
+
+    Q: Any
+    R: Any
+    points: Any = None  # `Sides`, for a nonlinear model
+
+
+def each(f: Callable[..., Any], *pairs: Pair | State) -> Pair:
+    """`f` of the parts for Q, and of those for R."""
+    return Pair(f(*(pair.Q for pair in pairs)), f(*(pair.R for pair in pairs)))
+
+
+class Problem(NamedTuple):
+    """Every time axis has T steps. Gauss-Markov errors are the system's last states."""
+
+    system: System
+    noises: Pair
+    observed: Pair
+    schedules: Pair
+    timescales: Float[Array, "errors ny"]
+    y: Float[Array, "T ny"]  # as it was given
+    nonlinearity: Nonlinearity | None
+    guess: Float[Array, "T nx"] | None
+    origin: Float[Array, "T nx"] | None = None  # what to add to the system's states
+    scale: Scale | None = None
+    Q_factor: Float[Array, ""] | None = None  # as in `Model`
+
+    @property
+    def informed(self) -> Pair:
+        return each(lambda observed: observed.any(axis=1), self.observed)
+
+    @property
+    def iterates(self) -> bool:
+        return self.nonlinearity is not None or any(learns(n, len(self.y)) for n in self.noises)
+
+    def initial(self) -> State:
+        state = State(*each(lambda noise: noise.init(len(self.y)), self.noises))
+        if self.nonlinearity is None:
+            return state
+        if self.guess is None:
+            return state._replace(points=self.nonlinearity.first_points(self.linear_part(state)))
+        guess = jnp.pad(self.guess, [(0, 0), (0, self.timescales.size)])
+        return state._replace(points=self.nonlinearity.at(guess, guess))
+
+    def encode(self, state: State) -> State:
+        noises = each(lambda noise, own: noise.encode(own), self.noises, state)
+        return State(*noises, self.scale and self.scale.encode(state.points))
+
+    def decode(self, encoded: State) -> State:
+        noises = each(lambda noise, own: noise.decode(own), self.noises, encoded)
+        return State(*noises, self.scale and self.scale.decode(encoded.points))
+
+    def covariances(self, state: State) -> Pair:
+        return each(lambda noise, own: noise.covariance(own), self.noises, state)
+
+    def linear_part(self, state: State) -> System:
+        """The system under the state's noise, without what its nonlinearity add."""
+        return self._with_noise(self.covariances(state))
+
+    def _with_noise(self, covariances: Pair) -> System:
+        system = self.system.with_noise(*covariances)
+        return system.stationary(self.timescales.size) if self.timescales.size else system
+
+    def given(self, state: State, covariances: Pair | None = None) -> System:
+        """The linear Gaussian system that the state implies, or it and other covariances."""
+        system = self._with_noise(covariances or self.covariances(state))
+        if self.nonlinearity is None:
+            return system
+        system = self.nonlinearity.linear(system, state.points)
+        return system if self.origin is None else system.around(self.origin)
+
+    def evidence(self, system: System) -> Pair:
+        """A linearisation's error is a noise of its own in the system, so none of it is in this."""
+        weight = jnp.ones(len(self.y), self.y.dtype)
+
+        def of(noise: NoiseModel, found: Disturbance, observed: Array, schedule: Any) -> Evidence:
+            d = noise.shape[-1]
+            return Evidence(
+                found.r[:, :d], found.N[:, :d, :d], observed, weight, schedule, system.loop
+            )
+
+        found = Pair(*smooth_disturbances(system))
+        return each(of, self.noises, found, self.observed, self.schedules)
+
+    def states(self, system: System) -> Moments:
+        mean, cov = smooth_states(system)
+        return mean if self.origin is None else mean + self.origin, cov
+
+    def relinearised(self, state: State, system: System) -> Sides | None:
+        """The next points, from the system that the state gives."""
+        if self.nonlinearity is None:
+            return None
+        return self.nonlinearity.next_points(
+            self.linear_part(state), state.points, self.states(system)
+        )
+
+    def posteriors(self, state: State, evidence: Pair) -> Pair:
+        return each(lambda noise, *own: noise.posterior(*own), self.noises, state, evidence)
+
+    def recentred(self, state: State) -> "Problem":
+        """With a first estimate of the path, to measure the points and the states from.
+
+        The states are only in float32, where large coordinates would otherwise add fresh rounding
+        noise to every sweep.
+        """
+        narrow = self.y.dtype == jnp.float32
+        if self.nonlinearity is None and not narrow:
+            return self
+        mean, cov = smooth_states(lax.stop_gradient(self.given(state)))
+        if self.nonlinearity is None:
+            return self._replace(system=self.system.around(mean), origin=mean)
+        return self._replace(origin=mean if narrow else None, scale=Scale.of(mean, cov))
+
+
+def bind(model: Model, y: Float[Array, "T ny"], loop: TimeLoop = SEQUENTIAL) -> Problem:
+    """Join a model to its measurements, in their dtype."""
+    model = with_last_transition(cast(model, y.dtype))
+    problem = _assemble(model, y, Pair(*model._adjusted(model.Q, model.R, y, loop)), loop)
+    return problem._replace(Q_factor=model._Q_factor)
+
+
+def fitted_system(
+    model: Model, y: Float[Array, "T ny"], Q: Array, R: Array, points: Sides | None
+) -> System:
+    """The system under exactly these covariances, and linearised at these points."""
+    model = with_last_transition(cast(model, y.dtype)._with(Q=Known(Q), R=Known(R)))
+    problem = _assemble(model, y, Pair(model.Q, model.R), SEQUENTIAL)
+    return problem.given(State(*each(lambda noise: noise.init(len(y)), problem.noises), points))
+
+
+def with_last_transition(model: Model) -> Model:
+    """With a transition out of the last step, so that every time axis has T steps."""
+
+    def extended(leaf: Array, axis: TimeAxis) -> Array:
+        if not axis.shorter:
+            return leaf
+        if axis.rank == 2:
+            return pad_last(leaf, jnp.eye(leaf.shape[1], leaf.shape[2], dtype=leaf.dtype))
+        return pad_last(leaf, leaf[-1:].sum(axis=0, dtype=leaf.dtype))  # or zero, if T = 1
+
+    return model._with(**model._along_time(extended))
+
+
+def plain_system(model: Model, y: Float[Array, "T ny"]) -> System:
+    """The model's own states and matrices, with no noise yet. A function's matrix is zero."""
+    observed: Bool[Array, "T ny"] = ~jnp.isnan(y)
+    y = jnp.where(observed, y if model.d is None else y - jnp.atleast_2d(model.d), 0)
+    nx = len(model.m0)
+    A = jnp.zeros((nx, nx), y.dtype) if callable(model.A) else model.A
+    C = jnp.zeros((y.shape[1], nx), y.dtype) if callable(model.C) else model.C
+    return System(model.m0, symmetrize(model.P0), Steps(A, model.b, model.G, C, y, observed))
+
+
+def nonlinearity_of(model: Model) -> Nonlinearity:
+    functions = Sides(*(part if callable(part) else None for part in (model.A, model.C)))
+    inputs = Sides(model.A_inputs, model.C_inputs)
+    return Nonlinearity(functions, inputs, len(model.m0), model.angles, model.sigma_points)
+
+
+def timescales_of(model: Model, dtype: Any) -> Float[Array, "errors ny"]:
+    stated = [forever(dtype) if e.timescale is None else e.timescale for e in model.lasting]
+    ny = model._sensors
+    return jnp.array([jnp.broadcast_to(t, ny) for t in stated], dtype).reshape(-1, ny)
+
+
+def _assemble(model: Model, y: Float[Array, "T ny"], noises: Pair, loop: TimeLoop) -> Problem:
+    system, timescales = plain_system(model, y)._replace(loop=loop), timescales_of(model, y.dtype)
+    observed = Pair(system.informed_transitions()[:, None], system.steps.observed)
+    if model.lasting:
+        dt, rates = model._time_steps(y.dtype), 1 / timescales.ravel()
+        decays = outer(jnp.append(dt, 0), rates) if dt.ndim else dt * rates
+        system = system.with_gauss_markov_errors(decays)
+        errors = (_noise_of(error, noises.R, len(y)) for error in model.lasting)
+        noises = noises._replace(Q=Joined((noises.Q, *errors)))
+    schedules = each(lambda noise, seen: noise.precompute(seen, loop), noises, observed)
+    nonlinearity = None if model._is_linear else nonlinearity_of(model)
+    return Problem(system, noises, observed, schedules, timescales, y, nonlinearity, model.guess)
+
+
+def _noise_of(error: LastingError, R: NoiseModel, steps: int) -> NoiseModel:
+    """A Gauss-Markov error's variance. If it is learned, it starts at that of the white noise."""
+    ny, core = R.shape[-1], elements(R)[0]
+    if error.std is not None:
+        return Known(jnp.diag(jnp.broadcast_to(error.std**2, ny)))
+    white = diagonal(jnp.array(core.covariance(core.init(steps)), ndmin=3)[0])
+    noise = Drifting(jnp.diag(white), 1.0, structure=Structure(tuple(range(ny)), scaled=True))
+    return cast(noise, white.dtype)
+
+
+def cast(tree: Any, dtype: Any) -> Any:
+    """Whole numbers stay whole, as they may be a function's indices."""
+
+    def one(leaf: Any) -> Array:
+        inexact = jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+        return jnp.asarray(leaf, dtype if inexact else None)
+
+    return jax.tree.map(one, tree)

@@ -1,0 +1,160 @@
+"""The start: find the size of each noise, however wrong its nominal value.
+
+From a noise that is far too small the sweeps crawl, and acceleration is drawn to that plateau.
+So the first sweeps fit only constant sizes, by the update of MacKay (1992), "Bayesian
+interpolation", with steps that grow while they keep their direction.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .. import loops
+from ..algebra import outer, row_sums
+from ..noise.base import NoiseModel
+from ..noise.composite import elements, map_elements
+from ..noise.evidence import Evidence
+from ..noise.student_t import with_fixed_tails
+from .problem import Pair, Problem, State
+from .sweep import sweep
+
+MAX_SWEEPS = 40
+"""Steps that grow cross the range of float64 in half as many."""
+
+CLOSE_ENOUGH = 0.05
+"""In log size. The accelerated sweeps do the rest."""
+
+HOLD = Pair(Q=3, R=0)
+"""In so many sweeps a noise may not grow. Q would explain outliers before R could flag them."""
+
+
+class _Search(NamedTuple):
+    log_size: Float[Array, " groups"]
+    step: Float[Array, " groups"]
+    gain: Float[Array, " groups"]
+    sweeps: Float[Array, ""]
+    done: Bool[Array, ""]
+    state: Any  # for the model itself to go on from, unless it takes a size
+
+
+class _ConstantSize(NoiseModel):
+    """Stands in for a noise model: its first covariance, with one factor for each group."""
+
+    noise: NoiseModel
+    first: Any
+    hold: int = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.noise.shape
+
+    @property
+    def members(self) -> Bool[np.ndarray, "groups d"]:
+        groups = self.noise.size_groups if jax.tree.leaves(self.first) else ()
+        return np.equal.outer(np.unique(groups), groups).reshape(-1, self.shape[-1])
+
+    def factors(self, log_size: Float[Array, " groups"]) -> Float[Array, " d"]:
+        return jnp.exp(log_size)[self.members.argmax(axis=0)]
+
+    @property
+    def takes_a_size(self) -> bool:
+        ones = jnp.ones(self.shape[-1], jax.eval_shape(self.noise.covariance, self.first).dtype)
+        return bool(len(self.members)) and self.noise.with_size(ones) is not self.noise
+
+    def init(self, steps: int) -> _Search:
+        dtype = jax.eval_shape(self.noise.covariance, self.first).dtype
+        zeros, state = (
+            jnp.zeros(len(self.members), dtype),
+            None if self.takes_a_size else self.first,
+        )
+        return _Search(
+            zeros, zeros, zeros + 1, jnp.zeros((), dtype), jnp.array(not len(zeros)), state
+        )
+
+    def covariance(self, state: _Search) -> Float[Array, "*T d d"]:
+        cov = self.noise.covariance(self.first)
+        if not len(self.members):
+            return cov
+        roots = self.factors(state.log_size / 2)
+        return cov * jnp.array(outer(roots, roots), ndmin=cov.ndim)
+
+    def update(self, state: _Search, evidence: Evidence) -> _Search:
+        if not len(self.members):
+            return state
+        fit, freedom = evidence.fit_and_freedom(cov := self.covariance(state))
+        fit, freedom = (
+            row_sums(terms[:, None] * self.members[None]).sum(axis=0)
+            for terms in (evidence.weight[:, None] * fit, freedom)
+        )
+        # Unlike EM, this does not crawl. The added counts keep the size away from zero.
+        step = jnp.nan_to_num(jnp.where(freedom > 0, jnp.log((fit + 0.5) / (freedom + 0.25)), 0))
+        held = (step > CLOSE_ENOUGH) & (state.sweeps < self.hold)
+        step = jnp.where(held, 0, step)
+        gain, reach = jnp.where(step * state.step > 0, 2 * state.gain, 1), 1.5 * (1 + state.sweeps)
+        least = 1.2 * jnp.log(jnp.finfo(step.dtype).eps)  # noise-free data would shrink it for ever
+        log_size = jnp.maximum(state.log_size + jnp.clip(gain * step, -reach, reach), least)
+        done = jnp.all((jnp.abs(log_size - state.log_size) < CLOSE_ENOUGH) & ~held)
+        own = None if self.takes_a_size else self._updated(evidence, cov)
+        return _Search(log_size, step, gain, state.sweeps + 1, done, own)
+
+    def _updated(self, evidence: Evidence, cov: Float[Array, "*T d d"]) -> Any:
+        """The model's own update from the moments that were found, if that is finite."""
+        evidence = evidence.restated(cov, self.noise.covariance(self.first))
+        state = self.noise.update(self.first, evidence)
+        finite = jnp.array(
+            [jnp.isfinite(x).all() for x in jax.tree.leaves(self.noise.encode(state))]
+        )
+        return jax.tree.map(functools.partial(jnp.where, finite.all()), state, self.first)
+
+
+def find_sizes(problem: Problem, max_sweeps: Int[Array, ""]) -> tuple[Problem, State, Array]:
+    """The problem with its nominal values at the sizes found, a state, and the count of sweeps."""
+    fixed, steps, none = lax.stop_gradient(problem), len(problem.y), jnp.zeros((), jnp.int32)
+
+    def stand_in(noise: NoiseModel, hold: int) -> NoiseModel:
+        noise = with_fixed_tails(noise)
+        return map_elements(lambda own: _ConstantSize(own, own.init(steps), hold), noise)
+
+    trial = fixed._replace(noises=Pair(*map(stand_in, fixed.noises, HOLD)))
+    stand_ins: list[Any] = elements(trial.noises)
+    if not any(len(own.members) for own in stand_ins):
+        return problem, fixed.initial(), none
+
+    def unfinished(carry: tuple[State, Array]) -> Array:
+        done = jnp.array([search.done for search in _searches(carry[0])]).all()
+        return ~done & (carry[1] < jnp.minimum(MAX_SWEEPS, max_sweeps))
+
+    state, sweeps = loops.while_loop(
+        unfinished, lambda carry: (sweep(trial, carry[0]), carry[1] + 1), (trial.initial(), none)
+    )
+    noises, states = [], []
+    for noise, own, search in zip(
+        elements(problem.noises), stand_ins, _searches(state), strict=True
+    ):
+        if own.takes_a_size:
+            # A whole power of ten is locally constant, so derivatives need not see the search.
+            decades = jnp.round(search.log_size / math.log(10)) * math.log(10)
+            noise = noise.with_size(own.factors(decades))
+            search = search._replace(
+                state=own.noise.with_size(own.factors(search.log_size)).init(steps)
+            )
+        noises.append(noise)
+        states.append(search.state)
+    moved = map_elements(lambda _: noises.pop(0), problem.noises)
+    state = jax.tree.map(lambda x: states.pop(0) if _is_search(x) else x, state, is_leaf=_is_search)
+    return problem._replace(noises=moved), state, sweeps
+
+
+def _is_search(node: Any) -> bool:
+    return isinstance(node, _Search)
+
+
+def _searches(state: State) -> list[_Search]:
+    return [*filter(_is_search, jax.tree.leaves(state, is_leaf=_is_search))]

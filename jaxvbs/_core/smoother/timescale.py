@@ -1,0 +1,46 @@
+"""Learning the timescale of a Gauss-Markov error."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..kalman.filter import likelihood
+from ..model.clock import typical_gap
+from ..model.gauss_markov import LastingError
+from ..model.model import Model
+from ..noise.posterior import NoisePosterior
+from ..time_loop import TimeLoop
+from .problem import bind
+from .start import MAX_SWEEPS, find_sizes
+
+CANDIDATES = np.geomspace(1, 25, 8)
+"""In typical gaps between measurements. Beyond them an error cannot be told from motion."""
+
+
+def with_timescales(model: Model, y: Float[Array, "T ny"], loop: TimeLoop) -> Model:
+    """The model with the likeliest candidate for each timescale that is to be learned."""
+    if not any(error._unstated for error in model.lasting):
+        return model
+
+    def at(model: Model, timescale: Array) -> Model:
+        errors = (LastingError(None, timescale) if e._unstated else e for e in model.lasting)
+        return model._with(lasting=tuple(errors))
+
+    def score(timescale: Array) -> Array:
+        problem, state, _ = find_sizes(
+            bind(at(fixed, timescale), data, loop), jnp.int32(MAX_SWEEPS)
+        )
+        noises = problem.posteriors(state, problem.evidence(system := problem.given(state)))
+        return likelihood(system)[0] + sum(map(_log_prior_of_weights, noises))
+
+    gap = typical_gap(model._time_steps(y.dtype), ~jnp.isnan(y).all(axis=1))
+    candidates = gap * CANDIDATES.astype(y.dtype)
+    fixed, data, tried = lax.stop_gradient((model, y, candidates))
+    return at(model, candidates[jnp.nanargmax(lax.map(score, tried))])
+
+
+def _log_prior_of_weights(noise: NoisePosterior) -> Float[Array, ""] | int:
+    """What calling a step an outlier costs."""
+    dof, weights = noise.tail_dof, noise.weights
+    return 0 if dof is None else dof / 2 * jnp.sum(jnp.log(weights) - weights + 1)

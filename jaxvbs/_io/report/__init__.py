@@ -1,0 +1,1 @@
+"""A result as a page that a person reads."""

@@ -1,0 +1,134 @@
+"""The fit of one series, as columns of results."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..._core.smoother.posterior import States, Status
+from ..._runtime.padding import padded, padded_length, trimmed
+from ..._runtime.queries import interpolate
+from .coordinates import Columns
+from .fitting import Fit
+from .series import Series
+
+_DERIVATIVES = ("rate", "acceleration")
+
+LONG_GAP = 100
+"""In typical time steps: by default, new points inside a longer gap are left empty."""
+
+Results = dict[str, np.ndarray]
+"""Each has a row for each time. With a second axis, it has a column for each of the signal's."""
+
+
+class Track:
+    """
+    Attributes:
+        posterior: Without the padding, which `fit` has.
+        mean, cov: The smoothed values, in local coordinates.
+        order: The count of states for each column, or 0 for a model that is not kinematic.
+    """
+
+    def __init__(self, label: str, series: Series, fit: Fit) -> None:
+        if fit.posterior.status == Status.NOT_FINITE:
+            raise ValueError("The arithmetic overflowed. Look for extreme values or times.")
+        if fit.posterior.status == Status.INVALID_INPUT:
+            raise ValueError("A value, a time or an accuracy is out of range.")
+        self.label, self.series, self.fit, self.model = label, series, fit, fit.model
+        self.posterior = trimmed(fit.posterior, len(series.y))
+        self.order: int = getattr(self.model, "order", 0)
+        self.smoothness = getattr(self.model, "smoothness", 1)
+        self.mean, self.cov = self._measured(self.posterior)
+        self.outliers: Any = (
+            np.asarray(self.posterior.R.outliers).reshape(len(self.mean), -1).any(axis=1)
+        )
+
+    def _measured(self, states: States) -> tuple[np.ndarray, np.ndarray]:
+        if order := self.order:
+            return np.asarray(states.mean, float)[:, ::order], np.asarray(states.cov)[
+                :, ::order, ::order
+            ]
+        mean, cov = self.model._measure(states.mean, states.cov)
+        return np.asarray(mean, float), np.asarray(cov)
+
+    @property
+    def noise(self) -> np.ndarray:
+        """The covariance of the white noise, with the Gauss-Markov error that `auto` found."""
+        R = np.asarray(self.posterior.R.mean, float)
+        return R if self.coloured is None else R + np.diag(np.square(self.coloured.std))
+
+    @property
+    def noise_std(self) -> np.ndarray:
+        return np.sqrt(np.diagonal(self.noise, axis1=1, axis2=2))
+
+    @property
+    def coloured(self) -> Any:
+        """The `LastingError` that the learned update found, if it ran."""
+        found, lasting = self.posterior._findings, self.posterior.lasting
+        return None if found is None or lasting is None else lasting.errors[0]
+
+    def go_on_from(self, travelled: float) -> float:
+        """Count the distance from this, at its first own step. Returns that at the next piece's."""
+        frame, own = self.series.frame, self.series.own
+        assert frame.plane
+        distance = frame.plane.travelled(self.mean[:, frame.geographic])
+        self._distance = distance + (travelled - distance[own.start])
+        return self._distance[min(own.stop, len(distance) - 1)]
+
+    def results(self) -> Results:
+        """For the steps that the series answers for."""
+        results = self._tabulate(self.posterior, np.arange(len(self.mean)))
+        results |= {"distance": self._distance} if self.series.frame.plane else {}
+        results["outlier"] = self.outliers
+        return {name: part[self.series.own] for name, part in results.items()}
+
+    def results_at(self, times: np.ndarray, max_gap: float | None) -> tuple[Results, int]:
+        """At new times, and the count of those that are left empty, inside long gaps."""
+        series, (model, y, posterior) = self.series, self.fit
+        wanted = padded(times - series.times[0], padded_length(len(times)), edge=True)
+        states = interpolate(model, y, posterior, wanted)
+        states = jax.tree.map(lambda leaf: np.asarray(leaf)[: len(times)], states)
+        results = self._tabulate(states, np.searchsorted(series.times, times, side="right") - 1)
+        if plane := series.frame.plane:
+            future = self._measured(states)[0][times > series.times[-1]]
+            path = np.vstack([self.mean, future])[:, series.frame.geographic]
+            stamps = np.append(series.times, times[times > series.times[-1]])
+            results["distance"] = self._distance[0] + np.interp(
+                times, stamps, plane.travelled(path)
+            )
+        empty = _inside_gaps(times, series.times[~np.isnan(series.y).all(axis=1)], max_gap)
+        for part in results.values():
+            part[empty] = np.nan
+        return results, int(empty.sum())
+
+    def _tabulate(self, states: States, steps: np.ndarray) -> Results:
+        order, frame, (values, cov) = self.order, self.series.frame, self._measured(states)
+        mean, Q = np.asarray(states.mean, float), np.asarray(self.posterior.Q.mean)
+        turns = frame.to_true(values)
+
+        def deviations(cov: Any) -> Columns:
+            return np.sqrt(np.sum((turns @ np.asarray(cov)) * turns, axis=2))
+
+        results = {"value": frame.to_values(values), "std": deviations(cov)}
+        for i, name in enumerate(_DERIVATIVES[: max(order - 1, 0)], 1):
+            results[name] = (turns @ mean[:, i::order, None])[..., 0]
+        results["noise_std"] = deviations(self.noise[steps])
+        if order:
+            results["process_std"] = deviations(Q[np.minimum(steps, len(Q) - 1), ::order, ::order])
+            results["process_std"] *= float(self.model._unit) ** (0.5 - order)
+        if frame.plane and order > 1:
+            north, east = results["rate"][:, frame.geographic].T
+            results["speed"] = np.hypot(north, east)
+            results["course"] = np.degrees(np.arctan2(east, north)) % 360
+        return results
+
+
+def _inside_gaps(times: np.ndarray, measured: np.ndarray, longest: float | None) -> np.ndarray:
+    measured = np.unique(measured)
+    if len(measured) < 2:
+        return np.zeros(len(times), bool)
+    typical = np.median(np.diff(measured))
+    after = np.clip(np.searchsorted(measured, times), 1, len(measured) - 1)
+    start, end, slack = measured[after - 1], measured[after], 1e-3 * typical
+    inside = (times > start + slack) & (times < end - slack)
+    return inside & (end - start > (LONG_GAP * typical if longest is None else longest))

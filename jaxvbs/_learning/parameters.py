@@ -1,0 +1,52 @@
+"""The leaves of a model that are tuned, as offsets that can take any value."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._core.domains import Discount, leaf_domains
+from .._core.model.model import Model
+from .._core.noise.base import NoiseModel
+
+
+class Parameters(eqx.Module):
+    """A model, and which of its leaves move. Zero offsets give the model back."""
+
+    model: Model
+    chosen: tuple[int, ...] = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+
+    def __init__(self, model: Model, learn: Callable[[Model], Any] | None, steps: int) -> None:
+        self.model, self.steps = model, steps
+        leaves, structure = jax.tree.flatten(model)
+        numbered = jax.tree.unflatten(structure, range(len(leaves)))
+        discounts = [i for i, d in enumerate(leaf_domains(model)) if isinstance(d, Discount)]
+        chosen = discounts if learn is None else jax.tree.leaves(learn(numbered))
+        if not chosen or not all(isinstance(index, int) for index in chosen):
+            raise ValueError(
+                "There is nothing to tune. Use a noise model with a discount, such as Drifting, "
+                "or pick whole leaves of the model, as in learn=lambda m: (m.A, m.R.discount)."
+            )
+        self.chosen = tuple(sorted({i for i in chosen if eqx.is_inexact_array(leaves[i])}))
+
+    def zeros(self, dtype: Any) -> list[Array]:
+        leaves = jax.tree.leaves(self.model)
+        return [jnp.zeros(jnp.shape(leaves[index]), dtype) for index in self.chosen]
+
+    def moved(self, offsets: list[Array]) -> Model:
+        leaves, structure = jax.tree.flatten(self.model)
+        domains = leaf_domains(self.model)
+        for index, offset in zip(self.chosen, offsets, strict=True):
+            leaf = jnp.asarray(leaves[index], offset.dtype)
+            leaves[index] = domains[index]._move(leaf, offset, self.steps)
+        return jax.tree.unflatten(structure, leaves)
+
+
+def discount_of(noise: NoiseModel) -> float:
+    """Its first discount, or 1 if it has none."""
+    leaves = zip(jax.tree.leaves(noise), leaf_domains(noise), strict=True)
+    return next((float(leaf) for leaf, domain in leaves if isinstance(domain, Discount)), 1.0)

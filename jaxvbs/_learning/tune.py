@@ -1,0 +1,140 @@
+"""The entry point: check the inputs and state the objective."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, ArrayLike, Float
+
+from .._core import checks
+from .._core.model.measurements import warn_of_rounding, working_dtype
+from .._core.model.model import Model
+from .._core.noise.beta_bartlett import BetaBartlett
+from .._core.noise.composite import elements
+from .._core.smoother.posterior import Posterior
+from .._runtime.batch import smooth_batch
+from .._runtime.devices import devices_for, gather, in_chunks
+from .._runtime.smooth import accept, smooth
+from .descent import Objective, minimise
+from .held_out import FOLDS, choose_block, folds, surprise
+from .parameters import Parameters
+
+TOL = 1e-4
+"""For the sweeps. Tuning needs the slope's direction more than its digits."""
+
+
+class Tuning(NamedTuple):
+    """The model with the lowest loss, and the loss at each step."""
+
+    model: Model
+    losses: Float[np.ndarray, " steps"]
+
+    def __repr__(self) -> str:
+        return (
+            f"Tuning(loss {self.losses[0]:.6g} → {np.nanmin(self.losses):.6g} "
+            f"in {len(self.losses)} steps)\n{self.model!r}"
+        )
+
+
+def tune(
+    model: Model,
+    y: ArrayLike,
+    *,
+    loss: Callable[[Posterior], Array] | None = None,
+    learn: Callable[[Model], Any] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = 20,
+    iterations: int | None = None,
+    block: int | None = None,
+    progress: bool | None = None,
+) -> Tuning:
+    """Learn the discounts, or other leaves of the model, by gradient.
+
+    Args:
+        model: Where to start. A batch shares it.
+        y: One series, as in `smooth`, or a batch of shape (series, T, ny).
+        loss: A function of the posterior, which for a batch has a leading axis. By default,
+            minus the log predictive density for each held-out measurement.
+        learn: Picks the leaves to learn, as in `lambda m: (m.A, m.R.discount)`. By default the
+            discounts. Discounts, strengths, dof and covariances stay in their valid ranges.
+        optimizer: From Optax; it takes all `steps`. By default a sign descent, which needs
+            no learning rate and stops when it has settled. Linearisation searches are not supported.
+        steps: The most evaluations of the loss and its gradient.
+        iterations: As in `smooth`. `BetaBartlett` needs it.
+        block: How many measurements in a row the default loss holds out. By default 1, or 15 if
+            the residuals are autocorrelated, as neighbours then give a step's error away.
+        progress: Whether to show a progress bar. By default only on long runs.
+    """
+    steps = checks.positive_integer("steps", steps)
+    if checks.is_traced((model, y)):
+        raise TypeError("tune cannot be traced. For a batch, pass y of shape (series, T, ny).")
+    y = checks.as_numbers("y", y)
+    batch: Any = np.stack([accept(model, series) for series in (y if y.ndim == 3 else [y])])
+    if iterations is None and any(isinstance(n, BetaBartlett) for n in elements(model)):
+        raise ValueError("BetaBartlett collapses if run to convergence. Pass iterations=50.")
+    dtype = working_dtype(batch, model)
+    warn_of_rounding(batch, dtype)
+    batch = batch.astype(dtype)
+
+    parameters = Parameters(model, learn, int((~np.isnan(batch).all(axis=2)).sum(axis=1).max()))
+    if loss is None:
+        if block is None:
+            block = choose_block([smooth(model, one, iterations=iterations) for one in batch[:5]])
+        block = checks.positive_integer("block", block)
+        objective = _held_out(parameters, batch, iterations, block, devices_for((model, y)))
+    else:
+        objective = _own_loss(parameters, batch if y.ndim == 3 else batch[0], iterations, loss)
+    offsets, losses = minimise(objective, parameters.zeros(dtype), optimizer, steps, progress)
+    return Tuning(parameters.moved(offsets), losses)
+
+
+def _held_out(
+    parameters: Parameters, y: np.ndarray, iterations: int | None, block: int, devices: list
+) -> Objective:
+    series, length, _ = y.shape
+    seen = ~np.isnan(y).all(axis=2)
+    tasks = y.repeat(FOLDS, axis=0), np.concatenate([folds(rows, block) for rows in seen])
+    entries = 4 * length * parameters.model.P0.size
+    count = max(1, int(seen.sum()))
+
+    def objective(offsets: list[Array]) -> tuple[Any, list[Array]]:
+        own, shared = eqx.partition((parameters, offsets, tasks), (False, False, True))
+        chunks = in_chunks(_fold(iterations), shared, own, entries, devices=devices)
+        values, slopes = gather(chunks, series * FOLDS)
+        # A fold that did not converge has no slope; the others still point the way.
+        good = np.all([np.isfinite(s).reshape(len(s), -1).all(axis=1) for s in slopes], axis=0)
+        share = count * float(good.mean()) or np.nan
+        return values.sum() / count, [slope[good].sum(axis=0) / share for slope in slopes]
+
+    return objective
+
+
+@functools.cache
+def _fold(iterations: int | None) -> Callable[[tuple], Any]:
+    def loss(offsets: list[Array], parameters: Parameters, y: Array, held: Array) -> Array:
+        model, seen = parameters.moved(offsets), jnp.where(held[:, None], jnp.nan, y)
+        return surprise(model, smooth(model, seen, iterations=iterations, tol=TOL), y)
+
+    def evaluate(inputs: tuple) -> Any:
+        parameters, offsets, (y, held) = inputs
+        return jax.value_and_grad(loss)(offsets, parameters, y, held)
+
+    return jax.jit(evaluate)
+
+
+def _own_loss(
+    parameters: Parameters, y: np.ndarray, iterations: int | None, loss: Callable
+) -> Objective:
+    run = smooth_batch if y.ndim == 3 else smooth
+
+    @jax.jit
+    @jax.value_and_grad
+    def evaluate(offsets: list[Array], parameters: Parameters, y: Array) -> Array:
+        return loss(run(parameters.moved(offsets), y, iterations=iterations, tol=TOL))
+
+    return lambda offsets: evaluate(offsets, parameters, y)

@@ -1,0 +1,126 @@
+"""A model made ready for the live filter: where it starts, and its parts at any one step."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._core.algebra import block_diagonal, symmetrize
+from .._core.kalman.filter import Moments
+from .._core.kalman.nonlinear import Sides
+from .._core.model.model import TIME_AXES, Model
+from .._core.noise.student_t import StudentT
+from .._core.smoother.posterior import Posterior
+from .._core.smoother.problem import cast, nonlinearity_of, plain_system, timescales_of
+from .estimate import Shown
+from .noises import Sized
+from .tracker import Belief, Taken, Tracker
+from .window import Window
+
+LAST_COUNT = 2**24
+"""The count of steps stops here, as float32 holds no more. Only parts that vary in time read it."""
+
+
+class Carried(NamedTuple):
+    belief: Belief
+    window: Window | None
+
+
+class ModelFilter(eqx.Module):
+    model: Model
+    tracker: Tracker
+    start: Moments  # with the lasting errors
+    dof: Float[Array, ""] | None  # to start from
+    count: int = eqx.field(static=True)  # of the steps before the start
+
+    @classmethod
+    def of(cls, model: Model, history: Posterior | None, period: Float[Array, ""]) -> "ModelFilter":
+        dtype = period.dtype
+        model = cast(model._over(period)._with(clock=None, guess=None), dtype)
+        tracker = cast(_tracker(model, history, dtype), dtype)
+        hidden = jnp.diag(tracker.lasting)
+        start = jnp.pad(model.m0, (0, len(hidden))), block_diagonal(symmetrize(model.P0), hidden)
+        if history is None:
+            return cls(model, tracker, start, None, 0)
+        start = history.lasting._last if history.lasting else (history.mean[-1], history.cov[-1])
+        start, dof = cast((start, history.R.tail_dof), dtype)
+        return cls(model, tracker, start, dof, len(history.mean))
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        return self.model.m0.shape[-1], self.model._sensors
+
+    def blank(self, lag: int) -> Carried:
+        belief, dtype = (
+            self.tracker.start(self.start, self.dof, fresh=not self.count),
+            self.start[0].dtype,
+        )
+        if not lag:
+            return Carried(belief, None)
+        nothing = jnp.zeros(self.model._sensors, dtype), jnp.zeros((), dtype), Sides()
+        _, taken = jax.eval_shape(self._advance, belief, jnp.int32(0), *nothing)
+        return Carried(belief, Window.empty(lag, taken.step, self.start))
+
+    def step(
+        self, carried: Carried, count: Int[Array, ""], y: Array, dt: Array, inputs: Sides
+    ) -> tuple[Carried, Shown, Bool[Array, ""]]:
+        """Also returns whether the arithmetic held."""
+        belief, (step, Q, R, weights) = self._advance(carried.belief, count, y, dt, inputs)
+        (m, P), window, nx = belief.moments, carried.window, len(self.model.m0)
+        if window is not None:
+            window = window.add(step, carried.belief.moments)
+            m, P = window.oldest()
+        finite = jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves((belief, m, P))))
+        weights = weights if self.tracker.tails == "sensor" else weights[0]
+        return Carried(belief, window), Shown(m[:nx], P[:nx, :nx], Q, R, weights), finite
+
+    def _varying(self, inputs: Sides) -> dict[str, Any]:
+        """The parts with a time axis that neither the step's arguments nor its time replace."""
+        replaced = {"Q", "R", *self.model._motion(jnp.ones((), self.start[0].dtype))}
+        replaced |= {f"{side}_inputs" for side, own in inputs._asdict().items() if own is not None}
+        parts = self.model._along_time(lambda leaf, _: leaf)
+        noises = {"Q": self.tracker.Q.shape, "R": self.tracker.R.shape}
+        parts = {name: part for name, part in parts.items() if name not in replaced}
+        return parts | {name: shape for name, shape in noises.items() if shape.ndim > 2}
+
+    def covers(self, count: Int[Array, ""], inputs: Sides) -> Bool[Array, ""] | bool:
+        """Whether the parts that vary in time reach as far as this step."""
+        lengths = [
+            len(leaf) + TIME_AXES[name].shorter
+            for name, part in self._varying(inputs).items()
+            for leaf in jax.tree.leaves(part)
+        ]
+        return count < min(*lengths, LAST_COUNT) if lengths else True
+
+    def _advance(
+        self, belief: Belief, count: Int[Array, ""], y: Array, dt: Array, inputs: Sides
+    ) -> tuple[Belief, Taken]:
+        parts = {
+            name: jax.tree.map(lambda x, k=count - TIME_AXES[name].shorter: x[k], part)
+            for name, part in self._varying(inputs).items()
+        }
+        shapes = [parts.pop(name, getattr(self.tracker, name).shape) for name in "QR"]
+        tracker = eqx.tree_at(lambda t: [t.Q.shape, t.R.shape], self.tracker, shapes)
+        given = zip(("A_inputs", "C_inputs"), cast(inputs, y.dtype), strict=True)
+        for name, value in given:
+            if value is not None and getattr(self.model, name) is None:
+                raise ValueError(f"{name} are for a model that was built with some.")
+            parts |= {} if value is None else {name: value}
+        model = self.model._over(dt)._with(**parts)
+        system = plain_system(model, y[None])
+        if model.lasting:
+            system = system.with_gauss_markov_errors(dt / timescales_of(model, y.dtype).ravel())
+        step = system.steps._replace(y=system.steps.y[0], observed=system.steps.observed[0])
+        return tracker.advance(belief, step, nonlinearity_of(model), count == 0)
+
+
+def _tracker(model: Model, history: Posterior | None, dtype: Any) -> Tracker:
+    R, dof, tails = model.R, None, None
+    if isinstance(heavy := R, StudentT):
+        R, dof, tails = heavy.noise, heavy.dof, "sensor" if heavy.per_sensor else "row"
+    stds = [jnp.broadcast_to(jnp.asarray(e.std), model._sensors) for e in model.lasting]
+    learned = (None, None) if history is None else (history.Q.mean, history.R.mean)
+    sized = Sized.of("Q", model.Q, learned[0]), Sized.of("R", R, learned[1])
+    return Tracker(*sized, jnp.array(stds, dtype).ravel() ** 2, dof, tails)

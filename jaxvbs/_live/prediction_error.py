@@ -1,0 +1,94 @@
+"""Learning the sizes of the noise by Fisher scoring on each prediction error.
+
+One error cannot tell Q from R. The filter's own derivatives in the sizes can, as they remember
+how earlier gains shaped this error.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._core.algebra import diagonal, dot, inverse, outer
+from .._core.kalman.filter import Innovation
+
+RIDGE = 1.0
+"""Information that is always added, which calms the first steps."""
+
+REACH = 0.7
+"""The largest step in log size."""
+
+TREND, ALARM = 0.97, 3.0
+"""Scores are summed with this discount. So many standard deviations show that a size is wrong."""
+
+FORGET = 0.7
+"""The discount on what is known of a size that is wrong."""
+
+MEMORY, BEHIND = 0.85, 7.5
+"""Errors are summed with this discount. Beyond this sum, four deviations, they are one-sided."""
+
+
+class Sizes(NamedTuple):
+    log: Float[Array, " p"]
+    information: Float[Array, "p p"]
+    trend: Float[Array, " p"]
+    trend_variance: Float[Array, " p"]
+
+    @classmethod
+    def start(cls, count: int, dtype: jnp.dtype) -> "Sizes":
+        zeros = jnp.zeros(count, dtype)
+        return cls(zeros, outer(zeros, zeros), zeros, zeros)
+
+
+def score(
+    innovation: Innovation, slopes: Innovation, weights: Float[Array, " #ny"]
+) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
+    """The slope of one step's log-likelihood, and its information. `slopes` leads with p."""
+    precision, root = innovation.F_inverse, jnp.sqrt(weights)
+    pull = dot(precision, root * innovation.v)
+    relative = jax.vmap(dot, (None, 0))(precision, slopes.F)
+    slope = jnp.sum(slopes.F * (outer(pull, pull) - precision)[None], axis=(1, 2)) / 2
+    slope -= dot(slopes.v, root * pull)
+    flat, turned = (a.reshape(len(slope), -1) for a in (relative, relative.mT))
+    return slope, dot(flat, turned.T) / 2 + dot(slopes.v, precision, slopes.v.T)
+
+
+def improve(sizes: Sizes, slope: Array, information: Array, discount: Array) -> Sizes:
+    trend = TREND * sizes.trend + slope
+    variance = TREND**2 * sizes.trend_variance + diagonal(information)
+    kept = jnp.sqrt(jnp.where(trend**2 > ALARM**2 * variance, FORGET, discount))
+    information = sizes.information * outer(kept, kept) + information
+    step = dot(inverse(information + RIDGE * jnp.eye(len(slope), dtype=slope.dtype)), slope)
+    log = _bounded(sizes.log + jnp.clip(step, -REACH, REACH))
+    return Sizes(log, information, trend, variance)
+
+
+def trailing(
+    lag: Float[Array, " ny"], innovation: Innovation, observed: Bool[Array, " ny"]
+) -> tuple[Float[Array, " ny"], Bool[Array, " ny"]]:
+    """The sum of each sensor's recent errors, and whether the filter is still falling behind."""
+    z = jnp.clip(innovation.v / jnp.sqrt(diagonal(innovation.F)), -2, 2)
+    lag = jnp.where(observed, MEMORY * lag + z, lag)
+    return lag, observed & (jnp.abs(lag) > BEHIND) & (lag * z > 0)
+
+
+def catch_up(
+    old: Sizes, new: Sizes, behind: Bool[Array, " ny"], effects: Float[Array, "processes ny"]
+) -> Sizes:
+    """Where the filter trails, the sizes of Q with most effect on that sensor grow, and none of R.
+
+    A Q that is far too small has no slope, and scoring alone would call the motion noise.
+    """
+    effects = jnp.abs(effects)
+    blamed = (behind[None] & (effects > effects.max(axis=0, keepdims=True) / 2)).any(axis=1)
+    log = jnp.where(behind.any(), jnp.minimum(new.log, old.log), new.log)
+    count = len(blamed)
+    process = jnp.where(blamed, _bounded(old.log[:count] + 2 * REACH), new.log[:count])
+    return new._replace(log=jnp.concatenate([process, log[count:]]))
+
+
+def _bounded(log: Array) -> Array:
+    """Noise-free data would shrink the sizes without end."""
+    limit = -2 * jnp.log(jnp.finfo(log.dtype).eps)
+    return jnp.clip(log, -limit, limit)

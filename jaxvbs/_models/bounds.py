@@ -1,0 +1,70 @@
+"""What a ready model knows of its noise before the sweeps: a stated accuracy, and bounds."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._core.algebra import diagonal, outer
+from .._core.noise.base import State
+from .._core.noise.composite import Wrapper
+from .._core.noise.evidence import Evidence
+from .._core.noise.posterior import NoisePosterior
+
+
+class Weighted(Wrapper):
+    """Each entry's standard deviation is `deviation` times that of the model inside."""
+
+    deviation: Float[Array, "T d"]
+
+    def _outward(self, cov: Array) -> Float[Array, "T d d"]:
+        return jnp.array(cov, ndmin=3) * outer(self.deviation, self.deviation)
+
+    def _inward(self, state: State, evidence: Evidence) -> Evidence:
+        return evidence._replace(r=evidence.r * self.deviation, N=self._outward(evidence.N))
+
+    def posterior(self, state: State, evidence: Evidence) -> NoisePosterior:
+        inner = super().posterior(state, evidence)
+        return dataclasses.replace(
+            inner, mean=self._outward(inner.mean), effective=self._outward(inner.effective)
+        )
+
+
+class Bounded(Wrapper):
+    """Each entry's variance is kept between `floor` and `ceiling`, whatever is learned.
+
+    A drifting, heavy-tailed R can explain any signal as noise. Under a ceiling it cannot.
+    """
+
+    floor: Float[Array, "T d"]
+    ceiling: Float[Array, "T d"]
+
+    def _outward(self, cov: Array) -> Float[Array, "T d d"]:
+        cov = jnp.array(cov, ndmin=3)
+        variance = diagonal(cov)
+        clipped = jnp.clip(variance, self.floor, self.ceiling)
+        factor = jnp.where(clipped == variance, 1, jnp.sqrt(clipped / variance))
+        return cov * outer(factor, factor)
+
+    def _inward(self, state: State, evidence: Evidence) -> Evidence:
+        cov = self.noise.covariance(state)
+        return evidence.restated(self._outward(cov), cov)
+
+
+class Floored(Wrapper):
+    """Where a variance is below `floor`, an independent noise makes up the rest.
+
+    The model inside learns only from its own part, so a level shift loosens no other step.
+    """
+
+    floor: Float[Array, "T d"]
+
+    def _outward(self, cov: Array) -> Float[Array, "T d d"]:
+        cov = jnp.array(cov, ndmin=3)
+        rest = jnp.maximum(self.floor - diagonal(cov), 0)
+        return cov + rest[:, None] * jnp.eye(cov.shape[-1], dtype=cov.dtype)[None]
+
+    def posterior(self, state: State, evidence: Evidence) -> NoisePosterior:
+        # The inner mean exceeds this by a factor that counts rows, the empty ones included.
+        inner = super().posterior(state, evidence)
+        return dataclasses.replace(inner, mean=self._outward(inner.effective))

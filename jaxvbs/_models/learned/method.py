@@ -1,0 +1,48 @@
+"""The learned update, in the place of the paper's iteration. Its model is that of `auto`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from ..._core import checks
+from ..._core.algebra import side_by_side
+from ..._core.smoother.method import Grid, Inputs, Method
+from ..._core.smoother.posterior import Posterior, States
+from ..._core.smoother.problem import cast
+from .posterior import Columns, conclude
+from .sweeps import Findings
+
+
+class LearnedUpdate(Method):
+    def rules(self, model: Any) -> list[checks.Rule]:
+        return [*super().rules(model), model._unedited()]
+
+    def learn(self, inputs: Inputs) -> Findings:
+        model: Any = cast(inputs.model, inputs.y.dtype)
+        return model._findings(inputs.y, inputs.settings.loop, model._discounts)
+
+    def conclude(self, inputs: Inputs, learned: Findings, last: Any) -> Posterior:
+        return conclude(inputs.model, ~jnp.isnan(inputs.y), learned, inputs.settings.loop, last)
+
+    def forecast(self, model: Any, posterior: Posterior, dt: Array, steps: int) -> States:
+        rows, index = len(posterior.mean), jnp.arange(len(posterior.mean) + steps)
+        known = jnp.broadcast_to(model._time_steps(dt.dtype), rows - 1)
+        grid = Grid(jnp.minimum(index, rows - 1), index < rows, jnp.append(known, dt.repeat(steps)))
+        return jax.tree.map(lambda leaf: leaf[rows:], self.states_at(model, None, posterior, grid))
+
+    def states_at(self, model: Any, y: Any, posterior: Posterior, grid: Grid) -> States:
+        observed = posterior.observed[grid.latest] & grid.is_row[:, None]
+        columns = Columns.of(model, posterior._findings.at(grid.latest), observed, grid.dt)
+        means, covs, _ = jax.vmap(Columns.states)(columns)
+        return States(*side_by_side(means[..., :2], covs[..., :2, :2]))
+
+    def deviations(self, model: Any, posterior: Posterior, keys: PRNGKeyArray) -> Array:
+        dt, split = (
+            model._time_steps(posterior.mean.dtype),
+            jax.vmap(jax.random.split, (0, None), 1),
+        )
+        columns = Columns.of(model, posterior._findings, posterior.observed, dt)
+        paths = jax.vmap(Columns.deviations, 0, 2)(columns, split(keys, model._sensors))
+        return paths.reshape(*paths.shape[:2], -1)

@@ -1,1 +1,0 @@
-"""Questions to a fit: the future, the times between, and sampled paths."""

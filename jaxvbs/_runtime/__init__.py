@@ -1,0 +1,1 @@
+"""The entry points around the core: padding, batches, devices and compiled programs."""

@@ -1,0 +1,104 @@
+"""Smoothing many series."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+from jaxtyping import Array, ArrayLike, Float
+
+from .._core import checks
+from .._core.model.measurements import warn_of_rounding, working_dtype
+from .._core.model.model import Model
+from .._core.smoother.method import Inputs
+from .._core.smoother.posterior import Posterior
+from .devices import devices_for, gather, in_chunks
+from .sequential import divided
+from .shared import shares_covariances, smooth_together
+from .smooth import MAX_ITERATIONS, accept, as_run, kernel, settings_for
+
+
+def smooth_batch(
+    model: Model | Sequence[Model],
+    y: ArrayLike,
+    *,
+    iterations: int | None = None,
+    tol: float | None = None,
+    max_iterations: int = MAX_ITERATIONS,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> Posterior:
+    """`smooth` for many series, on several devices. Every output gains a leading axis.
+
+    It uses the mesh that is set, or else the devices that the inputs were put on. Without either
+    it uses all local devices, or under `jit` and `grad` one.
+
+    A series with bad values gets `Status.INVALID_INPUT`, and leaves the others untouched.
+
+    Args:
+        model: One model for all series, or one for each: a list, or the result of `jax.vmap`.
+        y: Shape (series, T, ny), or (series, T) for one sensor. Pad short series with NaN.
+        iterations, tol, max_iterations: As in `smooth`.
+        chunk_size: How many series run at once, which bounds the working memory. By default it
+            suits the device. Under `jit` or `grad` the batch is one chunk.
+        progress: Whether to show a progress bar. By default only on long runs.
+    """
+    y, given = _as_batch(y), (model, y)
+    models = _stacked([*map(as_run, model)]) if isinstance(model, Sequence) else as_run(model)
+    one_each = isinstance(models, Model) and models.m0.ndim > 1
+    if one_each and len(models.m0) != len(y):
+        raise ValueError(f"There are {len(models.m0)} models, but y holds {len(y)} series.")
+    first = (
+        jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:], leaf.dtype), models)
+        if one_each
+        else models
+    )
+    # Shapes are common to all series. Values that are not go to each one's status.
+    accept(first, np.zeros(y.shape[1:]), values=not one_each)
+    dtype = working_dtype(y, first)
+    y = y if y.ndim == 3 else y[..., None]
+    warn_of_rounding(y, dtype)
+    y, settings = y.astype(dtype), settings_for(dtype, iterations, tol, max_iterations)
+    own, shared = eqx.partition(Inputs(models, y, settings), Inputs(one_each, True, False))  # type: ignore[arg-type]
+    if checks.is_transformed((shared, own)):
+        return jax.jit(divided, static_argnums=0)(kernel, shared, own)
+
+    devices = devices_for(given)
+    if not one_each and chunk_size is None and shares_covariances(first, y):
+        posterior = smooth_together(first, y, settings, devices)
+    else:
+        entries = y.shape[1] * first.P0.size
+        chunks = in_chunks(kernel, shared, own, entries, chunk_size, devices)
+        posterior = gather(chunks, len(y), progress)
+    return jax.device_put(posterior, _placement(given))
+
+
+def _placement(inputs: tuple[Any, Any]) -> Any:
+    """Where the results go: where y was put, or the model, with only the series divided."""
+    for x in jax.tree.leaves(inputs[::-1]):
+        if isinstance(x, jax.Array) and x.committed:
+            if not isinstance(x.sharding, NamedSharding):
+                return x.sharding
+            return x.sharding.update(spec=PartitionSpec(*x.sharding.spec[: x is inputs[1]]))
+    return None
+
+
+def _as_batch(y: Any) -> Float[Array, "series T *ny"]:
+    if isinstance(y, Sequence) and len({np.shape(series)[:1] for series in y}) > 1:
+        raise ValueError("The series in y differ in length. Pad the short ones with NaN.")
+    y = checks.as_numbers("y", y)
+    if y.ndim not in (2, 3) or y.size == 0:
+        raise ValueError(f"y must have shape (series, T, ny) or (series, T), but has {y.shape}.")
+    return y
+
+
+def _stacked(models: Sequence[Model]) -> Model:
+    if len({(jax.tree.structure(m), *map(np.shape, jax.tree.leaves(m))) for m in models}) != 1:
+        raise ValueError(
+            "model must list one model for each series, alike in their noise models and shapes. "
+            "Smooth each kind in a batch of its own."
+        )
+    models, xp = checks.namespace(models)
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *models)

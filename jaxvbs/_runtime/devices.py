@@ -1,0 +1,94 @@
+"""Many series, in chunks, on the user's devices or else on all."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from .._core import checks
+from .programs import lean
+from .progress import progress_bar
+from .sequential import divided
+
+CPU_CHUNK = 2**21
+ACCELERATOR_CHUNK = 2**26
+"""Entries of the state covariances in one device's part of a chunk. Memory grows with them."""
+
+ALIGNMENT = 64
+
+
+def devices_for(inputs: Any = None) -> list[Any]:
+    """Those of the mesh that is set, or that the inputs were put on, or the default, or all."""
+    if not (mesh := jax.sharding.get_mesh()).empty:
+        return mesh.local_devices
+    placed = (x for x in jax.tree.leaves(inputs) if isinstance(x, jax.Array) and x.committed)
+    if devices := {device for x in placed for device in x.sharding.addressable_devices}:
+        return sorted(devices, key=lambda device: device.id)
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)
+
+
+def chunk_size_for(count: int, entries: int, devices: int, requested: int | None) -> int:
+    """A multiple of `devices` that splits `count` series into nearly equal chunks."""
+    if requested is None:
+        budget = CPU_CHUNK if jax.default_backend() == "cpu" else ACCELERATOR_CHUNK
+        requested = devices * max(1, budget // entries)
+    chunks = math.ceil(count / checks.positive_integer("chunk_size", requested))
+    return devices * math.ceil(count / chunks / devices)
+
+
+def in_chunks(
+    f: Callable[[Any], Any],
+    shared: Any,
+    own: Any,
+    entries: int,
+    chunk_size: int | None = None,
+    devices: list[Any] | None = None,
+) -> Iterator[tuple[slice, Any]]:
+    """Map `f` over the series, each of so many `entries`: each chunk's rows, and its results."""
+    count = len(jax.tree.leaves(own)[0])
+    devices = (devices or devices_for((shared, own)))[:count]
+    size, mesh = chunk_size_for(count, entries, len(devices), chunk_size), Mesh(devices, "series")
+    shared, own = jax.tree.map(np.asarray, (shared, own))  # frees them from their devices
+
+    def launch(start: int) -> Any:
+        # The last chunk is filled with series that are skipped, so that one program serves all.
+        rows = start + np.arange(size)
+        chunk = jax.tree.map(lambda leaf: leaf[np.minimum(rows, count - 1)], own)
+        with jax.set_mesh(mesh):
+            return lean(divided, 1)(f, shared, chunk, rows < count)
+
+    def collect(start: int, outputs: Any) -> tuple[slice, Any]:
+        stop = min(start + size, count)
+        on_host = jax.tree.map(lambda leaf: np.asarray(leaf)[: stop - start], outputs)
+        return slice(start, stop), on_host
+
+    running = launch(0)
+    for start in range(0, count, size):
+        # With the next chunk queued, the devices need not wait for the host.
+        queued = launch(start + size) if start + size < count else None
+        yield collect(start, running)
+        running = queued
+
+
+def stack_for(count: int, one: np.ndarray) -> np.ndarray:
+    """Room for so many arrays like `one`, aligned so that JAX can take it over without a copy."""
+    room = np.empty(count * one.nbytes + ALIGNMENT, np.uint8)
+    start = -room.ctypes.data % ALIGNMENT
+    return room[start : start - ALIGNMENT].view(one.dtype).reshape(count, *one.shape)
+
+
+def gather(chunks: Iterator[tuple[slice, Any]], count: int, progress: bool | None = False) -> Any:
+    """The chunks' results as whole arrays, without ever holding them twice."""
+    whole = None
+    with progress_bar(count, "series", progress) as bar:
+        for rows, part in chunks:
+            if whole is None:
+                whole = jax.tree.map(lambda a: stack_for(count, a[0]), part)
+            for target, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+                target[rows] = leaf
+            bar.update(rows.stop - rows.start)
+    return whole

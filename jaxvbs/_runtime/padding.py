@@ -1,0 +1,72 @@
+"""Padding, so that series of many lengths share a compiled program. All of it is in NumPy.
+
+The length depends on nothing but the series' own. Rows of NaN at the end change no result.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._core.model.model import Model
+from .._core.noise.composite import allows_padding
+from .._core.smoother.method import Inputs
+from .._core.smoother.posterior import Posterior
+
+SHORTEST = 256
+"""At this length a small model's call still takes only milliseconds."""
+
+BLOCK = 2**15
+"""Past this, twice the length would cost about as much as a compilation."""
+
+
+def padded_length(length: int) -> int:
+    """A power of two, or for a long series a multiple of `BLOCK`."""
+    if length > BLOCK:
+        return BLOCK * math.ceil(length / BLOCK)
+    return max(SHORTEST, 2 ** math.ceil(math.log2(length)))
+
+
+def padded(array: Any, length: int, *, edge: bool = False) -> np.ndarray:
+    """With rows of NaN, or copies of the last."""
+    margins = [(0, length - len(array))] + [(0, 0)] * (np.ndim(array) - 1)
+    options: Any = {"mode": "edge"} if edge else {"constant_values": np.nan}
+    return np.pad(np.asarray(array), margins, **options)
+
+
+def padded_inputs(inputs: Inputs) -> Inputs:
+    """Unless the user has put them on a device, or the model may count on its length."""
+    model, y, settings = inputs
+    placed = any(isinstance(x, jax.Array) and x.committed for x in jax.tree.leaves(inputs))
+    extra = padded_length(len(y)) - len(y)
+    if placed or not (extra and len(y) > 1 and _allows_padding(model)):
+        return inputs
+
+    def longer(leaf: Any, *_: Any) -> np.ndarray:
+        return padded(leaf, len(leaf) + extra, edge=True)
+
+    clock = jax.tree.map(lambda parts: longer(np.asarray(parts).T).T, model.clock)
+    model = model._with(**model._along_time(longer), clock=clock)
+    return Inputs(model, padded(y, len(y) + extra), settings)
+
+
+def _allows_padding(model: Model) -> bool:
+    """A function could leave its domain in the padding."""
+    return model._is_linear and allows_padding((model.Q, model.R))
+
+
+def trimmed(posterior: Posterior, steps: int) -> Posterior:
+    """Its first steps, as NumPy arrays."""
+
+    def cut(part: Any, count: int = steps) -> Any:
+        return jax.tree.map(lambda leaf: leaf[:count] if leaf.ndim else leaf, part)
+
+    posterior = jax.tree.map(np.asarray, posterior)
+    if (lasting := posterior.lasting) is not None:
+        timed = cut({"mean": lasting.mean, "_measured_cov": lasting._measured_cov})
+        lasting = dataclasses.replace(lasting, **timed)
+    found = posterior._findings and posterior._findings.at(slice(steps))
+    Q = cut(posterior.Q, steps - 1)
+    return dataclasses.replace(cut(posterior), Q=Q, lasting=lasting, _findings=found)

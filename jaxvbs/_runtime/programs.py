@@ -1,0 +1,74 @@
+"""Compiling the library's programs, and making room for them in the process."""
+
+import contextlib
+import functools
+import gc
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from . import store
+
+# By default XLA orders a program for concurrency, which keeps the arrays of all scans alive at
+# once. This order needs half the memory.
+_LEAN = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+
+_loaded: dict[str, store.Program] = {}
+_loading = threading.RLock()
+
+
+def make_room(fraction: float = 2 / 3) -> None:
+    """Drop all compiled programs once they fill this fraction of the memory mappings.
+
+    Each of a program's kernels maps memory, and Linux ends a process that maps too often. The
+    largest programs take a fifth of its usual limit.
+    """
+    with contextlib.suppress(OSError):  # other systems have no such limit
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > fraction * limit:
+            _loaded.clear()
+            jax.clear_caches()
+            gc.collect()
+
+
+def jit(f: Callable[..., Any], static: int = 0, **options: Any) -> Any:
+    """`jax.jit(f)`, whose first arguments are `static`, and which makes room for each program."""
+
+    @functools.wraps(f)
+    def traced(*arguments: Any) -> Any:
+        make_room()
+        return f(*arguments)
+
+    return jax.jit(traced, static_argnums=tuple(range(static)), **options)
+
+
+def stored(f: Callable[..., Any], static: int = 0, **options: Any) -> Any:
+    """`jit` of a module's own function, which goes through the store after `keep_programs`."""
+    jitted = jit(f, static, **options)
+
+    @functools.wraps(f)
+    def call(*arguments: Any) -> Any:
+        fixed, inputs = arguments[:static], arguments[static:]
+        if not (key := store.key_of((f.__module__, f.__qualname__, fixed, options), inputs)):
+            return jitted(*arguments)
+        with _loading:
+            if key not in _loaded:
+                make_room()
+                _loaded[key] = store.fetch(key, functools.partial(f, *fixed), inputs, options)
+            executable, outline = _loaded[key]
+        return jax.tree.unflatten(jax.tree.structure(outline), executable(*jax.tree.leaves(inputs)))
+
+    return call
+
+
+@functools.cache
+def lean(f: Callable[..., Any], static: int = 0) -> Any:
+    """`stored`, in the least memory. JAX takes such options only outside any transformation."""
+    try:
+        jax.jit(lambda: None, compiler_options=_LEAN).lower().compile()
+    except jax.errors.JaxRuntimeError:  # XLA's options come and go between versions
+        return stored(f, static)
+    return stored(f, static, compiler_options=_LEAN)

@@ -1,0 +1,118 @@
+"""What follows from a posterior: forecasts, states between the samples, and sampled paths."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from .._core import checks
+from .._core.model.clock import Clock, typical_gap
+from .._core.model.measurements import as_measurements
+from .._core.model.model import EDITED, Model
+from .._core.smoother.method import Grid, Method, method_of
+from .._core.smoother.posterior import Posterior, States
+from .programs import jit, stored
+from .times import as_times
+
+
+def forecast(model: Model, posterior: Posterior, steps: int) -> States:
+    """The states at the next `steps` steps, under the last process noise that was learned.
+
+    A ready model with times goes on at the median time between its measurements; `interpolate`
+    takes any times. Any other model must have constant A, b and G, and no `A_inputs`.
+    """
+    steps = checks.positive_integer("steps", steps)
+    method, model = as_fitted(model, posterior)
+    _check_future(posterior)
+    dt = model._time_steps(posterior.mean.dtype)
+    if model.clock is not None:
+        checks.enforce([unedited := model._same_motion()])
+        dt = jnp.where(unedited.holds, typical_gap(dt, posterior.observed.any(axis=1)), jnp.nan)
+    fixed = {"Q", *model._motion(dt)} if model.clock is not None else {"Q"}
+    if {name for name, _, shorter in model._lengths() if shorter} - fixed:
+        raise ValueError(
+            "The model varies in time, so its future is unknown. Extend A, b, G and A_inputs, "
+            "append rows of NaN to y, and smooth that."
+        )
+    return _forecast(method, steps, model, posterior, dt)
+
+
+def interpolate(model: Model, y: ArrayLike, posterior: Posterior, times: ArrayLike) -> States:
+    """The states of a ready model at any `times`, between the samples or after the last.
+
+    `times` are on the model's own clock, in any order. They cannot be traced.
+    """
+    if not model._knows_time:
+        raise TypeError(
+            "Only auto and the ready models, such as constant_velocity, are defined between "
+            "steps. For another model, add the steps to it, with rows of NaN in y."
+        )
+    if checks.is_traced((times, model.clock)):
+        raise TypeError("interpolate needs concrete times. Close over the model and the times.")
+    (method, model), dtype = as_fitted(model, posterior), posterior.mean.dtype
+    steady = model.b is None and not {"C", "d", "C_inputs"} & {n for n, *_ in model._lengths()}
+    checks.enforce([unedited := model._same_motion(), checks.Rule(steady, EDITED)])
+    y = as_measurements(y, model._sensors)
+    if len(y) != len(posterior.mean):
+        raise ValueError(f"y has {len(y)} rows, but the posterior has {len(posterior.mean)}.")
+    known = np.arange(len(y)) if model.clock is None else np.asarray(model.clock.times)
+    known, wanted = known[~np.isnan(known)], np.asarray(as_times(times), float)
+    if not (np.isfinite(wanted) & (wanted >= known[0])).all():
+        raise ValueError(f"times must be finite, and not before the first sample's, {known[0]}.")
+    if (wanted > known[-1]).any():
+        _check_future(posterior)
+
+    merged = np.concatenate([known, wanted])
+    order = np.argsort(merged, kind="stable")
+    is_row, clock = order < len(known), Clock(merged[order])
+    dt = checks.namespace(unedited.holds)[1].where(unedited.holds, clock.steps(dtype), np.nan)
+    grid = Grid(np.cumsum(is_row) - 1, is_row, dt)  # type: ignore[arg-type]
+    states = _states_at(method, model._with(clock=clock), y.astype(dtype), posterior, grid)
+    return jax.tree.map(lambda leaf: leaf[np.argsort(order)[len(known) :]], states)
+
+
+def sample(
+    model: Model, posterior: Posterior, key: PRNGKeyArray, count: int = 1
+) -> Float[Array, "count T nx"]:
+    """Joint posterior samples of the whole path, with the noise at its learned value."""
+    keys = jax.random.split(key, checks.positive_integer("count", count))
+    return posterior.mean[None] + _deviations(*as_fitted(model, posterior), posterior, keys)
+
+
+def _call_states_at(method: Method, *arguments: Any) -> States:
+    return method.states_at(*arguments)
+
+
+_states_at = stored(_call_states_at, 1)
+_forecast = jit(lambda method, steps, *arguments: method.forecast(*arguments, steps), 2)
+_deviations = jit(lambda method, *arguments: method.deviations(*arguments), 1)
+
+
+def as_fitted(model: Model, posterior: Posterior) -> tuple[Method, Model]:
+    """The method that gave the posterior, and the model with its errors as they were learned."""
+    if posterior.mean.shape[1:] != model.m0.shape or model.m0.ndim != 1:
+        raise ValueError(
+            f"The posterior's mean has shape {posterior.mean.shape}, which is not one series of "
+            f"this model's {model.m0.shape[-1]} states. For a batch, use jax.vmap."
+        )
+    errors = posterior.lasting.errors if posterior.lasting else ()
+    if len(model.lasting) != len(errors):
+        raise ValueError("The posterior is not of this model: their Gauss-Markov errors differ.")
+    if posterior._findings is not None and model._method is None:
+        raise ValueError("The posterior is not of this model, but of one from auto.")
+    model._check_shapes(len(posterior.mean))
+    method = Method() if posterior._findings is None else method_of(model)
+    return method, model._with(lasting=errors) if errors else model
+
+
+def _check_future(posterior: Posterior) -> None:
+    if posterior._findings is None and not len(posterior.Q.mean):
+        raise ValueError("One step says nothing of the process noise. Append rows of NaN to y.")
+    if (dof := posterior.Q.tail_dof) is not None:
+        message = (
+            "A Student-t Q with a dof of 2 or less has no variance, so the future has no "
+            "covariance. Use a dof above 2, or let it be learned."
+        )
+        checks.enforce([checks.Rule(~(checks.inspectable(dof)[0] <= 2), message)])

@@ -1,0 +1,107 @@
+"""Many series: one after another on a CPU, and divided among the devices of the user's mesh."""
+
+import functools
+import math
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jax.sharding import PartitionSpec
+from jaxtyping import Array, Bool
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def mesh_of(inputs: Any) -> Any:
+    """The abstract mesh that is set, or else that the inputs lie on. It may be empty."""
+    arrays = (leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array))
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)]
+    return next((mesh for mesh in meshes if not mesh.empty), meshes[0])
+
+
+def on_mesh_of_inputs(f: Callable[P, T]) -> Callable[P, T]:
+    """Where shardings are part of types, new arrays must be made on the mesh of the others."""
+
+    @functools.wraps(f)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        mesh = mesh_of(args)
+        with jax.sharding.use_abstract_mesh(mesh) if mesh.explicit_axes else nullcontext():
+            return f(*args, **kwargs)
+
+    return wrapped
+
+
+def each_series(f: Callable[[Any], Any], shared: Any, own: Any, wanted: Array | None = None) -> Any:
+    """Map `f` over the leading axis of `own`. It and `shared` come from `eqx.partition`.
+
+    A CPU takes one series after another: each stays in the cache, stops at its own last sweep,
+    and is skipped unless it is `wanted`. Other devices vectorise.
+    """
+
+    def one(own: Any) -> Any:
+        return f(eqx.combine(own, shared))
+
+    def if_wanted(inputs: tuple[Any, Bool[Array, ""]]) -> Any:
+        def skip(own: Any) -> Any:
+            return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(one, own))
+
+        return lax.cond(inputs[1], one, skip, inputs[0])
+
+    def in_turn(own: Any) -> Any:
+        return lax.map(one, own) if wanted is None else lax.map(if_wanted, (own, wanted))
+
+    return lax.platform_dependent(own, cpu=in_turn, default=jax.vmap(one))
+
+
+def divided(f: Callable[[Any], Any], shared: Any, own: Any, wanted: Array | None = None) -> Any:
+    """`each_series`, over the mesh that is set, or else that the inputs lie on, if any."""
+    mesh, batched = mesh_of((own, shared)), list(map(jax.typeof, jax.tree.leaves(own)))
+    if mesh.empty or mesh.manual_axes:
+        return each_series(f, shared, own, wanted)
+
+    count, split = batched[0].shape[0], PartitionSpec(mesh.axis_names)
+    given = next((x.sharding.spec[0] for x in batched if x.sharding.spec[0]), None)
+    with jax.sharding.use_abstract_mesh(mesh):
+        if spare := -count % math.prod(mesh.axis_sizes):
+            own = _laid_out(mesh, own, PartitionSpec())
+            own = jax.tree.map(lambda x: jnp.concatenate([x, x[-1:].repeat(spare, 0)]), own)
+            wanted = jnp.pad(jnp.ones(count, bool) if wanted is None else wanted, (0, spare))
+        outputs = jax.shard_map(
+            functools.partial(each_series, f),
+            in_specs=(PartitionSpec(), split, split),
+            out_specs=split,
+            check_vma=False,
+        )(_laid_out(mesh, shared, PartitionSpec()), *_laid_out(mesh, (own, wanted), split))
+        if spare:
+            outputs = jax.tree.map(lambda x: x[:count], _laid_out(mesh, outputs, PartitionSpec()))
+        return _laid_out(mesh, outputs, PartitionSpec(given))
+
+
+def _laid_out(mesh: Any, tree: Any, spec: PartitionSpec) -> Any:
+    """Where the mesh makes the layout part of an array's type, it must be changed by hand."""
+    return jax.sharding.reshard(tree, spec) if mesh.are_all_axes_explicit else tree
+
+
+def sequential_on_cpu(f: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`f`, with `divided` as its rule for `jax.vmap`."""
+
+    @custom_vmap
+    def batchable(inputs: Any) -> Any:
+        return f(inputs)
+
+    @batchable.def_vmap
+    def batch(_: int, is_batched: list, inputs: Any) -> tuple[Any, Any]:
+        own, shared = eqx.partition(inputs, is_batched[0])
+        outputs = divided(f, shared, own)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    # `custom_vmap` cannot be transposed, so derivatives go around it.
+    differentiable = eqx.filter_custom_jvp(lambda inputs: batchable(inputs))
+    differentiable.def_jvp(lambda primals, tangents: eqx.filter_jvp(f, primals, tangents))
+    return differentiable

@@ -1,0 +1,71 @@
+"""A batch whose covariances are the same for all series, so that they are computed once."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._core.algebra.products import LIBRARY_SUM
+from .._core.model.model import Model
+from .._core.noise.known import Known
+from .._core.smoother.conclusion import conclude
+from .._core.smoother.drivers import run_count
+from .._core.smoother.method import Settings
+from .._core.smoother.posterior import Posterior
+from .._core.smoother.problem import bind
+from .devices import chunk_size_for, gather, in_chunks, stack_for
+from .padding import padded
+
+LEAST_GROUP = 16
+"""Each group of series finds the covariances anew. It is as large as one kernel can take."""
+
+
+def shares_covariances(model: Model, y: Any) -> bool:
+    """Whether the noise is known, the model linear, and the gaps the same."""
+    known = all(type(noise) is Known for noise in (model.Q, model.R))
+    if not (known and model._is_linear) or model.lasting:
+        return False
+    missing = np.isnan(y := np.asarray(y))
+    return bool((missing == missing[0]).all() and not np.isinf(y).any())
+
+
+def smooth_together(
+    model: Model, y: Float[Array, "series T ny"], settings: Settings, devices: list[Any]
+) -> Posterior:
+    """As NumPy arrays."""
+    count, cores = len(y), min(len(y), len(devices))
+    most = max(LEAST_GROUP, (LIBRARY_SUM - 1) // model.P0.size)
+    size = chunk_size_for(count, 1, cores, cores * most) // cores
+    groups = padded(y, size * math.ceil(count / size), edge=True).reshape(-1, size, *y.shape[1:])
+    entries = groups[0].size + y.shape[1] * model.P0.size
+    inputs = (model, None, settings), (None, groups, None)
+    own, common = gather(in_chunks(_smooth_group, *inputs, entries, None, devices), len(groups))
+
+    def repeated(leaf: np.ndarray) -> np.ndarray:
+        whole = stack_for(count, leaf[0])
+        whole[:] = leaf[0]
+        return whole
+
+    return eqx.combine(
+        jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], own),
+        jax.tree.map(repeated, common),
+    )
+
+
+def _smooth_group(inputs: tuple[Model, Float[Array, "group T ny"], Settings]) -> tuple:
+    """The parts of the posterior that depend on y, and the others."""
+    model, y, settings = inputs
+    problem = bind(model, y[0])
+    system = problem.system
+
+    def one(y: Float[Array, "T ny"]) -> tuple[Posterior, Posterior]:
+        own = system._replace(steps=system.steps._replace(y=bind(model, y).system.steps.y))
+        outcome = run_count(problem._replace(system=own), settings.iterations or 1)
+        post = conclude(outcome, settings.tol)
+        varying = {id(x) for x in (post.mean, post._residuals, post.log_likelihood, post.status)}
+        return eqx.partition(post, lambda leaf: id(leaf) in varying)
+
+    return jax.vmap(one, out_axes=(0, None))(y)

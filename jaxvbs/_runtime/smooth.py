@@ -1,0 +1,115 @@
+"""The entry point: check the inputs, and choose how the core's program is run."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._core import checks
+from .._core.model.measurements import as_measurements, warn_of_rounding, working_dtype
+from .._core.model.model import Model
+from .._core.smoother.method import (
+    Inputs,
+    Method,
+    Settings,
+    checked_posterior_of,
+    method_of,
+    posterior_of,
+)
+from .._core.smoother.posterior import Posterior, Status
+from .._core.time_loop import TimeLoop
+from .padding import padded_inputs, trimmed
+from .programs import jit, lean, stored
+from .sequential import mesh_of, on_mesh_of_inputs, sequential_on_cpu
+
+MAX_ITERATIONS = 1000
+
+LARGE = 2**20
+"""With more entries in its state covariances, a call is compiled to save memory."""
+
+kernel = jit(on_mesh_of_inputs(checked_posterior_of))
+"""`smooth` for one series, on inputs whose shapes have been accepted."""
+
+_transformable, _direct = jax.jit(sequential_on_cpu(kernel)), stored(posterior_of)
+
+
+def smooth(
+    model: Model,
+    y: ArrayLike,
+    *,
+    iterations: int | None = None,
+    tol: float | None = None,
+    max_iterations: int = MAX_ITERATIONS,
+    parallel: bool = False,
+) -> Posterior:
+    """Estimate the states of `model`, and its noise, from the measurements `y`.
+
+    Works under `jit`, `vmap`, `grad` and `jvp`. Bad values raise where they are concrete, and
+    give `Status.INVALID_INPUT` where they are traced. The derivative of a run that was meant to
+    converge, and did not, is NaN. The model of `auto` always takes its own four sweeps.
+
+    Args:
+        model: The state-space model and its noise models.
+        y: Shape (T, ny), or (T,) for one sensor. NaN means missing.
+        iterations: Run exactly this many plain sweeps from the nominal values, as the paper
+            does. By default the sweeps are accelerated, and run to convergence.
+        tol: The largest relative change of the noise, in one sweep, that counts as converged.
+            By default 1e-6, or 1e-4 in float32.
+        max_iterations: When to give up on convergence.
+        parallel: Use associative scans, whose depth is logarithmic in T. It is meant for one long
+            series on a GPU. On a CPU it is slower, and compiles for much longer.
+    """
+    model = as_run(model)
+    y = accept(model, y)
+    dtype = working_dtype(y, model)
+    warn_of_rounding(y, dtype)
+    settings = settings_for(dtype, iterations, tol, max_iterations, parallel)
+    inputs = Inputs(model, y.astype(dtype), settings)
+    if parallel or checks.is_transformed(inputs) or mesh_of(inputs).explicit_axes:
+        return _transformable(inputs)
+    if (longer := padded_inputs(inputs)) is not inputs:
+        posterior = _run(longer, len(y) - 1)
+        if int(posterior.status) != Status.NOT_FINITE:  # an unstable A may overflow in the padding
+            return jax.device_put(trimmed(posterior, len(y)))
+    return _run(inputs, len(y) - 1)
+
+
+def _run(inputs: Inputs, last: int) -> Posterior:
+    if len(inputs.y) * inputs.model.P0.size <= LARGE:
+        return _direct(inputs, last)
+    # As two programs, the sweeps free their memory before the outputs take theirs.
+    method = method_of(inputs.model)
+    kind: type[Method] = type(method)
+    return lean(kind.conclude, 1)(method, inputs, lean(kind.learn, 1)(method, inputs), last)
+
+
+def as_run(model: Model) -> Model:
+    return model._as_run() if isinstance(model, Model) else model
+
+
+def accept(model: Model, y: ArrayLike, *, values: bool = True) -> Float[Array, "T ny"]:
+    """Check a model's shapes and `values`, and return its measurements as (T, ny)."""
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a jaxvbs.Model, but is {type(model).__name__}.")
+    y = as_measurements(y, model._sensors)
+    model._check_shapes(len(y))
+    if values and not checks.is_traced(model):
+        checks.enforce(model._rules())  # `eqx.tree_at` builds a model without its checks
+    return y
+
+
+def settings_for(
+    dtype: np.dtype,
+    iterations: int | None,
+    tol: Any = None,
+    max_iterations: Any = MAX_ITERATIONS,
+    parallel: bool = False,
+) -> Settings:
+    tol = checks.as_type((1e-6 if dtype == jnp.float64 else 1e-4) if tol is None else tol, dtype)
+    checks.enforce([checks.above("tol", tol, 0, inclusive=True)])
+    if not checks.is_traced(max_iterations):
+        checks.positive_integer("max_iterations", max_iterations)
+    count = None if iterations is None else checks.positive_integer("iterations", iterations)
+    return Settings(tol, checks.as_type(max_iterations, jnp.int32), count, TimeLoop(bool(parallel)))
