@@ -61,4 +61,4 @@ def test_under_tracing_the_status_tells_and_the_batch_is_untouched():
     S = vbs.Status
     assert post.status.tolist() == [S.CONVERGED, S.INVALID_INPUT, S.INVALID_INPUT, S.NOT_FINITE]
     assert np.isnan(post.mean[1:3]).all()
-    cases.assert_close(post.mean[0], run(0.9, Y).mean)
+    cases.assert_close(post.mean[0], jax.jit(run)(0.9, Y).mean)

@@ -1,4 +1,4 @@
-"""`released_program.py` against what it printed and stored on the first release."""
+"""The programs of each release, against what they printed and stored on it."""
 
 import json
 import shutil
@@ -6,22 +6,32 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
-import released_program as program
+import released_program as first
+import second_released_program as second
 
 DATA = Path(__file__).with_name("data")
-THEN = json.loads((DATA / "released-results.json").read_text())
+THEN = {
+    first: json.loads((DATA / "released-results.json").read_text()),
+    second: json.loads((DATA / "second-released-results.json").read_text()),
+}
 
 
-def test_its_results_hold():
-    assert program.numbers() == pytest.approx(THEN["numbers"], rel=1e-8)
-    assert program.shapes() == THEN["shapes"]
-    assert program.names() == THEN["names"]
-    assert program.flags().items() >= THEN["flags"].items()
+@pytest.mark.parametrize("program", THEN, ids=["first", "second"])
+def test_its_results_hold(program):
+    assert program.numbers() == pytest.approx(THEN[program]["numbers"], rel=1e-8)
+    assert program.shapes() == THEN[program]["shapes"]
+    assert program.names() == THEN[program]["names"]
+    assert program.flags().items() >= THEN[program]["flags"].items()
     plt.close("all")
 
 
-def test_its_study_opens_whole(tmp_path):
+def test_the_first_ones_study_opens_whole(tmp_path):
     store = shutil.copytree(DATA / "released-study", tmp_path / "study")
-    assert program.study(store)["ready"]["rmse"].tolist() == THEN["scores"]
+    assert first.study(store)["ready"]["rmse"].tolist() == THEN[first]["scores"]
     with pytest.raises(UserWarning, match="earlier version of the ready models"):
-        program.study(store, runs=4)
+        first.study(store, runs=4)
+
+
+def test_the_second_ones_study_opens_whole(tmp_path):
+    store = shutil.copytree(DATA / "second-released-study", tmp_path / "study")
+    assert second.study(store).scores[..., 0].tolist() == THEN[second]["scores"]

@@ -17,7 +17,8 @@ BATCH = np.stack([cases.system(seed=seed)[1] for seed in range(7)])
 
 
 def test_a_batch_against_its_series_whatever_the_chunks():
-    expected = [vbs.smooth(MODEL, y) for y in BATCH]
+    expected = [jax.jit(vbs.smooth)(MODEL, y) for y in BATCH]
+    assert_close(vbs.smooth(MODEL, BATCH[0]).mean, expected[0].mean, 1e-7)  # padded, so within tol
     for chunk_size in (2, None):
         post = vbs.smooth_batch(MODEL, BATCH, chunk_size=chunk_size)
         assert_close(post.mean, [one.mean for one in expected])

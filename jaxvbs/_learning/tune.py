@@ -63,7 +63,7 @@ def tune(
         learn: Picks the leaves to learn, as in `lambda m: (m.A, m.R.discount)`. By default the
             discounts. Discounts, strengths, dof and covariances stay in their valid ranges.
         optimizer: From Optax; it takes all `steps`. By default a sign descent, which needs
-            no learning rate and stops when it has settled. Linearisation searches are not supported.
+            no learning rate and stops when it has settled. Line searches are not supported.
         steps: The most evaluations of the loss and its gradient.
         iterations: As in `smooth`. `BetaBartlett` needs it.
         block: How many measurements in a row the default loss holds out. By default 1, or 15 if

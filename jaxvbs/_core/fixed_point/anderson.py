@@ -24,8 +24,8 @@ REACH = 1.0
 PATIENCE = 20
 """A run that is not done after so many steps starts to watch for saddles."""
 
-CACHED = 2**13
-"""The history of a longer vector outgrows the cache, and is kept in float32: it only steers."""
+STEERING = jnp.float32
+"""Enough for residuals and corrections, which only steer the search. It halves the memory."""
 
 Vector = Float[Array, " n"]
 
@@ -72,7 +72,7 @@ def _record(history: _History, value_step: Vector, residual_step: Vector, keep: 
     keep &= length > 0
 
     def add(ring: Array, step: Vector) -> Array:
-        row = jnp.where(keep, step.astype(ring.dtype) * (1 / length), 0)
+        row = jnp.where(keep, step.astype(STEERING) * (1 / length), 0)
         return lax.dynamic_update_index_in_dim(ring, row, slot, 0)
 
     values, residuals = add(history.values, value_step), add(history.residuals, residual_step)
@@ -105,9 +105,7 @@ def _extrapolate(
     turned = jnp.zeros_like(weights[0], bool)
     if cross is not None:
         weights, turned = lax.cond(wary, turn, lambda _: (weights, turned), cross)
-    return jnp.matmul(
-        -weights.astype(values.dtype), values, precision=lax.Precision.HIGHEST
-    ), turned
+    return jnp.matmul(-weights.astype(STEERING), values, precision=lax.Precision.HIGHEST), turned
 
 
 def _matrix_sign(a: Float[Array, "m m"]) -> Float[Array, "m m"]:
@@ -146,7 +144,7 @@ def anderson(
     def iterate(state: _State) -> _State:
         trial = state.best.value + state.correction.astype(x.dtype)
         value = f(trial)
-        residual = jnp.where(mask, value - trial, 0).astype(steering)
+        residual = jnp.where(mask, value - trial, 0).astype(STEERING)
         norm = _length(residual)
         plain = state.plain
         accept = jnp.isfinite(norm) & (plain | (norm <= GROWTH * state.norm))
@@ -178,11 +176,10 @@ def anderson(
         return _State(best, correction, residual, norm, history, ~extrapolated, plain & ~accept)
 
     memory = int(min(MEMORY, max(3, HISTORY_BYTES / (8 * len(x)))))
-    steering = x.dtype if len(x) <= CACHED else jnp.float32
-    ring, products = jnp.zeros((memory, len(x)), steering), jnp.zeros((memory, memory), steering)
+    ring, products = jnp.zeros((memory, len(x)), STEERING), jnp.zeros((memory, memory), STEERING)
     zero, true = jnp.zeros((), jnp.int32), jnp.array(True)
     history = _History(ring, ring, products, None if linear else products, zero)
     start = Solution(x, jnp.full((), jnp.inf, x.dtype), zero)
-    state = _State(start, ring[0], ring[0], jnp.full((), jnp.inf, steering), history, true, ~true)
+    state = _State(start, ring[0], ring[0], jnp.full((), jnp.inf, STEERING), history, true, ~true)
     state = loops.while_loop(unfinished, iterate, state)
     return state.best._replace(change=jnp.where(state.failed, jnp.nan, state.best.change))
