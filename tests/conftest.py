@@ -47,7 +47,7 @@ def room():
 
 @pytest.fixture(scope="module")
 def optimised():
-    """For tests that run few programs many times."""
+    """The code that users get: for the oracles, and for tests that run few programs often."""
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)

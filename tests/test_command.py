@@ -39,7 +39,7 @@ def expected():
 def command(tmp_path, monkeypatch):
     """Run the command here, on a table, and read back what it wrote."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(runtime, "start_jax", lambda _: None)
+    monkeypatch.setattr(runtime, "start_jax", lambda: None)
 
     def run(table, *options, **style):
         table.to_csv("track.csv", index=False, **style)

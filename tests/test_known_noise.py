@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 import jaxvbs as vbs
 from jaxvbs._core.algebra import CROSSOVER
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 SIZES = [(2, 2), (20, 5), (CROSSOVER + 1, CROSSOVER + 1)]
 
 

@@ -154,7 +154,7 @@ def test_the_command_with_a_lag_and_a_bad_row(monkeypatch, capfd):
     table = pd.DataFrame({"t": T, "x": TRACK[:, 0], "y": TRACK[:, 1], "note": "007"})
     lines = table.to_csv(index=False).splitlines(keepends=True)
     lines.insert(50, "49.5,oops,1,a\n")
-    monkeypatch.setattr(runtime, "start_jax", lambda _: None)
+    monkeypatch.setattr(runtime, "start_jax", lambda: None)
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO("".join(lines).encode())))
     assert main(["filter", "--columns", "x", "y", "--lag", "10"]) == 1
     printed = capfd.readouterr()

@@ -49,7 +49,7 @@ def scaled():
 def test_a_smoother_comes_back_for_other_values(store, monkeypatch):
     vbs.smooth(cases.level(1.0, 2.0), Y)
     programs._loaded.clear()
-    monkeypatch.setattr(disk, "_compiled", None)
+    monkeypatch.setattr(disk, "_serialised", None)
     post = vbs.smooth(cases.level(0.5, 3.0), 2 * Y)
     assert_close(post.mean, jax.jit(vbs.smooth)(cases.level(0.5, 3.0), 2 * Y).mean)
 
@@ -62,48 +62,32 @@ def test_what_a_program_depends_on_is_in_its_name(store, scaled, monkeypatch):
     assert scaled(2)
 
 
-@pytest.mark.parametrize("fault", ["cut", "foreign", "open to others"])
+@pytest.mark.parametrize("fault", ["cut", "foreign"])
 def test_a_bad_entry_is_made_again(store, scaled, fault):
     scaled(2)
     (entry,) = store.iterdir()
     scaled(3)
     (other,) = set(store.iterdir()) - {entry}
-    if fault == "open to others":
-        entry.chmod(0o666)
-    else:
-        entry.write_bytes(entry.read_bytes()[:-9] if fault == "cut" else other.read_bytes())
+    entry.write_bytes(entry.read_bytes()[:-9] if fault == "cut" else other.read_bytes())
     assert [scaled(2), scaled(2)] == [True, False]
 
 
-def test_only_the_last_programs_of_this_setup_are_preloaded(store, scaled, monkeypatch):
-    monkeypatch.setattr(disk, "LIKELY", 1)
-    monkeypatch.setattr(disk, "_preloaded", {})
-    scaled(2)
-    scaled(3)
-    with monkeypatch.context() as other:
-        other.setattr(disk, "_installation", lambda: "another")
-        scaled(4)
-    disk.preload()
-    (loading,) = disk._preloaded.values()
-    loading.result()
-    monkeypatch.setattr(disk, "_load", None)
-    assert [scaled(3), scaled(2)] == [False, True]
-
-
-def test_the_least_recently_used_go(store, scaled, monkeypatch):
+def test_the_oldest_go(store, scaled, monkeypatch):
     scaled(2)
     monkeypatch.setattr(disk, "MAX_BYTES", 2.5 * next(store.iterdir()).stat().st_size)
-    traced = [scaled(factor) for factor in (3, 2, 4, 2, 3)]
-    assert traced == [True, False, True, False, True]
+    for factor in (3, 4):
+        time.sleep(0.02)  # the clock of a file system is coarse
+        scaled(factor)
+    assert [scaled(factor) for factor in (4, 3, 2)] == [False, False, True]
 
 
 def test_a_users_code_is_never_kept(store):
     class Own(vbs.Known):
         pass
 
-    assert disk.key_of((), (vbs.Known(1.0),))
-    assert not disk.key_of((), (Own(1.0),))
-    assert not disk.key_of((), (vbs.Model(A=lambda x: x, C=1, m0=0, P0=1, Q=1, R=1),))
+    assert disk.entry_for((), (vbs.Known(1.0),))
+    assert not disk.entry_for((), (Own(1.0),))
+    assert not disk.entry_for((), (vbs.Model(A=lambda x: x, C=1, m0=0, P0=1, Q=1, R=1),))
 
 
 def test_a_folder_that_others_can_write_to_is_refused(store):
@@ -113,12 +97,12 @@ def test_a_folder_that_others_can_write_to_is_refused(store):
 
 
 def test_a_read_only_store_serves(store, scaled, monkeypatch):
-    def refuse(*_, **__):
+    def refuse(_):
         raise PermissionError
 
     scaled(2)
-    monkeypatch.setattr("os.utime", refuse)  # root would ignore the modes
-    assert not scaled(2)
+    monkeypatch.setattr(disk, "atomic_write", refuse)  # root would ignore the modes
+    assert [scaled(2), scaled(3), scaled(3)] == [False, True, True]
 
 
 def test_threads_compile_a_new_shape_once(store):

@@ -25,7 +25,7 @@ WALK, TRUTH = walk()
 @pytest.fixture
 def command(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(runtime, "start_jax", lambda _: None)
+    monkeypatch.setattr(runtime, "start_jax", lambda: None)
 
     def run(content, *options, name="in.csv", status=0):
         text = content.to_csv(index=False) if isinstance(content, pd.DataFrame) else content

@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         # Only now, as these load JAX.
         with uncollected():
-            importlib.import_module(".runtime", __package__).start_jax(arguments.command)
+            importlib.import_module(".runtime", __package__).start_jax()
             command = importlib.import_module(f".{arguments.command}", __package__)
         command.run(arguments)
     except BrokenPipeError:

@@ -16,24 +16,17 @@ import jax
 
 from .._runtime.cpu import configure_cpu
 from .._runtime.progress import progress_bar
-from .._runtime.store import cache_folder, keep_programs, preload
+from .._runtime.store import keep_programs
 
 
-def start_jax(command: str) -> None:
+def start_jax() -> None:
     configure_cpu()
     jax.config.update("jax_enable_x64", True)
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    with contextlib.suppress(OSError, RuntimeError):  # without a home it is only slower
-        cache = cache_folder()
-        cache.mkdir(0o700, parents=True, exist_ok=True)
-        keep_programs()
-        # JAX's own cache takes the rest: batches, tuning and the live filter.
-        jax.config.update("jax_compilation_cache_dir", str(cache))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-        warnings.showwarning = functools.partial(_drop_damaged, cache, warnings.showwarning)
-        if command == "smooth":
-            preload()
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        with contextlib.suppress(OSError, RuntimeError):  # without a home it is only slower
+            keep_programs()
+            cache = Path(jax.config.values["jax_compilation_cache_dir"])
+            warnings.showwarning = functools.partial(_drop_damaged, cache, warnings.showwarning)
 
 
 def _drop_damaged(cache: Path, show: Callable[..., None], message: Any, *details: Any) -> None:

@@ -16,7 +16,7 @@ from . import store
 # once. This order needs half the memory.
 _LEAN = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 
-_loaded: dict[str, store.Program] = {}
+_loaded: dict[Path, Any] = {}
 _loading = threading.RLock()
 
 
@@ -29,7 +29,6 @@ def make_room(fraction: float = 2 / 3) -> None:
     with contextlib.suppress(OSError):  # other systems have no such limit
         limit = int(Path("/proc/sys/vm/max_map_count").read_text())
         if Path("/proc/self/maps").read_bytes().count(b"\n") > fraction * limit:
-            _loaded.clear()
             jax.clear_caches()
             gc.collect()
 
@@ -52,14 +51,14 @@ def stored(f: Callable[..., Any], static: int = 0, **options: Any) -> Any:
     @functools.wraps(f)
     def call(*arguments: Any) -> Any:
         fixed, inputs = arguments[:static], arguments[static:]
-        if not (key := store.key_of((f.__module__, f.__qualname__, fixed, options), inputs)):
+        if not (path := store.entry_for((f.__module__, f.__qualname__, fixed), inputs)):
             return jitted(*arguments)
         with _loading:
-            if key not in _loaded:
-                make_room()
-                _loaded[key] = store.fetch(key, functools.partial(f, *fixed), inputs, options)
-            executable, outline = _loaded[key]
-        return jax.tree.unflatten(jax.tree.structure(outline), executable(*jax.tree.leaves(inputs)))
+            if path not in _loaded:
+                program = store.exported(path, functools.partial(f, *fixed), inputs)
+                _loaded[path] = jit(program, **options)
+                return _loaded[path](*inputs)  # so that other threads wait for it to compile
+        return _loaded[path](*inputs)
 
     return call
 
