@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-oldest test-browser claims lint docs benchmark weights
+.PHONY: demo test test-oldest test-browser claims lint docs site benchmark weights
 
 demo: $(VENV)/.with-nothing
 	mkdir -p output
@@ -31,9 +31,13 @@ lint: $(VENV)/.with-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Runs the code of the README, the docs, the examples and the notebooks.
+# Runs the code of the README, the docs, the docstrings, the examples and the notebooks.
 docs: $(VENV)/.with-test
 	$(BIN)/pytest --numprocesses=2 tests/manual.py
+
+# The manual, with search and a reference, in output/site. A warning or a broken link fails it.
+site: $(VENV)/.with-site
+	NO_MKDOCS_2_WARNING=1 PATH="$(abspath $(BIN)):$$PATH" mkdocs build
 
 benchmark: $(VENV)/.with-benchmark
 	$(BIN)/python benchmarks/speed.py

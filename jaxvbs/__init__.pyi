@@ -10,10 +10,15 @@ from ._core.noise.known import Known as Known
 from ._core.noise.point_estimate import PointEstimate as PointEstimate
 from ._core.noise.posterior import NoisePosterior as NoisePosterior
 from ._core.noise.student_t import StudentT as StudentT
+from ._core.smoother.posterior import LastingPosterior as LastingPosterior
 from ._core.smoother.posterior import Posterior as Posterior
+from ._core.smoother.posterior import States as States
 from ._core.smoother.posterior import Status as Status
+from ._core.time_loop import TimeLoop as TimeLoop
 from ._io.tables.frame import smooth_table as smooth_table
+from ._learning.tune import Tuning as Tuning
 from ._learning.tune import tune as tune
+from ._live.estimate import Estimate as Estimate
 from ._live.filter import Filter as Filter
 from ._models.builders import auto as auto
 from ._models.builders import constant_acceleration as constant_acceleration
@@ -31,4 +36,5 @@ from ._runtime.queries import sample as sample
 from ._runtime.smooth import smooth as smooth
 from ._runtime.store import keep_programs as keep_programs
 from ._studies.runner import run_study as run_study
+from ._studies.scores import Study as Study
 from ._studies.simulate import simulate as simulate

@@ -35,7 +35,25 @@ def track(
     level: float = 0.9,
     ax: Axes | None = None,
 ) -> Axes:
-    """One column of y with its smoothed value, the band of that value, and the outliers."""
+    """One column of y with its smoothed value, the band of that value, and the outliers.
+
+    Args:
+        model: The model that was smoothed.
+        y: Its measurements.
+        posterior: Its result.
+        column: Which column of y.
+        times: For the horizontal axis. By default the steps.
+        level: The probability of the band.
+        ax: Where to draw. By default on a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=1)
+        >>> y = np.random.default_rng(0).normal(size=100)
+        >>> ax = vbs.plot.track(model, y, vbs.smooth(model, y))
+    """
     names = getattr(y, "columns", None)
     label = getattr(y, "name", f"y[{column}]") if names is None else names[column]
     values = np.asarray(as_measurements(y, model._sensors))
@@ -64,7 +82,24 @@ def path(
     level: float = 0.9,
     ax: Axes | None = None,
 ) -> Axes:
-    """Two columns of y as a place: the fixes, the outliers, the path, and some of its ellipses."""
+    """Two columns of y as a place: the fixes, the outliers, the path, and some of its ellipses.
+
+    Args:
+        model: The model that was smoothed.
+        y: Its measurements.
+        posterior: Its result.
+        columns: The horizontal and the vertical one.
+        level: The probability of each ellipse.
+        ax: Where to draw. By default on a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> y = np.random.default_rng(0).normal(size=(100, 2)).cumsum(axis=0)
+        >>> model = vbs.local_level(y, Q=np.eye(2), R=np.eye(2))
+        >>> ax = vbs.plot.path(model, y, vbs.smooth(model, y))
+    """
     names, pair = getattr(y, "columns", None), list(columns)
     labels = [f"y[{i}]" if names is None else names[i] for i in pair]
     fixes = np.asarray(as_measurements(y, model._sensors))[:, pair]
@@ -95,7 +130,23 @@ def noise(
     level: float = 0.9,
     ax: Axes | None = None,
 ) -> Axes:
-    """The standard deviations of `post.Q` or `post.R` over time, with their intervals."""
+    """The standard deviations of `post.Q` or `post.R` over time, with their intervals.
+
+    Args:
+        posterior: `post.Q` or `post.R`.
+        times: For the horizontal axis. By default the steps.
+        names: For the legend, one for each entry.
+        level: The probability of the band.
+        ax: Where to draw. By default on a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=vbs.Drifting(1.0))
+        >>> y = np.random.default_rng(0).normal(size=100)
+        >>> ax = vbs.plot.noise(vbs.smooth(model, y).R)
+    """
     variance = np.diagonal(np.asarray(posterior.mean), axis1=1, axis2=2)
     ax, t, shown = _time_axes(ax, times, len(variance), "noise standard deviation")
     curves = np.sqrt(np.array([variance, *posterior.interval(level)]))[:, shown]
@@ -109,7 +160,21 @@ def noise(
 def residuals(
     posterior: Posterior, *, names: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The residuals' autocorrelation. If the model is right, most of it lies in the band."""
+    """The residuals' autocorrelation. If the model is right, most of it lies in the band.
+
+    Args:
+        posterior: The result of `smooth`.
+        names: For the legend, one for each entry.
+        ax: Where to draw. By default on a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=1)
+        >>> y = np.random.default_rng(0).normal(size=100)
+        >>> ax = vbs.plot.residuals(vbs.smooth(model, y))
+    """
     ax = _labelled(ax, "lag (measurements)", "residual autocorrelation")
     correlation, error = map(np.asarray, autocorrelation(posterior._residuals, posterior.observed))
     lags, bound = np.arange(1, LAGS + 1), 1.96 * error.max(axis=1)
@@ -120,7 +185,20 @@ def residuals(
 
 
 def tuning(result: Tuning, *, ax: Axes | None = None) -> Axes:
-    """The loss at each step of `tune`."""
+    """The loss at each step of `tune`.
+
+    Args:
+        result: Of `tune`.
+        ax: Where to draw. By default on a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=vbs.Drifting(1.0))
+        >>> y = np.random.default_rng(0).normal(size=100)
+        >>> ax = vbs.plot.tuning(vbs.tune(model, y, steps=3))
+    """
     ax = _labelled(ax, "tuning step", "loss")
     ax.plot(result.losses, "o-", markersize=4)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))

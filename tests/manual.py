@@ -1,5 +1,6 @@
 """`make docs`: run what the README and the docs show, the examples and the notebooks."""
 
+import inspect
 import os
 import re
 import shutil
@@ -47,6 +48,38 @@ def test_page(path, run):
             assert run(*command, "\n".join(blocks)) == 0
     for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert (path.parent / link).exists()
+
+
+def public():
+    names = {name: getattr(vbs, name) for name in vbs.__all__ if name != "plot"}
+    return names | {f"plot.{name}": getattr(vbs.plot, name) for name in vbs.plot.__all__}
+
+
+def test_the_reference_is_complete():
+    pages = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("docs/reference/*.md"))
+    assert sorted(re.findall(r"^::: jaxvbs\.(\w+)", pages, re.MULTILINE)) == sorted(vbs.__all__)
+    for name, f in public().items():
+        if inspect.isfunction(f):
+            signature, text = inspect.signature(f), inspect.getdoc(f)
+            assert all(f"\n    {argument}: " in text for argument in signature.parameters), name
+            assert "Returns:" in text or signature.return_annotation is None, name
+            assert f"vbs.{name}(" in text, name
+            result = signature.return_annotation
+            if getattr(result, "__module__", "").startswith("jaxvbs"):
+                assert result in public().values(), name
+
+
+def test_the_examples_in_the_docstrings(run):
+    program = """
+import doctest, functools, jax, jax.numpy as jnp, numpy as np, jaxvbs as vbs
+vbs.configure_cpu()
+runner, names = doctest.DocTestRunner(), dict(jax=jax, jnp=jnp, np=np, vbs=vbs)
+for name in {}:
+    owner = functools.reduce(getattr, name.split("."), vbs)
+    runner.run(doctest.DocTestParser().get_doctest(owner.__doc__, dict(names), name, None, None))
+assert runner.tries > 80 and not runner.failures
+"""
+    assert run(sys.executable, "-c", program.format(list(public()))) == 0
 
 
 @each("examples/*.py")

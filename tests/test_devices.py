@@ -9,7 +9,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxvbs as vbs
-from jaxvbs._runtime.devices import gather, in_chunks
+from jaxvbs._runtime.devices import concatenated, in_chunks
 
 MODEL = cases.level(0.1, vbs.StudentT(vbs.Drifting(1.0)))
 BATCH = np.random.default_rng(0).normal(size=(4, 30))
@@ -77,6 +77,8 @@ def test_no_series_is_computed_twice(count):
         jax.debug.callback(lambda number: seen.append(int(number)), number)
         return number
 
-    assert gather(in_chunks(note, None, np.arange(count), 1), count).tolist() == [*range(count)]
+    assert concatenated(in_chunks(note, None, np.arange(count), 1), count).tolist() == [
+        *range(count)
+    ]
     jax.effects_barrier()
     assert sorted(seen) == [*range(count)]

@@ -77,3 +77,15 @@ def test_columns_under_two_headers():
 def test_a_voltage_named_x_is_no_coordinate():
     table = vbs.smooth_table(pd.DataFrame({"x [mV]": X, "current": X}, DATES), model=known)
     assert_close(table[["x [mV]", "current"]].T, [expected(86400.0 * DAYS)] * 2)
+
+
+def test_a_builder_may_return_any_model():
+    def build(y, times):
+        return vbs.Model(A=0.9, C=2.0, d=5.0, m0=0.0, P0=1.0, Q=0.1, R=1.0)
+
+    y = 5 + np.random.default_rng(0).normal(size=40)
+    result, post = vbs.smooth_table(pd.DataFrame({"x": y}), model=build), vbs.smooth(build(y, 0), y)
+    assert list(result) == ["x", "x_std", "x_noise_std", "outlier"]
+    assert_close(result["x"], 2 * post.mean[:, 0] + 5)
+    assert_close(result["x_std"], 2 * post.std[:, 0])
+    assert "your own" in result.attrs["summary"]

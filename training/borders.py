@@ -29,7 +29,7 @@ def _path(track: Draws, own: Draws, t: Values) -> tuple[Values, Values]:
     return size * np.sin(phases).sum(axis=0), size * (pitches * np.cos(phases)).sum(axis=0)
 
 
-def _leaps(track: Draws, own: Draws, n: int, count: int, height: float) -> Values:
+def _level_shifts(track: Draws, own: Draws, n: int, count: int, height: float) -> Values:
     changes = np.zeros(n)
     changes[track.integers(n, size=count)] = height * own.normal(size=count)
     return changes
@@ -45,11 +45,11 @@ def _bursts(track: Draws, own: Draws, n: int, count: int, longest: float) -> Val
 
 
 def bursts(track: Draws, own: Draws, t: Values) -> Case:
-    """A few, perhaps beside one real leap."""
+    """A few, perhaps beside one real level shift."""
     (x, rate), n = _path(track, own, t), len(t)
     wrong = _bursts(track, own, n, 1 + track.poisson(1 + n / 120), track.size(8, 25))
-    leap = _leaps(track, own, n, int(track.chance(0.3)), track.size(10, 100))
-    return Case(x + np.cumsum(leap), rate, wrong)
+    shift = _level_shifts(track, own, n, int(track.chance(0.3)), track.size(10, 100))
+    return Case(x + np.cumsum(shift), rate, wrong)
 
 
 def glitches(track: Draws, own: Draws, t: Values) -> Case:
@@ -60,10 +60,10 @@ def glitches(track: Draws, own: Draws, t: Values) -> Case:
     return Case(moves * x, moves * rate, marks * own.choice([-1, 1]) * track.size(20, 1e5))
 
 
-def leaps(track: Draws, own: Draws, t: Values) -> Case:
+def level_shifts(track: Draws, own: Draws, t: Values) -> Case:
     (x, rate), n = _path(track, own, t), len(t)
     count = 1 if track.chance(0.5) else 1 + track.poisson(n / 50)
-    return Case(x + np.cumsum(_leaps(track, own, n, count, track.size(8, 3000))), rate)
+    return Case(x + np.cumsum(_level_shifts(track, own, n, count, track.size(8, 3000))), rate)
 
 
 def peaks(track: Draws, own: Draws, t: Values) -> Case:
@@ -105,13 +105,13 @@ def waking(track: Draws, own: Draws, t: Values) -> Case:
 
 Kinds = Mapping[Callable[[Draws, Draws, Values], Case], float]
 
-FRAGILE: Kinds = {zigzag: 3, peaks: 3, plateaus: 2, leaps: 1, glitches: 1, bursts: 0.5}
+FRAGILE: Kinds = {zigzag: 3, peaks: 3, plateaus: 2, level_shifts: 1, glitches: 1, bursts: 0.5}
 """Mostly those that a filter harms by one wrong guess, as it cannot wait to see what follows."""
 
 KINDS: Kinds = {
     bursts: 5,
     glitches: 1,
-    leaps: 3,
+    level_shifts: 3,
     peaks: 1,
     stairs: 2,
     walk: 1.5,

@@ -1,4 +1,4 @@
-"""The loss of the causal twin that `Filter(n)` runs."""
+"""The loss of the causal form that `Filter(n)` runs."""
 
 import jax
 import jax.numpy as jnp

@@ -167,13 +167,6 @@ def above(
     return Rule(holds.all(), f"{name} must be finite and {relation} {bound}{why}{shown}.")
 
 
-def discount_in_range(name: str, discount: Array) -> Rule:
-    value, xp = inspectable(discount)
-    shown = "" if xp is jnp else f", but is {value}"
-    message = f"{name} must lie in (0, 1]{shown}. Use 1 for constant noise."
-    return Rule(((value > 0) & (value <= 1)).all(), message)
-
-
 def covariance(name: str, array: Array, *, definite: str | None = None) -> Iterator[Rule]:
     """The rules for a covariance. Give `definite`, a remedy, if it must not be singular."""
     yield finite(name, array)

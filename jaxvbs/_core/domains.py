@@ -52,7 +52,9 @@ class Finite(Domain):
 
 class Discount(Domain):
     def _rules(self, name: str, value: Array) -> Iterator[checks.Rule]:
-        yield checks.discount_in_range(name, value)
+        value, _ = checks.inspectable(value)
+        message = f"{name} must lie in (0, 1], but is {value}. Use 1 for constant noise."
+        yield checks.Rule(((value > 0) & (value <= 1)).all(), message)
 
     def _move(self, value: Array, offset: Array, steps: int) -> Array:
         # A discount of 1 starts where its window is as long as the series, to feel a slope.

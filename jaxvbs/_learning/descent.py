@@ -14,11 +14,11 @@ from .._runtime.progress import progress_bar
 Objective = Callable[[list[Array]], tuple[Any, list[Array]]]
 
 SETTLED = 0.003
-"""The default stops when a step promises less than this share of the losses' range so far."""
+"""The default stops when a step promises less than this fraction of the losses' range so far."""
 
 
 def sign_descent() -> optax.GradientTransformation:
-    """Rprop: each entry has its own stride, which halves when its slope changes sign.
+    """Rprop (Riedmiller and Braun, 1993): an entry's stride halves when its slope changes sign.
 
     `optax.rprop` applies each step one evaluation late, which wastes half of them here.
     """

@@ -1,7 +1,7 @@
-"""The default objective: how well a model predicts measurements that it has not seen.
+"""The default objective: cross-validation, or how well a model predicts what it has not seen.
 
 The smoother's own likelihood is no guide. Its noise has seen the data, so it keeps rising as
-the discounts fall.
+the discounts fall. Correlated errors are held out in blocks (Burman, Chow and Nolan, 1994).
 """
 
 import jax.numpy as jnp
@@ -16,7 +16,10 @@ from .._core.noise.student_t import log_density
 from .._core.smoother.posterior import Posterior
 
 FOLDS = 4
+"""Each costs a gradient. With four, a fit still sees three quarters of the data."""
+
 LONG_BLOCK = 15
+"""Near the longest timescale at which an error can be told from motion."""
 
 
 def choose_block(posteriors: list[Posterior]) -> int:

@@ -18,7 +18,7 @@ from .._core.noise.beta_bartlett import BetaBartlett
 from .._core.noise.composite import elements
 from .._core.smoother.posterior import Posterior
 from .._runtime.batch import smooth_batch
-from .._runtime.devices import devices_for, gather, in_chunks
+from .._runtime.devices import concatenated, devices_for, in_chunks
 from .._runtime.smooth import accept, smooth
 from .descent import Objective, minimise
 from .held_out import FOLDS, choose_block, folds, surprise
@@ -29,7 +29,12 @@ TOL = 1e-4
 
 
 class Tuning(NamedTuple):
-    """The model with the lowest loss, and the loss at each step."""
+    """The result of `tune`.
+
+    Attributes:
+        model: The one with the lowest loss.
+        losses: At each step; NaN where the loss or its gradient was not finite.
+    """
 
     model: Model
     losses: Float[np.ndarray, " steps"]
@@ -69,6 +74,16 @@ def tune(
         block: How many measurements in a row the default loss holds out. By default 1, or 15 if
             the residuals are autocorrelated, as neighbours then give a step's error away.
         progress: Whether to show a progress bar. By default only on long runs.
+
+    Returns:
+        The model with the lowest loss, and the losses.
+
+    Examples:
+        >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=vbs.Drifting(1.0))
+        >>> y = np.random.default_rng(0).normal(size=100)
+        >>> tuning = vbs.tune(model, y, steps=3)
+        >>> bool(tuning.losses.min() < tuning.losses[0])
+        True
     """
     steps = checks.positive_integer("steps", steps)
     if checks.is_traced((model, y)):
@@ -105,11 +120,11 @@ def _held_out(
     def objective(offsets: list[Array]) -> tuple[Any, list[Array]]:
         own, shared = eqx.partition((parameters, offsets, tasks), (False, False, True))
         chunks = in_chunks(_fold(iterations), shared, own, entries, devices=devices)
-        values, slopes = gather(chunks, series * FOLDS)
+        values, slopes = concatenated(chunks, series * FOLDS)
         # A fold that did not converge has no slope; the others still point the way.
         good = np.all([np.isfinite(s).reshape(len(s), -1).all(axis=1) for s in slopes], axis=0)
-        share = count * float(good.mean()) or np.nan
-        return values.sum() / count, [slope[good].sum(axis=0) / share for slope in slopes]
+        fraction = count * float(good.mean()) or np.nan
+        return values.sum() / count, [slope[good].sum(axis=0) / fraction for slope in slopes]
 
     return objective
 

@@ -64,13 +64,16 @@ class Estimate:
 
     @property
     def cov(self) -> Float[Array, "*batch nx nx"]:
+        """Of the state."""
         return self._part(1)
 
     @property
     def std(self) -> Float[Array, "*batch nx"]:
+        """The standard deviation of each entry of the state."""
         return self.cov.diagonal(axis1=-2, axis2=-1) ** 0.5
 
     def interval(self, level: float = 0.9) -> tuple[Array, Array]:
+        """The lower and upper ends of a central interval for each entry of the state."""
         return States(self.mean, self.cov).interval(level)
 
     @property
@@ -80,6 +83,7 @@ class Estimate:
 
     @property
     def R(self) -> Float[Array, "*batch ny ny"]:
+        """As the newest step was filtered with it."""
         return self._part(3)
 
     @property
@@ -89,6 +93,7 @@ class Estimate:
 
     @property
     def outliers(self) -> Bool[Array, "*batch"] | Bool[Array, "*batch ny"]:
+        """Where the weight is below one third."""
         return self.weights < OUTLIER_WEIGHT
 
     @property

@@ -51,6 +51,13 @@ class Filter:
         lag: Return the state of so many steps ago, smoothed with all that has come since.
             Until there are that many, it is the first state.
         history: A posterior of `model`, to go on from its last state and its noise.
+
+    Examples:
+        >>> live = vbs.Filter(vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=1))
+        >>> state, estimate = live.step(live.init(), 5.0)
+        >>> round(float(estimate.mean[0]), 2)
+        4.95
+        >>> state, estimates = jax.lax.scan(live.step, state, jnp.full(20, 5.0))
     """
 
     def __init__(
@@ -61,10 +68,8 @@ class Filter:
         if not isinstance(model, Model):
             if history is not None:
                 raise ValueError("A history needs the model that it was smoothed with.")
-            columns, dtype = (
-                checks.positive_integer("model, if not a Model,", model),
-                jnp.result_type(float),
-            )
+            columns = checks.positive_integer("model, if not a Model,", model)
+            dtype = jnp.result_type(float)
             self._timing, self._method = (
                 Timing.of(None, None, dtype),
                 LearnedFilter.of(columns, dtype),
@@ -93,12 +98,18 @@ class Filter:
         A_inputs: PyTree = None,
         C_inputs: PyTree = None,
     ) -> tuple[FilterState, Estimate]:
-        """Move on to one row of measurements, of shape (ny,). NaN means missing.
+        """Move on to one row of measurements.
 
         Args:
+            state: From `init` or the last step.
+            y: Shape (ny,). NaN means missing.
             time: Its time, on the clock of a ready model: a number or a date.
-            A_inputs, C_inputs: This step's, in the place of the model's. `A_inputs` are those of
-                the transition into this step, and the first step ignores them.
+            A_inputs: Those of the transition into this step, in the place of the model's. The first
+                step ignores them.
+            C_inputs: This step's, in the place of the model's.
+
+        Returns:
+            The next state, and what is now known.
         """
         if not isinstance(y, (np.ndarray, jax.Array)):
             y = checks.as_numbers("y", y)

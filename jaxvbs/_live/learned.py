@@ -1,4 +1,4 @@
-"""The filter with no parameter: the learned update's causal twin, in the user's units."""
+"""The filter with no parameter: the learned update's causal form, in the user's units."""
 
 from typing import Any, NamedTuple
 
@@ -27,7 +27,7 @@ class Carried(NamedTuple):
 
 class LearnedFilter(eqx.Module):
     prior: Shown  # what to show until a column has units
-    stated: Float[Array, " ny"]  # the variance of the lasting errors
+    stated: Float[Array, " ny"]  # the variance of the Gauss-Markov errors
 
     @classmethod
     def of(cls, model: Any, dtype: Any) -> "LearnedFilter":
@@ -37,8 +37,8 @@ class LearnedFilter(eqx.Module):
             return cls(prior, jnp.zeros(model, dtype))
         Q, R, ny = model.Q.nominal, model.R.noise.nominal, model._sensors
         stated = sum(jnp.broadcast_to(jnp.asarray(e.std), ny) ** 2 for e in model.lasting)
-        twin = cls(Shown(model.m0, model.P0, Q, R, jnp.ones(())), jnp.asarray(stated))
-        return jax.tree.map(lambda leaf: leaf.astype(dtype), twin)
+        live = cls(Shown(model.m0, model.P0, Q, R, jnp.ones(())), jnp.asarray(stated))
+        return jax.tree.map(lambda leaf: leaf.astype(dtype), live)
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -95,7 +95,7 @@ class LearnedFilter(eqx.Module):
         return Carried(memory, window, frames[:, 1:]), self._or_prior(shown, known), finite
 
     def _or_prior(self, shown: Shown, known: Bool[Array, "ny 5"]) -> Shown:
-        """A column has no origin before its first value, and no spread before its first change."""
+        """A column has no origin before its first value, nor a variance before it changes."""
         mean = jnp.where(known[:, 0].repeat(2), shown.mean, self.prior.mean)
 
         def filled(cov: Array, prior: Array) -> Array:

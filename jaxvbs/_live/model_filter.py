@@ -31,7 +31,7 @@ class Carried(NamedTuple):
 class ModelFilter(eqx.Module):
     model: Model
     tracker: Tracker
-    start: Moments  # with the lasting errors
+    start: Moments  # with the Gauss-Markov errors
     dof: Float[Array, ""] | None  # to start from
     count: int = eqx.field(static=True)  # of the steps before the start
 
@@ -53,10 +53,8 @@ class ModelFilter(eqx.Module):
         return self.model.m0.shape[-1], self.model._sensors
 
     def blank(self, lag: int) -> Carried:
-        belief, dtype = (
-            self.tracker.start(self.start, self.dof, fresh=not self.count),
-            self.start[0].dtype,
-        )
+        belief = self.tracker.start(self.start, self.dof, fresh=not self.count)
+        dtype = self.start[0].dtype
         if not lag:
             return Carried(belief, None)
         nothing = jnp.zeros(self.model._sensors, dtype), jnp.zeros((), dtype), Sides()

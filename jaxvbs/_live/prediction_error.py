@@ -1,7 +1,8 @@
-"""Learning the sizes of the noise by Fisher scoring on each prediction error.
+"""Learning the sizes of the noise by the recursive prediction-error method.
 
-One error cannot tell Q from R. The filter's own derivatives in the sizes can, as they remember
-how earlier gains shaped this error.
+See Ljung and Söderström (1983). One error cannot tell Q from R. The filter's own derivatives in
+the sizes can, as they remember how earlier gains shaped this error. The constants were chosen on
+the simulations of `benchmarks/tracking.py`.
 """
 
 from typing import NamedTuple
@@ -78,7 +79,7 @@ def catch_up(
 ) -> Sizes:
     """Where the filter trails, the sizes of Q with most effect on that sensor grow, and none of R.
 
-    A Q that is far too small has no slope, and scoring alone would call the motion noise.
+    A Q that is far too small has no slope, and the gradient alone would call the motion noise.
     """
     effects = jnp.abs(effects)
     blamed = (behind[None] & (effects > effects.max(axis=0, keepdims=True) / 2)).any(axis=1)

@@ -24,6 +24,7 @@ PATIENCE = 10
 """After so many outliers on end the track counts as lost, and starts again from the measurement."""
 
 TAIL_DISCOUNT = 0.998
+"""The dof rests on some 500 rows, as a tail shows only in rare ones."""
 
 
 class Belief(NamedTuple):
@@ -48,7 +49,7 @@ class Taken(NamedTuple):
 class Tracker(eqx.Module):
     Q: Sized
     R: Sized
-    lasting: Float[Array, " hidden"]  # the variances of the lasting errors
+    lasting: Float[Array, " hidden"]  # the variances of the Gauss-Markov errors
     dof: Float[Array, ""] | None  # if it is given
     tails: str | None = eqx.field(static=True)  # "row", "sensor", or None for Gaussian noise
 
@@ -84,12 +85,12 @@ class Tracker(eqx.Module):
         young = belief.youth > 0
         lost = streak >= jnp.where(young, 1, PATIENCE)
         doubt = jnp.where(lost, 1 / jnp.min(weights), 1)
-        leap = jnp.where(lost, _level_shift(expected[1], step, innovation), 0)
-        loosening = (doubt - 1) * expected[1] + jnp.diag(leap)
+        shift = jnp.where(lost, _level_shift(expected[1], step, innovation), 0)
+        loosening = (doubt - 1) * expected[1] + jnp.diag(shift)
         # Only outliers lose weight: a prediction error is also large when the state is unsure.
         excess = jnp.maximum(OUTLIER_WEIGHT / weights, 1) ** 2 - 1
-        spread = jnp.broadcast_to(jnp.where(lost, 0, safe_sqrt(excess)), step.y.shape)
-        step = step._replace(R=step.R + innovation.F * outer(spread, spread))
+        inflation = jnp.broadcast_to(jnp.where(lost, 0, safe_sqrt(excess)), step.y.shape)
+        step = step._replace(R=step.R + innovation.F * outer(inflation, inflation))
 
         def filtered(log_sizes: Array, moments: Moments) -> tuple[Moments, Innovation]:
             own_Q, own_R = self.noises(log_sizes)
@@ -143,10 +144,10 @@ class Tracker(eqx.Module):
 def _level_shift(P: Float[Array, "n n"], step: Steps, innovation: Innovation) -> Float[Array, " n"]:
     """Variances for the states that the sensors see directly, under which the error is small."""
     variances = diagonal(P)
-    shares = step.C**2 * variances[None]
-    totals = shares.sum(axis=1)
+    fractions = step.C**2 * variances[None]
+    totals = fractions.sum(axis=1)
     factors = jnp.where(step.observed, 100 * innovation.v**2 / jnp.where(totals > 0, totals, 1), 0)
-    return variances * jnp.max(jnp.where(shares > 0, factors[:, None], 0), axis=0)
+    return variances * jnp.max(jnp.where(fractions > 0, factors[:, None], 0), axis=0)
 
 
 def _standing_still(step: Steps, still: Array) -> Steps:

@@ -46,10 +46,19 @@ def auto(
             repeated. By default a pandas object's index of dates, or else 0, 1, 2, ….
         accuracy: What the sensor says of each measurement's error, of shape (T,) or (T, ny).
             Only the ratios count, as the overall size is learned. NaN means typical.
-        lasting: A slow error that you know of, as `LastingError(std, timescale)`. Drift cannot
-            be learned from y, so without this the intervals hold only a guess at it.
+        lasting: A Gauss-Markov error that you know of, as `LastingError(std, timescale)`. Slow
+            drift cannot be learned from y, so without this the intervals hold only a guess at it.
         smoothness: Smooth over about this many times the span that was learned. The learned
             noise does not change, and the intervals hold only at 1.
+
+    Returns:
+        A model to pass to `smooth` with this y.
+
+    Examples:
+        >>> y = np.arange(100) + np.random.default_rng(0).normal(size=100)
+        >>> position, velocity = vbs.smooth(vbs.auto(y), y).mean[50]
+        >>> round(float(position)), round(float(velocity))
+        (50, 1)
     """
     errors = tuple(error for error in as_lasting(lasting) if not error._unstated)
     if any(error.std is None for error in errors):  # only the paper's iteration can learn that
@@ -67,7 +76,24 @@ def local_level(
     lasting: Lasting = None,
     smoothness: ArrayLike = 1.0,
 ) -> Model:
-    """A random walk for each column of y. The arguments are those of `constant_velocity`."""
+    """A random walk for each column of y.
+
+    Args:
+        y: Shape (T, ny) or (T,). NaN means missing.
+        times: As in `auto`.
+        Q: As in `constant_velocity`.
+        R: As in `constant_velocity`.
+        accuracy: As in `auto`.
+        lasting: As in `Model`. `LastingError()` learns one.
+        smoothness: As in `auto`.
+
+    Returns:
+        A model whose prior comes from y. Its Q is an intensity: variance for each unit of time.
+
+    Examples:
+        >>> vbs.local_level([1.0, 3.0, 2.0], times=[0, 1, 5], Q=0.1, R=1.0).G.ravel().tolist()
+        [1.0, 2.0]
+    """
     return _kinematic(1, y, Q, R, times, accuracy, lasting, smoothness)
 
 
@@ -84,12 +110,24 @@ def constant_velocity(
     """A position and a velocity for each column of y, ordered (x, vx, y, vy, …).
 
     Args:
-        y, times, accuracy, smoothness: As in `auto`.
-        Q: Replaces the default, which learns one constant intensity for each column, above a
-            floor that lets the track leap. It has the size of the state: q·I is white
-            acceleration of intensity q.
+        y: Shape (T, ny) or (T,). NaN means missing.
+        times: As in `auto`.
+        Q: Replaces the default, which learns one constant intensity for each column, above a floor
+            that allows level shifts. It has the size of the state: q·I is white acceleration of
+            intensity q.
         R: Replaces the default, which drifts, has heavy tails, and is bounded to guard the signal.
+        accuracy: As in `auto`.
         lasting: As in `Model`. `LastingError()` learns one.
+        smoothness: As in `auto`.
+
+    Returns:
+        A model whose prior comes from y. Its Q is an intensity: variance for each unit of time.
+
+    Examples:
+        >>> y = np.arange(100) + np.random.default_rng(0).normal(size=100)
+        >>> post = vbs.smooth(vbs.constant_velocity(y), y)
+        >>> round(float(post.mean[50, 1]), 1)
+        1.0
     """
     return _kinematic(2, y, Q, R, times, accuracy, lasting, smoothness)
 
@@ -108,8 +146,23 @@ def damped_velocity(
     """`constant_velocity`, but the velocity decays, as for what wanders rather than travels.
 
     Args:
-        timescale: The time in which it falls by a factor e, for all columns or for each.
+        y: Shape (T, ny) or (T,). NaN means missing.
+        times: As in `auto`.
+        timescale: The time in which the velocity falls by a factor e, for all columns or for each.
             By default it is learned, and may be no decay at all.
+        Q: As in `constant_velocity`.
+        R: As in `constant_velocity`.
+        accuracy: As in `auto`.
+        lasting: As in `Model`. `LastingError()` learns one.
+        smoothness: As in `auto`.
+
+    Returns:
+        A model whose prior comes from y. Its Q is an intensity: variance for each unit of time.
+
+    Examples:
+        >>> model = vbs.damped_velocity([1.0, 3.0, 2.0], timescale=10, Q=np.eye(2), R=1.0)
+        >>> round(float(model.A[1, 1]), 3)
+        0.905
     """
     options = times, accuracy, lasting, smoothness
     return _kinematic(2, y, Q, R, *options, damps=timescale is None, timescale=timescale)
@@ -125,7 +178,24 @@ def constant_acceleration(
     lasting: Lasting = None,
     smoothness: ArrayLike = 1.0,
 ) -> Model:
-    """Position, velocity and acceleration. The arguments are those of `constant_velocity`."""
+    """A position, a velocity and an acceleration for each column of y.
+
+    Args:
+        y: Shape (T, ny) or (T,). NaN means missing.
+        times: As in `auto`.
+        Q: As in `constant_velocity`.
+        R: As in `constant_velocity`.
+        accuracy: As in `auto`.
+        lasting: As in `Model`. `LastingError()` learns one.
+        smoothness: As in `auto`.
+
+    Returns:
+        A model whose prior comes from y. Its Q is an intensity: variance for each unit of time.
+
+    Examples:
+        >>> vbs.constant_acceleration([1.0, 4.0, 9.0], Q=np.eye(3), R=1.0).A[0].tolist()
+        [1.0, 1.0, 0.5]
+    """
     return _kinematic(3, y, Q, R, times, accuracy, lasting, smoothness)
 
 
@@ -186,13 +256,11 @@ def _accept(
 ) -> tuple[Array, Any, Array, tuple[LastingError, ...], dict[str, Any]]:
     """y, the times, their steps, the Gauss-Markov errors, and the fields for the rest."""
     (y, times, dt), errors = accept_series(y, times), as_lasting(lasting)
-    smoothness = checks.as_scalar("smoothness", smoothness)
-    checks.enforce([checks.above("smoothness", smoothness, 0)])
     for error in errors:
         error._check_shapes(y.shape[1])
     own = {
         "accuracy": None if accuracy is None else _as_accuracy(accuracy, y),
-        "smoothness": smoothness,
+        "smoothness": checks.as_scalar("smoothness", smoothness),
     }
     return y, times, dt, errors, own
 

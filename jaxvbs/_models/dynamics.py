@@ -1,4 +1,4 @@
-"""The motion of one axis over a time step, as integrated white noise."""
+"""The motion of one axis over a time step (Bar-Shalom, Li and Kirubarajan, 2001, chapter 6)."""
 
 import functools
 import math
@@ -76,7 +76,7 @@ def turn(x: Float[Array, " 5"], dt: Float[Array, ""]) -> Float[Array, " 5"]:
 def damped(z: Array) -> tuple[Array, Array, tuple[Array, Array, Array]]:
     """A velocity that decays by exp(-z) over a step of unit length.
 
-    Returns the share of the velocity that is kept, how far it reaches, and the covariance that
+    Returns the fraction of the velocity that is kept, how far it reaches, and the covariance that
     unit noise adds to the position and the velocity.
     """
     # Near zero the closed forms cancel.

@@ -24,7 +24,8 @@ NAMES = ("local level", "constant velocity", "constant acceleration")
 
 Q_FLOOR, R_FLOOR, R_CEILING = 0.5, 0.3, 2.0
 """Factors on what the learned update finds at each step. Alone, the sweeps have fixed points in
-which the signal is called noise, and others in which a burst of outliers is called motion."""
+which the signal is called noise, and others in which a burst of outliers is called motion. They
+were chosen on the series of `docs/accuracy.md`."""
 
 
 class KinematicModel(ReadyModel):

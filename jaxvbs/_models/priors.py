@@ -16,7 +16,7 @@ from .learned import equivalents
 from .learned.sweeps import DISCOUNTS, findings_of
 
 VAGUENESS = 30
-"""The prior's standard deviations, in typical changes of the data."""
+"""The prior's standard deviations, in typical changes of the data: vague, yet safe in float32."""
 
 
 class Opening(NamedTuple):
@@ -53,12 +53,12 @@ def openings(y: Float[Array, "T ny"], dt: Array) -> Opening:
 def prior(order: int, opening: Opening, slow: Any = 0) -> dict[str, Array]:
     """C, m0 and P0. The prior is also vague beside `slow`, the size of the Gauss-Markov errors."""
     (level, step, period, lead), xp = opening, namespace((opening, slow))[1]
-    spreads = [step * (1 + lead) + slow, *(step * period**-i for i in range(1, order))]
+    stds = [step * (1 + lead) + slow, *(step * period**-i for i in range(1, order))]
     position = np.eye(1, order, dtype=level.dtype)
     return {
         "C": np.kron(np.eye(len(level), dtype=level.dtype), position),
         "m0": (level[:, None] * position).ravel(),
-        "P0": xp.diag((VAGUENESS * xp.stack(spreads, axis=1).ravel()) ** 2),
+        "P0": xp.diag((VAGUENESS * xp.stack(stds, axis=1).ravel()) ** 2),
     }
 
 

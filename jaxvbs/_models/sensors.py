@@ -80,7 +80,7 @@ def steadied(y: Float[Array, "T n"], dt: Array) -> Float[Array, "T n"]:
         before = jnp.maximum(column.latest, 0)
         after = jnp.minimum(column.latest + 1, column.size - 1)
         span = times[after] - times[before]
-        share = jnp.where(span > 0, (elapsed - times[before]) / jnp.where(span > 0, span, 1), 0)
-        return medians[before] + share * (medians[after] - medians[before])
+        fraction = jnp.where(span > 0, (elapsed - times[before]) / jnp.where(span > 0, span, 1), 0)
+        return medians[before] + fraction * (medians[after] - medians[before])
 
     return jax.vmap(one, 1, 1)(y)

@@ -21,11 +21,10 @@ from .._runtime.sequential import on_mesh_of_inputs
 from .builders import Noise, accept_series
 from .column import Column
 from .dynamics import transition, turn
+from .learned.sweeps import DISCOUNTS
 from .priors import openings, prior
 from .ready import ReadyModel
 from .sensors import RangeBearing, Ranges, steadied
-
-Q_DISCOUNT, R_DISCOUNT = 0.99, 0.96
 
 TURN = 0.3
 """The prior's standard deviation of the turn in one period, in radians."""
@@ -62,7 +61,19 @@ def ranges(
         turning: Move as in `coordinated_turn`, and not at a constant velocity.
         Q: Replaces the default, which learns one drifting intensity for all axes.
         R: Replaces the default, which drifts and has heavy tails for each sensor apart.
-        lasting, sigma_points: As in `Model`.
+        lasting: As in `Model`.
+        sigma_points: As in `Model`.
+
+    Returns:
+        A nonlinear model, which starts from a rough path found in y.
+
+    Examples:
+        >>> anchors = np.array([[0.0, 0], [10, 0], [0, 10]])
+        >>> path = np.linspace([2, 2], [8, 5], 100)
+        >>> y = np.linalg.norm(path[:, None] - anchors, axis=2)
+        >>> y += np.random.default_rng(0).normal(0, 0.1, y.shape)
+        >>> np.round(vbs.smooth(vbs.ranges(y, anchors), y).mean[-1, ::2]).tolist()
+        [8.0, 5.0]
     """
     anchors = checks.as_array("anchors", anchors)
     if anchors.shape[1:] not in ([(2,), (3,)] if height is None else [(3,)]):
@@ -85,10 +96,25 @@ def range_bearing(
     lasting: Lasting = None,
     sigma_points: bool = False,
 ) -> Model:
-    """A target seen from one `position`. The states and the other arguments are as in `ranges`.
+    """A target seen from one place, as by a radar. The states are (x, vx, y, vy).
 
     Args:
         y: Shape (T, 2): the range, and the bearing in radians from the x axis towards the y axis.
+        position: The sensor's x and y.
+        times: As in `auto`.
+        turning: As in `ranges`.
+        Q: As in `ranges`.
+        R: As in `ranges`.
+        lasting: As in `Model`.
+        sigma_points: As in `Model`.
+
+    Returns:
+        A nonlinear model, which starts from a rough path found in y.
+
+    Examples:
+        >>> y = np.c_[np.linspace(10, 20, 50), np.full(50, np.pi / 2)]
+        >>> round(float(vbs.range_bearing(y).m0[2]))
+        10
     """
     position = checks.as_array("position", position)
     if position.shape != (2,):
@@ -108,7 +134,21 @@ def coordinated_turn(
 ) -> Model:
     """A target whose velocity turns at a rate ω that wanders. The states are (x, vx, y, vy, ω).
 
-    y holds its measured x and y, and the other arguments are as in `ranges`.
+    Args:
+        y: Shape (T, 2): its measured x and y.
+        times: As in `auto`.
+        Q: As in `ranges`.
+        R: As in `ranges`.
+        lasting: As in `Model`.
+        sigma_points: As in `Model`.
+
+    Returns:
+        A nonlinear model, which starts from a rough path found in y.
+
+    Examples:
+        >>> angle = np.linspace(0, 3, 50)
+        >>> vbs.coordinated_turn(np.c_[np.cos(angle), np.sin(angle)]).m0.shape
+        (5,)
     """
     return _tracking(None, y, 2, times, True, Q, R, lasting=lasting, sigma_points=sigma_points)
 
@@ -138,10 +178,10 @@ def _tracking(
     parts, variances, intensities = _start(turning, angles, sensor, y, dt)
     if Q is None:
         blocks = Structure((0,) * (len(intensities) - turning) + (1,) * turning, scaled=True)
-        Q = Drifting(jnp.diag(intensities), Q_DISCOUNT, structure=blocks)
+        Q = Drifting(jnp.diag(intensities), DISCOUNTS[0], structure=blocks)
     if R is None:
         apart = Structure(tuple(range(columns)), scaled=True)
-        scale = Drifting(jnp.diag(variances), R_DISCOUNT, structure=apart)
+        scale = Drifting(jnp.diag(variances), DISCOUNTS[1], structure=apart)
         R = StudentT(scale, per_sensor=sensor is not None)
     if turning:  # its inputs need a time axis
         dt, parts["A"] = jnp.broadcast_to(dt, len(y) - 1), turn

@@ -14,7 +14,7 @@ from .._core.model.measurements import warn_of_rounding, working_dtype
 from .._core.model.model import Model
 from .._core.smoother.method import Inputs
 from .._core.smoother.posterior import Posterior
-from .devices import devices_for, gather, in_chunks
+from .devices import concatenated, devices_for, in_chunks
 from .sequential import divided
 from .shared import shares_covariances, smooth_together
 from .smooth import MAX_ITERATIONS, accept, as_run, kernel, settings_for
@@ -40,10 +40,21 @@ def smooth_batch(
     Args:
         model: One model for all series, or one for each: a list, or the result of `jax.vmap`.
         y: Shape (series, T, ny), or (series, T) for one sensor. Pad short series with NaN.
-        iterations, tol, max_iterations: As in `smooth`.
+        iterations: As in `smooth`.
+        tol: As in `smooth`.
+        max_iterations: As in `smooth`.
         chunk_size: How many series run at once, which bounds the working memory. By default it
             suits the device. Under `jit` or `grad` the batch is one chunk.
         progress: Whether to show a progress bar. By default only on long runs.
+
+    Returns:
+        One posterior, whose arrays lead with the series.
+
+    Examples:
+        >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=1)
+        >>> y = np.random.default_rng(0).normal(size=100)
+        >>> vbs.smooth_batch(model, np.stack([y, -y, 2 * y])).mean.shape
+        (3, 100, 1)
     """
     y, given = _as_batch(y), (model, y)
     models = _stacked([*map(as_run, model)]) if isinstance(model, Sequence) else as_run(model)
@@ -71,7 +82,7 @@ def smooth_batch(
     else:
         entries = y.shape[1] * first.P0.size
         chunks = in_chunks(kernel, shared, own, entries, chunk_size, devices)
-        posterior = gather(chunks, len(y), progress)
+        posterior = concatenated(chunks, len(y), progress)
     return jax.device_put(posterior, _placement(given))
 
 

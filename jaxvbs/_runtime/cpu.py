@@ -22,6 +22,9 @@ def configure_cpu(devices: int | None = None) -> None:
     Args:
         devices: How many CPU devices to expose. By default one for each usable core, within a
             container's CPU quota.
+
+    Examples:
+        >>> vbs.configure_cpu()
     """
     before = os.environ.get("XLA_FLAGS", "")
     chosen = jax.config.values["jax_num_cpu_devices"]

@@ -81,7 +81,9 @@ def stack_for(count: int, one: np.ndarray) -> np.ndarray:
     return room[start : start - ALIGNMENT].view(one.dtype).reshape(count, *one.shape)
 
 
-def gather(chunks: Iterator[tuple[slice, Any]], count: int, progress: bool | None = False) -> Any:
+def concatenated(
+    chunks: Iterator[tuple[slice, Any]], count: int, progress: bool | None = False
+) -> Any:
     """The chunks' results as whole arrays, without ever holding them twice."""
     whole = None
     with progress_bar(count, "series", progress) as bar:

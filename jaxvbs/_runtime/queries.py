@@ -1,5 +1,6 @@
 """What follows from a posterior: forecasts, states between the samples, and sampled paths."""
 
+import functools
 from typing import Any
 
 import jax
@@ -22,6 +23,21 @@ def forecast(model: Model, posterior: Posterior, steps: int) -> States:
 
     A ready model with times goes on at the median time between its measurements; `interpolate`
     takes any times. Any other model must have constant A, b and G, and no `A_inputs`.
+
+    Args:
+        model: The model that was smoothed.
+        posterior: Its result, for one series.
+        steps: How many.
+
+    Returns:
+        The states after the last row.
+
+    Examples:
+        >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=1)
+        >>> y = np.random.default_rng(0).normal(size=100)
+        >>> future = vbs.forecast(model, vbs.smooth(model, y), steps=5)
+        >>> bool(future.std[-1, 0] > future.std[0, 0])
+        True
     """
     steps = checks.positive_integer("steps", steps)
     method, model = as_fitted(model, posterior)
@@ -40,9 +56,23 @@ def forecast(model: Model, posterior: Posterior, steps: int) -> States:
 
 
 def interpolate(model: Model, y: ArrayLike, posterior: Posterior, times: ArrayLike) -> States:
-    """The states of a ready model at any `times`, between the samples or after the last.
+    """The states of a ready model at any times, between the samples or after the last.
 
-    `times` are on the model's own clock, in any order. They cannot be traced.
+    Args:
+        model: The model that was smoothed.
+        y: Its measurements.
+        posterior: Its result.
+        times: On the model's own clock, in any order. They cannot be traced.
+
+    Returns:
+        The states, in the order of `times`.
+
+    Examples:
+        >>> y = np.arange(100) + np.random.default_rng(0).normal(size=100)
+        >>> model = vbs.auto(y)
+        >>> between = vbs.interpolate(model, y, vbs.smooth(model, y), times=[49.9, 50.1])
+        >>> np.round(between.mean[:, 0]).tolist()
+        [50.0, 50.0]
     """
     if not model._knows_time:
         raise TypeError(
@@ -76,16 +106,32 @@ def interpolate(model: Model, y: ArrayLike, posterior: Posterior, times: ArrayLi
 def sample(
     model: Model, posterior: Posterior, key: PRNGKeyArray, count: int = 1
 ) -> Float[Array, "count T nx"]:
-    """Joint posterior samples of the whole path, with the noise at its learned value."""
+    """Joint posterior samples of the whole path, with the noise at its learned value.
+
+    Args:
+        model: The model that was smoothed.
+        posterior: Its result, for one series.
+        key: A JAX random key.
+        count: How many paths.
+
+    Returns:
+        The paths of the state.
+
+    Examples:
+        >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=1)
+        >>> y = np.random.default_rng(0).normal(size=100)
+        >>> vbs.sample(model, vbs.smooth(model, y), jax.random.key(0), count=8).shape
+        (8, 100, 1)
+    """
     keys = jax.random.split(key, checks.positive_integer("count", count))
     return posterior.mean[None] + _deviations(*as_fitted(model, posterior), posterior, keys)
 
 
-def _call_states_at(method: Method, *arguments: Any) -> States:
+@functools.partial(stored, static=1)
+def _states_at(method: Method, *arguments: Any) -> States:
     return method.states_at(*arguments)
 
 
-_states_at = stored(_call_states_at, 1)
 _forecast = jit(lambda method, steps, *arguments: method.forecast(*arguments, steps), 2)
 _deviations = jit(lambda method, *arguments: method.deviations(*arguments), 1)
 

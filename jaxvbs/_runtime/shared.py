@@ -16,7 +16,7 @@ from .._core.smoother.drivers import run_count
 from .._core.smoother.method import Settings
 from .._core.smoother.posterior import Posterior
 from .._core.smoother.problem import bind
-from .devices import chunk_size_for, gather, in_chunks, stack_for
+from .devices import chunk_size_for, concatenated, in_chunks, stack_for
 from .padding import padded
 
 LEAST_GROUP = 16
@@ -42,7 +42,9 @@ def smooth_together(
     groups = padded(y, size * math.ceil(count / size), edge=True).reshape(-1, size, *y.shape[1:])
     entries = groups[0].size + y.shape[1] * model.P0.size
     inputs = (model, None, settings), (None, groups, None)
-    own, common = gather(in_chunks(_smooth_group, *inputs, entries, None, devices), len(groups))
+    own, common = concatenated(
+        in_chunks(_smooth_group, *inputs, entries, None, devices), len(groups)
+    )
 
     def repeated(leaf: np.ndarray) -> np.ndarray:
         whole = stack_for(count, leaf[0])

@@ -12,7 +12,6 @@ from .._core.model.measurements import as_measurements, warn_of_rounding, workin
 from .._core.model.model import Model
 from .._core.smoother.method import (
     Inputs,
-    Method,
     Settings,
     checked_posterior_of,
     method_of,
@@ -60,6 +59,16 @@ def smooth(
         max_iterations: When to give up on convergence.
         parallel: Use associative scans, whose depth is logarithmic in T. It is meant for one long
             series on a GPU. On a CPU it is slower, and compiles for much longer.
+
+    Returns:
+        The states and the noise at every step, with a status.
+
+    Examples:
+        >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=vbs.Drifting(1.0))
+        >>> y = np.random.default_rng(0).normal(size=100)
+        >>> post = vbs.smooth(model, y)
+        >>> post.mean.shape, post.R.mean.shape, bool(post.converged)
+        ((100, 1), (100, 1, 1), True)
     """
     model = as_run(model)
     y = accept(model, y)
@@ -80,8 +89,7 @@ def _run(inputs: Inputs, last: int) -> Posterior:
     if len(inputs.y) * inputs.model.P0.size <= LARGE:
         return _direct(inputs, last)
     # As two programs, the sweeps free their memory before the outputs take theirs.
-    method = method_of(inputs.model)
-    kind: type[Method] = type(method)
+    kind = type(method := method_of(inputs.model))
     return lean(kind.conclude, 1)(method, inputs, lean(kind.learn, 1)(method, inputs), last)
 
 

@@ -38,7 +38,7 @@ def keep_programs(folder: str | os.PathLike | None = None) -> None:
         folder: By default `jaxvbs/programs` in your cache. It may be deleted at any time. It holds
             code, so nobody else may be able to write to it.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> vbs.keep_programs(tempfile.mkdtemp())
     """

@@ -13,7 +13,7 @@ from .._core.noise.drifting import Drifting
 from .._core.noise.point_estimate import PointEstimate
 from .._core.smoother.problem import Pair, State, bind
 from .._core.smoother.sweep import sweep
-from .._runtime.devices import gather, in_chunks
+from .._runtime.devices import concatenated, in_chunks
 from .runner import run_key, run_study
 from .scores import Study, markdown_table, mean_and_spread
 from .simulate import draw, noise_roots
@@ -22,6 +22,7 @@ SWEEPS = 50
 DISCOUNT = 0.98
 Q0 = 27 * np.kron(np.eye(2), [[1 / 3, 1 / 2], [1 / 2, 1]])
 R0 = 2 * np.array([[5.0, 1.0], [1.0, 5.0]])
+"""These four are the paper's settings."""
 
 
 def tracking_model(Q: Any, R: Any) -> Model:
@@ -115,7 +116,7 @@ def sweep_by_sweep(scenario: Scenario, name: str, runs: int, seed: int) -> Pair:
     common = scenario.truth, noise_roots(scenario.truth, scenario.steps), scenario.smoothers[name]
     own, shared = eqx.partition((common, np.arange(runs)), (False, True))
     entries = scenario.steps * Q0.size
-    return gather(in_chunks(_tracer(scenario.steps, seed), shared, own, entries), runs)
+    return concatenated(in_chunks(_tracer(scenario.steps, seed), shared, own, entries), runs)
 
 
 def _tracer(steps: int, seed: int) -> Callable[[tuple], Pair]:

@@ -54,6 +54,17 @@ def run_study(
         store: A folder for finished chunks. The study resumes from it, and may grow its `runs`.
         chunk_size: As in `smooth_batch`.
         progress: Whether to show a progress bar. By default only on long runs.
+
+    Returns:
+        Every run's scores. It prints as a table.
+
+    Examples:
+        >>> def level(R):
+        ...     return vbs.Model(A=1, C=1, m0=0, P0=1, Q=0.1, R=R)
+        >>> smoothers = {"right": level(1), "wrong": level(50)}
+        >>> study = vbs.run_study(level(1), smoothers, steps=100, runs=8)
+        >>> bool(study["right"]["rmse"].mean() < study["wrong"]["rmse"].mean())
+        True
     """
     runs, names = checks.positive_integer("runs", runs), tuple(smoothers)
     counts = iterations if isinstance(iterations, Mapping) else dict.fromkeys(names, iterations)

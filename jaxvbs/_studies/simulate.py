@@ -28,7 +28,21 @@ def simulate(
     """Draw the states x and the measurements y of one run.
 
     Q and R must be known: arrays, `Known`, or `StudentT` around one with a given dof. So must
-    the size of a lasting error.
+    the size of a Gauss-Markov error.
+
+    Args:
+        model: What to draw from.
+        steps: The count of rows.
+        key: A JAX random key.
+
+    Returns:
+        The states x, and the measurements y.
+
+    Examples:
+        >>> model = vbs.Model(A=1, C=1, m0=0, P0=1, Q=0.1, R=vbs.StudentT(1.0, dof=4))
+        >>> x, y = vbs.simulate(model, 100, jax.random.key(0))
+        >>> y.shape
+        (100, 1)
     """
     return draw(steps, model, noise_roots(model, steps), key)
 
@@ -88,7 +102,7 @@ def draw(
             return w
         dof, width = given.dof.astype(dtype), given.shape[-1] if given.per_sensor else 1
         factor = jnp.sqrt(dof / jax.random.chisquare(tail_key, dof, (count, width), dtype))
-        return w.at[:, : given.shape[-1]].multiply(factor)  # lasting errors stay Gaussian
+        return w.at[:, : given.shape[-1]].multiply(factor)  # Gauss-Markov errors stay Gaussian
 
     models = None, model.Q, model.R
     start, w, v = map(noise, roots, (1, steps - 1, steps), models, jax.random.split(key, 3))

@@ -15,14 +15,17 @@ MEMORY = 12
 
 HISTORY_BYTES = 400e6
 RIDGE = 1e-6
+"""On the unit-length columns of the history. It is some ten times float32's rounding."""
+
 GROWTH = 10
-"""An extrapolation is rejected if it multiplies the residual by more than this."""
+"""An extrapolation is rejected if it multiplies the residual by more. Good ones may raise it for a
+step, so the bound is loose."""
 
 REACH = 1.0
-"""Unless f is linear, an extrapolation moves no entry further than this."""
+"""Unless f is linear, an extrapolation moves no entry further: in logs, a factor of e."""
 
 PATIENCE = 20
-"""A run that is not done after so many steps starts to watch for saddles."""
+"""A run that takes more steps than an easy one starts to watch for saddles."""
 
 STEERING = jnp.float32
 """Enough for residuals and corrections, which only steer the search. It halves the memory."""

@@ -1,4 +1,4 @@
-"""Derivatives of a fixed point, by the implicit function theorem."""
+"""Derivatives of a fixed point, by the implicit function theorem (Christianson, 1994)."""
 
 import functools
 from collections.abc import Callable

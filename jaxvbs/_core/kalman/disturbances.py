@@ -1,4 +1,4 @@
-"""The disturbance smoother (Durbin and Koopman), which is all that a sweep needs.
+"""The disturbance smoother of Durbin and Koopman (2012, section 4.5), which is all a sweep needs.
 
 It inverts no state covariance, so the process noise may be singular.
 """

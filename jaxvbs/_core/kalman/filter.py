@@ -1,4 +1,4 @@
-"""The Kalman filter."""
+"""The Kalman filter (Kalman, 1960), in Joseph's form (Bucy and Joseph, 1968)."""
 
 from typing import NamedTuple
 

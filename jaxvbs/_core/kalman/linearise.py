@@ -1,4 +1,8 @@
-"""The line that stands in for a function, at a point or over a Gaussian."""
+"""The linearisation of a function, at a point or over a Gaussian.
+
+The second is the posterior linearisation of García-Fernández, Svensson and Särkkä (2017), with
+the central differences of Nørgaard, Poulsen and Ravn (2000).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,7 +19,7 @@ SPREAD = 3.0
 """The squared distance of the sigma points, which matches a Gaussian's fourth moment."""
 
 LEAST_FRACTION = 0.1
-"""A point always moves at least this share of the way."""
+"""A point moves at least this fraction of the way, so that damping cannot stall it."""
 
 
 class Point(NamedTuple):
@@ -33,7 +37,7 @@ def point_of(mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> Point:
 class Linearisation(NamedTuple):
     slope: Float[Array, "m n"]
     value: Float[Array, " m"]  # at the point's mean
-    error: Float[Array, "m m"] | None  # the covariance of what the line misses
+    error: Float[Array, "m m"] | None  # the covariance of the linearisation error
 
 
 def linearise(f: Map, point: Point, wrap: Map = lambda difference: difference) -> Linearisation:
@@ -57,12 +61,12 @@ def linearise(f: Map, point: Point, wrap: Map = lambda difference: difference) -
 def damped(
     f: Map, old: Point, new: Point, unit: Float[Array, " m"], wrap: Map = lambda x: x
 ) -> Point:
-    """As far from `old` to `new` as the line at `old` holds, with errors counted in `unit`.
+    """From `old` towards `new`, as far as its linearisation holds. Errors count in `unit`.
 
     Only the point is held back, not the estimate, so each step can be damped on its own.
     """
     value, predicted = jax.jvp(f, (old.mean,), (new.mean - old.mean,))
     missed = jnp.max(jnp.abs(wrap(f(new.mean) - value - predicted)) / unit)
     allowed = 3 + jnp.max(jnp.abs(predicted) / unit) / 2
-    share = jnp.maximum(jnp.nan_to_num(allowed / jnp.maximum(missed, allowed)), LEAST_FRACTION)
-    return jax.tree.map(lambda a, b: a + share * (b - a), old, new)
+    fraction = jnp.maximum(jnp.nan_to_num(allowed / jnp.maximum(missed, allowed)), LEAST_FRACTION)
+    return jax.tree.map(lambda a, b: a + fraction * (b - a), old, new)

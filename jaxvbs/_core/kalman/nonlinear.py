@@ -1,4 +1,7 @@
-"""What is not linear in a model, and the linear system that stands in for it."""
+"""The nonlinear functions of a model, and the linear system that stands in for them.
+
+Repeated, this is the iterated extended smoother, which is Gauss-Newton (Bell, 1994).
+"""
 
 import functools
 from collections.abc import Callable
@@ -61,7 +64,7 @@ class Nonlinearity(eqx.Module):
         return dot(step.C, x) + evaluate(self.functions.C, x[: self.states], inputs.C)
 
     def transition(self, step: Steps, inputs: Sides, point: Point | None) -> Steps:
-        """The step with linear dynamics. What the line misses is a noise after those of Q."""
+        """The step with linear dynamics. The linearisation error is a noise after those of Q."""
         if self.functions.A is None or point is None:
             return step
         slope, value, error = linearise(functools.partial(self.move, inputs), point)
@@ -94,7 +97,7 @@ class Nonlinearity(eqx.Module):
         return point_of(*moments) if self.sigma_points else Point(moments[0])
 
     def at(self, A: Float[Array, "T n"], C: Float[Array, "T n"]) -> Sides:
-        """Points of no spread, on these paths, for the sides that need any."""
+        """Points of no variance, on these paths, for the sides that need any."""
         root = jnp.zeros((*A.shape, A.shape[1]), A.dtype) if self.sigma_points else None
         return Sides(
             None if self.functions.A is None else Point(A, root),
@@ -112,7 +115,7 @@ class Nonlinearity(eqx.Module):
         return self.at(*system.scan(advance, (system.m0, system.P0), self.inputs)[1])
 
     def next_points(self, system: System, points: Sides, smoothed: Moments) -> Sides:
-        """Towards the smoothed states, as far as the lines hold."""
+        """Towards the smoothed states, as far as the linearisations hold."""
 
         def one(step: Steps, inputs: Sides, old: Sides, m: Array, P: Array) -> Sides:
             A, C = old

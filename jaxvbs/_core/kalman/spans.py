@@ -67,7 +67,7 @@ def condition(later: Information, step: Steps) -> tuple[Information, Link]:
             change = dot(E, step.into_noise(pull - dot(J, X)) - Z)
             return Z + change, X + step.into_state(dot(Q, change))
 
-        # One turn is exact but for rounding. Across a leap the noise nearly cancels A x + b.
+        # One turn is exact but for rounding. Across a level shift the noise nearly cancels A x + b.
         found = step.into_noise(jnp.zeros_like(pull)), X
         return loops.fori_loop(6, refine, found) if A.dtype == jnp.float32 else refine(0, found)
 

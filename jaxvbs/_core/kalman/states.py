@@ -1,8 +1,8 @@
 """The posterior of the states, computed once, after the last sweep.
 
 The Rauch-Tung-Striebel recursion subtracts covariances, which fails under a vague prior or in a
-long gap. Here a backward information filter turns the posterior into a Markov chain that runs
-forwards, so every covariance is a sum of positive terms and the prior enters last.
+long gap. Here a backward information filter (Mayne, 1966) turns the posterior into a Markov chain
+that runs forwards, so every covariance is a sum of positive terms and the prior enters last.
 """
 
 import jax

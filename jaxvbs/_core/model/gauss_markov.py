@@ -1,4 +1,4 @@
-"""Measurement errors that last from one step to the next."""
+"""Gauss-Markov, or coloured, measurement noise, as extra states (Bar-Shalom et al., 2001)."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,7 +12,7 @@ from ..domains import Above, Domain, Parametrised, describe
 
 
 class LastingError(Parametrised):
-    """An error of each sensor whose autocorrelation after a time t is exp(-t / timescale).
+    """Gauss-Markov, or coloured, noise in each sensor: its autocorrelation is exp(-t / timescale).
 
     It adds to the white noise R. `LastingError()` learns its size and timescale, which works for
     errors that last up to some twenty measurements. Slower ones look like motion, and no method
@@ -22,6 +22,11 @@ class LastingError(Parametrised):
         std: Its standard deviation: one number, or one for each sensor. Learned if None.
         timescale: In the unit of a ready model's `times`, or else in steps. If None, it is
             learned when `std` is, and otherwise the error is a constant offset.
+
+    Examples:
+        >>> model = vbs.Model(A=1, C=1, m0=0, P0=1, Q=0.1, R=1, lasting=vbs.LastingError(2.0, 10.0))
+        >>> vbs.smooth(model, np.ones(100)).lasting.mean.shape
+        (100, 1)
     """
 
     std: Float[Array, "*ny"] | None
@@ -47,7 +52,7 @@ class LastingError(Parametrised):
         for name, value in (("std", self.std), ("timescale", self.timescale)):
             if value is not None and value.shape not in ((), (1,), (sensors,)):
                 raise ValueError(
-                    f"A lasting error's {name} must be one number, or one for each of the "
+                    f"A Gauss-Markov error's {name} must be one number, or one for each of the "
                     f"{sensors} sensors, but has shape {value.shape}."
                 )
 

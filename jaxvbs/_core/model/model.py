@@ -47,21 +47,35 @@ class Model(Parametrised):
         x[k+1] = A[k] x[k] + b[k] + G[k] w[k],   w[k] ~ N(0, Q[k])
         y[k]   = C[k] x[k] + d[k] + v[k],        v[k] ~ N(0, R[k])
 
-    The prior N(m0, P0) is on the state at the first measurement. A matrix is constant, or has a
-    leading time axis of T - 1 (A, b, G, Q) or T (C, d, R). A number is a 1 × 1 matrix.
-    Q and R are noise models, such as `Drifting`, or arrays if they are known. `lasting` adds
-    autocorrelated errors to y, as a `LastingError` or a list of them.
-
-    A and C may each be a JAX function of the state, or an Equinox module, for A(x) and C(x).
+    A matrix is constant, or has a leading time axis of T - 1 (A, b, G, Q) or T (C, d, R). A number
+    is a 1 × 1 matrix. A model is a pytree, so it can pass through `jit`, `vmap` and `grad`.
 
     Args:
-        A_inputs, C_inputs: An array, or a tuple or dict of them, with a leading time axis of
-            T - 1 or T. The function then gets each step's part as a second argument.
+        A: The transition matrix, or a JAX function or Equinox module for A(x).
+        C: The measurement matrix, or likewise C(x).
+        m0: The prior mean of the state at the first measurement.
+        P0: Its covariance.
+        Q: A noise model such as `Drifting`, or an array if it is known. It may be singular.
+        R: Likewise, but positive definite.
+        b: A known input to the state.
+        d: A known offset of the measurement.
+        G: The gain of the process noise. By default the identity.
+        lasting: Gauss-Markov, or coloured, errors in y: a `LastingError` or a list of them.
+        A_inputs: An array, or a tuple or dict of them, with a leading time axis of T - 1. The
+            function A gets each step's part as a second argument.
+        C_inputs: Likewise for C, with a time axis of T.
         angles: The columns of y that are angles, in radians. Their residuals wrap.
-        guess: A rough path of shape (T, nx), for the first sweep to linearise about. By default
-            an extended Kalman filter finds one, which needs a fair m0.
+        guess: A rough path of shape (T, nx), for the first sweep to linearise about. By default an
+            extended Kalman filter finds one, which needs a fair m0.
         sigma_points: Linearise over each state's posterior, and not just at its mean. That costs
-            more, and gives sounder intervals where the functions bend within that spread.
+            more, and gives sounder intervals where the functions bend within that Gaussian.
+
+    Examples:
+        >>> vbs.Model(A=[[1, 1], [0, 1]], G=[[0.5], [1]], C=[[1, 0]], m0=[0, 0], P0=np.eye(2),
+        ...           Q=vbs.Drifting(0.1), R=4.0)
+        Model(states: 2, sensors: 1
+          Q: Drifting(structure='full', nominal=0.1, discount=0.98, strength=1)
+          R: Known(cov=4))
     """
 
     A: Any  # Float[Array, "*K nx nx"] | Function

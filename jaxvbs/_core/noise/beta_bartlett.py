@@ -28,9 +28,14 @@ class BetaBartlett(MatrixNoise):
 
     Args:
         nominal: The prior mean.
-        discount: In (0, 1]. The noise is constant at 1.
+        discount: The forgetting factor, in (0, 1]. The noise is constant at 1.
         dof: The prior's degrees of freedom, above 2d + 2. By default 2d + 3.
         structure: "full", "diagonal", or a boolean block pattern.
+
+    Examples:
+        >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=vbs.BetaBartlett(1.0, discount=0.98))
+        >>> int(vbs.smooth(model, np.sin(np.arange(100)), iterations=50).iterations)
+        50
     """
 
     nominal: Float[Array, "d d"]
@@ -52,10 +57,6 @@ class BetaBartlett(MatrixNoise):
         self.discount = checks.as_scalar("discount", discount)
         self.dof = checks.as_scalar("dof", 2 * d + 3 if dof is None else dof)
         self.structure = as_structure(structure, d)
-
-    @property
-    def _given(self) -> tuple[str, Array]:
-        return "nominal", self.nominal
 
     @property
     def _least_dof(self) -> int:

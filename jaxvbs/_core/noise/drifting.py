@@ -20,10 +20,12 @@ from .posterior import NoisePosterior
 from .structure import Structure, as_structure
 
 NOMINAL_SHAPE = 0.6
-"""The most of the prior that is the nominal shape, not the series' own. Less is slower."""
+"""The largest fraction of the prior that is the nominal shape, and not the series' own mean. Chosen
+on the paper's time-varying study, where less takes more sweeps."""
 
 DISAGREEMENT = 70
-"""The nominal shape's share halves where the data disagree so many times more than by chance."""
+"""That fraction halves where the data's chi-square against the nominal shape is this. Chosen on the
+same study, between its values for the true shape and for the identity."""
 
 SCALE_INFORMATION = 0.75
 """Of the smoothed noise's freedom, the part that tells its size: exact for a slow, smooth track."""
@@ -34,12 +36,19 @@ class Drifting(MatrixNoise):
 
     Args:
         nominal: The covariance's shape. Its size is learned, so it may be far off.
-        discount: In (0, 1]. A step that is j away counts `discount ** j`, so 0.98 averages
-            about 100 steps, and 1 means constant noise. Steps that nothing informs do not count.
+        discount: The forgetting factor, in (0, 1]. A step that is j away counts `discount ** j`,
+            so 0.98 averages about 100 steps, and 1 means constant noise. Gaps do not count.
         strength: How many steps the nominal shape is worth.
         structure: "full", "diagonal", a boolean block pattern, or "scale", which keeps the
             nominal shape and learns one factor for each step. With "scale" the nominal value
             may vary in time.
+
+    Examples:
+        >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=vbs.Drifting(1.0, discount=0.9))
+        >>> y = np.repeat([1, 10], 100) * np.random.default_rng(0).normal(size=200)
+        >>> quiet, loud = vbs.smooth(model, y).R.mean[np.array([20, 180]), 0, 0]
+        >>> bool(loud > 10 * quiet)
+        True
     """
 
     nominal: Float[Array, "*T d d"]
@@ -59,10 +68,6 @@ class Drifting(MatrixNoise):
         self.discount = checks.as_scalar("discount", discount)
         self.strength = checks.as_scalar("strength", strength)
         self.structure = as_structure(structure, self.nominal.shape[-1], allow_scale=True)
-
-    @property
-    def _given(self) -> tuple[str, Array]:
-        return "nominal", self.nominal
 
     def domains(self) -> Mapping[str, Domain]:
         return {**super().domains(), "discount": Domain.discount(), "strength": Domain.above(0)}
@@ -162,8 +167,8 @@ class Drifting(MatrixNoise):
         chi_square = steps * jnp.sum(misfit * misfit.T) / (d * (d + 1))  # for each entry
         trust = NOMINAL_SHAPE / (1 + (chi_square / DISAGREEMENT) ** 2)
         # The steps outside the window correct the nominal shape; those inside count already.
-        share = (1 - trust) * (1 - (count - self.strength) / steps)
-        prior = shaped[None] + share[:, None, None] * (own - shaped)[None]
+        fraction = (1 - trust) * (1 - (count - self.strength) / steps)
+        prior = shaped[None] + fraction[:, None, None] * (own - shaped)[None]
         # Any asymmetry from rounding would grow with every sweep.
         return symmetrize(self.strength * prior + local) * (1 / count)[:, None, None]
 
@@ -178,7 +183,7 @@ class Drifting(MatrixNoise):
         nominal = NoisePosterior.inverse_wishart(
             cov, count, count + (2 * d if self.structure.scaled else d + 1)
         )
-        # A step counts by the share of its noise that the data reveal, and the window by its
+        # A step counts by the fraction of its noise that the data reveal, and the window by its
         # effective length, which is more than the sum of its weights.
         held = jnp.where(evidence.informed, jnp.maximum(held, 0), 0)
         once, twice = (
@@ -200,5 +205,5 @@ class Drifting(MatrixNoise):
 
 
 def _explained(cov: Float[Array, "d d"], N: Float[Array, "d d"]) -> Float[Array, ""]:
-    """The share of an entry's variance that the measurements explain, on average."""
+    """The fraction of an entry's variance that the measurements explain, on average."""
     return jnp.mean(diagonal(dot(cov, N, cov)) / diagonal(cov))

@@ -15,8 +15,9 @@ class Evidence(NamedTuple):
     Most noise models need only `moments` and `informed`.
 
     Attributes:
-        r, N: Given all measurements, w has mean Σ r and covariance Σ - Σ N Σ. Entries that were
-            not observed are filled in by their regression on those that were.
+        r: Given all measurements, w has the mean Σ r. Entries that were not observed are filled
+            in by their regression on those that were.
+        N: Given all measurements, w has the covariance Σ - Σ N Σ.
         observed: Which entries were. One column stands for all, if they cannot differ.
         weight: The factor on each step's second moment, which is 1 unless the tails are heavy.
         schedule: What the model's `precompute` returned.

@@ -17,14 +17,17 @@ class Known(NoiseModel):
 
     Args:
         cov: One matrix, or one for each step. As Q it may be singular.
+
+    Examples:
+        >>> vbs.Known([[2.0, 1.0], [1.0, 2.0]]).shape
+        (2, 2)
     """
 
     cov: Float[Array, "*T d d"]
     allows_padding = True
 
-    def __init__(self, cov: ArrayLike, *, _name: str = "cov") -> None:
-        self.cov = checks.as_square(_name, cov)
-        checks.enforce(checks.covariance(_name, self.cov))
+    def __init__(self, cov: ArrayLike) -> None:
+        self.cov = checks.as_square("cov", cov)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -44,4 +47,7 @@ class Known(NoiseModel):
 
 
 def as_noise_model(name: str, noise: Any) -> NoiseModel:
-    return noise if isinstance(noise, NoiseModel) else Known(noise, _name=name)
+    if isinstance(noise, NoiseModel):
+        return noise
+    checks.enforce(checks.covariance(name, cov := checks.as_square(name, noise)))
+    return Known(cov)

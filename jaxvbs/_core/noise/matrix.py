@@ -1,8 +1,7 @@
 """What the noise models that learn a whole matrix have in common."""
 
-import abc
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float
@@ -23,29 +22,25 @@ class MatrixNoise(NoiseModel):
     """A noise model whose state is the covariance that the next sweep uses."""
 
     structure: Structure = eqx.field(static=True)
-
-    @property
-    @abc.abstractmethod
-    def _given(self) -> tuple[str, Float[Array, "*T d d"]]:
-        """The name and value of the matrix that the user gave."""
+    _given: ClassVar[str] = "nominal"  # the field that holds the user's matrix
 
     @property
     def _reference(self) -> Float[Array, "*T d d"]:
-        return self.structure.impose(symmetrize(self._given[1]))
+        return self.structure.impose(symmetrize(getattr(self, self._given)))
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self._given[1].shape
+        return getattr(self, self._given).shape
 
     def __check_init__(self) -> None:
         if len(self.shape) == 3 and not self.structure.scaled:
             raise ValueError(
-                f"{self._given[0]} must be one matrix, but has shape {self.shape}. For a shape "
+                f"{self._given} must be one matrix, but has shape {self.shape}. For a shape "
                 "that varies in time, use Drifting with structure='scale', or a gain G."
             )
 
     def domains(self) -> Mapping[str, Domain]:
-        return {self._given[0]: Covariance(USE_A_GAIN)}
+        return {self._given: Covariance(USE_A_GAIN)}
 
     def covariance(self, state: Any) -> Float[Array, "*T d d"]:
         return state

@@ -21,19 +21,21 @@ class PointEstimate(MatrixNoise):
     Args:
         initial: Where EM starts.
         structure: "full", "diagonal", or a boolean block pattern.
+
+    Examples:
+        >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0, R=vbs.PointEstimate(1.0))
+        >>> round(float(vbs.smooth(model, np.tile([3.0, -3.0], 50)).R.mean[0, 0, 0]))
+        9
     """
 
     initial: Float[Array, "d d"]
     allows_padding = True
     size_groups = ()
+    _given = "initial"
 
     def __init__(self, initial: ArrayLike, *, structure: Any = "full") -> None:
         self.initial = checks.as_square("initial", initial)
         self.structure = as_structure(structure, self.initial.shape[-1])
-
-    @property
-    def _given(self) -> tuple[str, Array]:
-        return "initial", self.initial
 
     def init(self, steps: int) -> Float[Array, "d d"]:
         return self._reference

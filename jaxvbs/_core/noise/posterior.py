@@ -11,6 +11,7 @@ from ..algebra import diagonal, outer, symmetrize
 from ..checks import is_printable
 
 OUTLIER_WEIGHT = 1 / 3
+"""A convention. With four degrees of freedom, it flags an error of 3.3 scales in one sensor."""
 
 
 def tail_probability(level: float) -> float:

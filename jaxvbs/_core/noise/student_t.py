@@ -1,4 +1,4 @@
-"""Heavy tails around another noise model."""
+"""Heavy tails around another noise model, as a Gaussian scale mixture (Agamennoni et al., 2012)."""
 
 import dataclasses
 import math
@@ -24,6 +24,7 @@ LEAST_DOF = 3.0
 """A learned dof stays above this. Heavier tails would let the scale collapse."""
 
 START_DOF = 4.0
+"""The usual choice for a robust fit (Lange, Little and Taylor, 1989)."""
 
 FARTHEST = 0.75
 """How far one sweep may take LEAST_DOF / dof from the nearer end of (0, 1)."""
@@ -51,6 +52,11 @@ class StudentT(Wrapper):
         dof: The degrees of freedom. Learned if None, which costs little on Gaussian noise.
         per_sensor: Give each entry its own weight, so that one bad sensor does not discard the
             row. This is exact for a diagonal scale matrix.
+
+    Examples:
+        >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=vbs.StudentT(1.0, dof=4))
+        >>> vbs.smooth(model, [0.1, -0.3, 50.0, 0.2, 0.0]).R.outliers.tolist()
+        [False, False, True, False, False]
     """
 
     dof: Float[Array, ""] | None
@@ -116,13 +122,13 @@ class StudentT(Wrapper):
         # A burst of gross outliers could inflate the scale once it filled 1 / (dof + d) of the
         # window. They count mostly as typical steps instead, so it must fill about half.
         own = 1 - (1 - 1 / (dof + jnp.maximum(d, 1))) / (1 + (weights / GROSS_WEIGHT) ** 2)
-        share = own * weights / old
+        fraction = own * weights / old
         if self.per_sensor:  # at the fixed point, where `total` is 1, the two forms agree
             total, root = evidence.weight, jnp.sqrt(own / old)
-            r, N = evidence.r * jnp.sqrt(share / old), evidence.N * outer(root, root)
+            r, N = evidence.r * jnp.sqrt(fraction / old), evidence.N * outer(root, root)
         else:
-            total = share + (1 - own)
-            factor = share / total / old
+            total = fraction + (1 - own)
+            factor = fraction / total / old
             r, N = evidence.r * jnp.sqrt(factor)[:, None], evidence.N * factor[:, None, None]
         return state._replace(weights=weights), evidence._replace(r=r, N=N, weight=total)
 
@@ -209,5 +215,5 @@ def tail_score(tail: Array, distance: Array, d: Array) -> tuple[Array, Array]:
         return log_density(distance, d, dof_of(tail)).sum()
 
     _, slope = jax.jvp(log_likelihood, (tail,), (jnp.ones_like(tail),))
-    dof, share = dof_of(tail), jax.nn.sigmoid(tail)
-    return slope, jnp.sum(d * (d + 6) / 2 / (1 + (d + 2) / dof)) * ((1 - share) / dof) ** 2
+    dof, fraction = dof_of(tail), jax.nn.sigmoid(tail)
+    return slope, jnp.sum(d * (d + 6) / 2 / (1 + (d + 2) / dof)) * ((1 - fraction) / dof) ** 2

@@ -1,4 +1,8 @@
-"""Checks of a fit that need no truth. Their lags count measurements, not rows."""
+"""Checks of a fit that need no truth. Their lags count measurements, not rows.
+
+The test of whiteness is that of Box and Pierce (1970), made robust to uneven variances as by
+Lobato, Nankervis and Savin (2001).
+"""
 
 import jax
 import jax.numpy as jnp
@@ -6,6 +10,7 @@ from jax.scipy.special import gammaincc
 from jaxtyping import Array, Bool, Float
 
 LAGS = 10
+"""The usual count for a series without a season (Hyndman and Athanasopoulos, 2021)."""
 
 FAR = 3
 """A fit is poor if it misses half a sensor's values by so many of a naive guess's mean errors."""

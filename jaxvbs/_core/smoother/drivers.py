@@ -13,11 +13,9 @@ from jaxtyping import Array, Bool, Float, Int
 from .. import loops
 from ..fixed_point.anderson import Vector, anderson
 from ..fixed_point.implicit import with_implicit_derivative
-from ..kalman.nonlinear import Sides
 from ..noise.base import NoiseModel
 from ..noise.composite import allows_padding
 from .problem import Problem, State, each
-from .scale import relevant
 from .start import find_sizes
 from .sweep import sweep
 
@@ -34,20 +32,20 @@ class Outcome(NamedTuple):
 def _relevant(problem: Problem, encoded: State) -> Bool[Array, " n"]:
     """The coordinates that count: all but those of steps that no measurement informs."""
 
-    def informed_steps(leaf: Array, single: Any, informed: Bool[Array, " T"]) -> Array:
-        """The time axis is the one that differs from a `single` step's."""
+    def along(informed: Bool[Array, " T"], leaf: Array, single: Any) -> Array:
+        """The time axis is the one whose length differs from a `single` step's."""
         shape = [n if n != m else 1 for n, m in zip(leaf.shape, single.shape, strict=True)]
         timed = math.prod(shape) == len(informed) > 1
         return jnp.broadcast_to(informed.reshape(shape) if timed else True, leaf.shape)
 
-    def of(noise: NoiseModel, own: Any, informed: Array) -> Any:
-        single = (
-            jax.eval_shape(lambda: noise.encode(noise.init(1))) if allows_padding(noise) else own
-        )
-        return jax.tree.map(functools.partial(informed_steps, informed=informed), own, single)
+    def single(noise: NoiseModel, own: Any) -> Any:
+        return jax.eval_shape(lambda: noise.encode(noise.init(1))) if allows_padding(noise) else own
 
-    points = encoded.points and Sides(*map(relevant, encoded.points, problem.informed))
-    return ravel_pytree(State(*each(of, problem.noises, encoded, problem.informed), points))[0]
+    Q, R, points = encoded
+    parts = (Q, R, *(points or ()))
+    singles = (*each(single, problem.noises, encoded), *jax.tree.map(lambda x: x[:1], parts[2:]))
+    sides = zip(2 * problem.informed, parts, singles, strict=False)
+    return ravel_pytree([jax.tree.map(functools.partial(along, on), *own) for on, *own in sides])[0]
 
 
 def _collapsed(problem: Problem, encoded: State) -> Bool[Array, ""]:

@@ -22,7 +22,7 @@ from .problem import bind, cast, fitted_system, nonlinearity_of, plain_system
 from .timescale import with_timescales
 
 RELINEARISATIONS = 5
-"""For states at new times, which start from a neighbour's point. Gauss-Newton needs about three."""
+"""For states at new times. They start from a neighbour's point, which is already close."""
 
 
 class Settings(eqx.Module):
@@ -103,7 +103,7 @@ class Method:
 
     def deviations(self, model: Any, posterior: Posterior, keys: PRNGKeyArray) -> Array:
         """Joint posterior samples of the path, less its mean."""
-        # The spread depends on where y was observed, and not on its values.
+        # The covariance depends on where y was observed, and not on its values.
         y = jnp.where(posterior.observed, 0, jnp.nan).astype(posterior.mean.dtype)
         noise = posterior.Q._weighted, posterior.R._weighted
         system = fitted_system(model, y, *noise, posterior._points)

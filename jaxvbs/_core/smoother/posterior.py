@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     """How a series ended. `Posterior.status` holds these values."""
 
     CONVERGED = 0
+    """The last sweep changed the noise by at most `tol`."""
     OUT_OF_SWEEPS = 1
     """The last sweep still changed the noise by more than `tol`."""
     COLLAPSED = 2
@@ -40,7 +41,7 @@ class Status(enum.IntEnum):
     POOR_FIT = 5
     """The sweeps settled, but on states that miss the data by far more than a naive guess does."""
     DIVERGED = 6
-    """The states of a nonlinear model were still moving by more than their spread at the end."""
+    """The states of a nonlinear model were still moving by over a standard deviation a sweep."""
 
 
 def describe(status: int) -> str:
@@ -48,13 +49,19 @@ def describe(status: int) -> str:
 
 
 class States(eqx.Module):
-    """A Gaussian state at each of several times."""
+    """A Gaussian state at each of several times.
+
+    Attributes:
+        mean: At each time.
+        cov: At each time.
+    """
 
     mean: Float[Array, "T nx"]
     cov: Float[Array, "T nx nx"]
 
     @property
     def std(self) -> Float[Array, "T nx"]:
+        """The standard deviation of each entry."""
         return jnp.sqrt(diagonal(self.cov))
 
     def interval(self, level: float = 0.9) -> tuple[Float[Array, "T nx"], Float[Array, "T nx"]]:
@@ -67,7 +74,7 @@ class States(eqx.Module):
 
 
 class LastingPosterior(eqx.Module):
-    """What is known of the errors that last.
+    """What is known of the Gauss-Markov errors.
 
     Attributes:
         mean: Their sum, in each measurement.
@@ -84,14 +91,16 @@ class Posterior(States):
     """The states and the noise, given the measurements.
 
     Attributes:
-        mean, cov: The smoothed states.
-        Q, R: The noise at each of the T - 1 transitions and the T steps.
+        mean: Of the smoothed states.
+        cov: Of the smoothed states.
+        Q: The process noise at each of the T - 1 transitions.
+        R: The measurement noise at each of the T steps.
         log_likelihood: Of y, given the learned noise. That noise has seen y, so this is no guide
             to a discount; `tune` is.
         iterations: The count of sweeps, those of the start included.
         status: A value of `Status`.
         observed: Which entries of y were not missing.
-        lasting: The errors that last, if the model has any.
+        lasting: The Gauss-Markov errors, if the model has any.
     """
 
     Q: NoisePosterior
@@ -107,6 +116,7 @@ class Posterior(States):
 
     @property
     def converged(self) -> Bool[Array, ""]:
+        """Whether the status is `Status.CONVERGED`."""
         return self.status == Status.CONVERGED
 
     @property

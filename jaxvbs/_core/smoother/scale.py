@@ -1,10 +1,9 @@
-"""Coordinates without units for the points of linearisation, so that one tolerance serves all."""
+"""The scale of the linearisation points. In its units, one tolerance serves all states."""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ..algebra import diagonal, safe_sqrt
 from ..kalman.linearise import Point
@@ -33,7 +32,3 @@ class Scale(NamedTuple):
 
 def _scaled(mean: Array, root: Array | None, factor: Float[Array, "T n"]) -> Point:
     return Point(mean * factor, None if root is None else root * factor[..., None])
-
-
-def relevant(point: Point | None, informed: Bool[Array, " T"]) -> Point | None:
-    return jax.tree.map(lambda part: jnp.broadcast_to(informed, part.shape[::-1]).T, point)

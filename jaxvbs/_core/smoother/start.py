@@ -26,7 +26,7 @@ from .problem import Pair, Problem, State
 from .sweep import sweep
 
 MAX_SWEEPS = 40
-"""Steps that grow cross the range of float64 in half as many."""
+"""A bound that is seldom reached: the steps grow, and in 15 sweeps can span 1e78."""
 
 CLOSE_ENOUGH = 0.05
 """In log size. The accelerated sweeps do the rest."""
@@ -70,13 +70,9 @@ class _ConstantSize(NoiseModel):
 
     def init(self, steps: int) -> _Search:
         dtype = jax.eval_shape(self.noise.covariance, self.first).dtype
-        zeros, state = (
-            jnp.zeros(len(self.members), dtype),
-            None if self.takes_a_size else self.first,
-        )
-        return _Search(
-            zeros, zeros, zeros + 1, jnp.zeros((), dtype), jnp.array(not len(zeros)), state
-        )
+        zeros, done = jnp.zeros(len(self.members), dtype), jnp.array(not len(self.members))
+        state = None if self.takes_a_size else self.first
+        return _Search(zeros, zeros, zeros + 1, zeros.sum(), done, state)
 
     def covariance(self, state: _Search) -> Float[Array, "*T d d"]:
         cov = self.noise.covariance(self.first)
@@ -103,6 +99,15 @@ class _ConstantSize(NoiseModel):
         done = jnp.all((jnp.abs(log_size - state.log_size) < CLOSE_ENOUGH) & ~held)
         own = None if self.takes_a_size else self._updated(evidence, cov)
         return _Search(log_size, step, gain, state.sweeps + 1, done, own)
+
+    def found(self, noise: NoiseModel, search: _Search, steps: int) -> tuple[NoiseModel, Any]:
+        """The model, through which derivatives go, and the state to go on from."""
+        if not self.takes_a_size:
+            return noise, search.state
+        # A whole power of ten is locally constant, so derivatives need not see the search.
+        decades = jnp.round(search.log_size / math.log(10)) * math.log(10)
+        exact = self.noise.with_size(self.factors(search.log_size))
+        return noise.with_size(self.factors(decades)), exact.init(steps)
 
     def _updated(self, evidence: Evidence, cov: Float[Array, "*T d d"]) -> Any:
         """The model's own update from the moments that were found, if that is finite."""
@@ -134,19 +139,10 @@ def find_sizes(problem: Problem, max_sweeps: Int[Array, ""]) -> tuple[Problem, S
     state, sweeps = loops.while_loop(
         unfinished, lambda carry: (sweep(trial, carry[0]), carry[1] + 1), (trial.initial(), none)
     )
-    noises, states = [], []
-    for noise, own, search in zip(
-        elements(problem.noises), stand_ins, _searches(state), strict=True
-    ):
-        if own.takes_a_size:
-            # A whole power of ten is locally constant, so derivatives need not see the search.
-            decades = jnp.round(search.log_size / math.log(10)) * math.log(10)
-            noise = noise.with_size(own.factors(decades))
-            search = search._replace(
-                state=own.noise.with_size(own.factors(search.log_size)).init(steps)
-            )
-        noises.append(noise)
-        states.append(search.state)
+    searches = zip(stand_ins, elements(problem.noises), _searches(state), strict=True)
+    noises, states = map(
+        list, zip(*(own.found(*rest, steps) for own, *rest in searches), strict=True)
+    )
     moved = map_elements(lambda _: noises.pop(0), problem.noises)
     state = jax.tree.map(lambda x: states.pop(0) if _is_search(x) else x, state, is_leaf=_is_search)
     return problem._replace(noises=moved), state, sweeps

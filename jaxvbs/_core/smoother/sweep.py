@@ -1,4 +1,4 @@
-"""One sweep of the variational iteration: the body of the paper's Table I."""
+"""One sweep of the variational iteration: the body of Table I in Ardeshiri et al. (2015)."""
 
 from .problem import Problem, State
 

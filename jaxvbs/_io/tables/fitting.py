@@ -12,6 +12,7 @@ import numpy as np
 from ..._core.model.gauss_markov import Lasting, LastingError, as_lasting
 from ..._core.smoother.posterior import Posterior
 from ..._models import builders
+from ..._models.kinematic import KinematicModel
 from ..._models.learned import one_shape
 from ..._runtime.batch import smooth_batch
 from ..._runtime.padding import padded, padded_length
@@ -131,6 +132,10 @@ def _prepared(series: Series, length: int, recipe: Recipe, columns: list[int]) -
     given = {name: value for name, value in options.items() if value is not None}
     y, times = padded(series.y, length), padded(series.times - series.times[0], length, edge=True)
     model = recipe.build(y, times=times, **given)
+    if not isinstance(model, KinematicModel):  # it is stated for the values, and not their offsets
+        origin = series.frame.to_shown(np.zeros(y.shape[1]))
+        model = recipe.build(y + origin, times=times, **given)
+        model = model._with(d=-origin if model.d is None else np.asarray(model.d) - origin)
     if recipe.tuned:
         from ..._learning.tune import tune  # Optax takes a while to load
 

@@ -52,17 +52,28 @@ def smooth_table(
             time, or the row number.
         columns: What to smooth. By default latitude and longitude, or x, y and z, or else every
             numeric column.
-        model: `auto`, or a ready model such as `constant_velocity`.
+        model: `auto`, a ready model such as `constant_velocity`, or your own function
+            `model(y, times=)`. Only kinematic models give rates.
         tune: Whether to tune the discounts first.
         accuracy: The column that states each row's accuracy, or a list with one for each smoothed
             column. Only its ratios count. By default a column named like an accuracy, an HDOP or
             a likelihood; `[]` for none.
-        lasting, smoothness: As in `auto`. For latitude and longitude, sizes are in metres.
+        lasting: As in `auto`. For latitude and longitude, sizes are in metres.
+        smoothness: As in `auto`.
         by: The columns, or levels of the index, that tell tracks apart. Each is smoothed on its
             own. One that cannot be is left as it was measured, with a warning.
         angles: Columns that wrap, besides those named like a heading.
         missing: Numbers that mean missing, besides the plain codes such as -999.
         progress: Whether to show a progress bar for many series. By default only on long runs.
+
+    Returns:
+        A new table.
+
+    Examples:
+        >>> import pandas as pd
+        >>> y = np.arange(100) + np.random.default_rng(0).normal(size=100)
+        >>> list(vbs.smooth_table(pd.DataFrame({"depth": y})))[:3]
+        ['depth', 'depth_std', 'depth_rate']
     """
     if isinstance(data, pd.Series):
         data = data.to_frame("value" if data.name is None else data.name)

@@ -1,4 +1,4 @@
-"""The causal twin of the learned update: a recurrent cell sets the noise of each filter step."""
+"""The causal form of the learned update: a recurrent cell sets the noise of each filter step."""
 
 from typing import Any, NamedTuple
 

@@ -9,7 +9,7 @@ from .sweeps import Findings
 
 SHARPEST = 24.0
 """Beyond the sampling rate, one more integration divides the power by only some 12. Past this, or
-its square for a leap, the result follows the data anyway, and float32 would lose the rest."""
+its square for a level shift, the result follows the data anyway, and float32 loses the rest."""
 
 
 def variances(found: Findings) -> Float[Array, " T"]:

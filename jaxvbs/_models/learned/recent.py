@@ -19,7 +19,7 @@ WINDOWS = 30, 400
 """In changes: the lengths over which their autocorrelation is averaged."""
 
 FADING = 0.997
-"""Of the largest spike and leap, at each measurement."""
+"""Of the largest spike and level shift, at each measurement."""
 
 
 class Units(NamedTuple):

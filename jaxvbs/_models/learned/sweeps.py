@@ -18,7 +18,7 @@ from .system import Noise, system_of
 from .weights import trained
 
 DISCOUNTS = 0.99, 0.96
-"""Of Q and R by default, and in training."""
+"""Of Q and R by default, and in training: windows of 200 and 50 rows, chosen on real UWB tracks."""
 
 
 class Findings(NamedTuple):

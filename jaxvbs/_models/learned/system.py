@@ -31,11 +31,8 @@ class Noise(NamedTuple):
 
 def kinematics(level: Array, velocity: Array, damping: Array, dt: Array) -> tuple[list, list]:
     """The rows of A and Q of (x, v) over dt, exactly."""
-    (kept, reach, (xx, xv, vv)), added, zero = (
-        damped(damping * dt),
-        velocity * dt,
-        jnp.zeros_like(dt),
-    )
+    kept, reach, (xx, xv, vv) = damped(damping * dt)
+    added, zero = velocity * dt, jnp.zeros_like(dt)
     Q = [[level * dt + added * dt**2 * xx, added * dt * xv], [added * dt * xv, added * vv]]
     return [[zero + 1, reach * dt], [zero, kept]], Q
 
