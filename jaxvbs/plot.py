@@ -11,12 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.ticker import MaxNLocator
 
+from ._core import Model, NoisePosterior, Posterior, States, as_measurements
 from ._core.kalman.nonlinear import wrap
-from ._core.model.measurements import as_measurements
-from ._core.model.model import Model
-from ._core.noise.posterior import NoisePosterior
 from ._core.smoother.diagnostics import LAGS, autocorrelation
-from ._core.smoother.posterior import Posterior, States
 from ._io.report.ellipses import ellipses
 from ._learning.tune import Tuning
 

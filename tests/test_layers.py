@@ -22,13 +22,14 @@ LAYERS = [
     {"__main__"},
 ]
 CORE = [
-    {"__init__", "loops"},
+    {"loops"},
     {"algebra", "time_loop"},
     {"checks", "kalman"},
     {"domains"},
     {"noise", "fixed_point"},
     {"model"},
     {"smoother"},
+    {"__init__"},
 ]
 SOURCES = {path.relative_to(ROOT): path.read_text(encoding="utf-8") for path in ROOT.rglob("*.py")}
 

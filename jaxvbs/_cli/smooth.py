@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .._core.model.gauss_markov import LastingError
+from .._core import LastingError
 from .._io.files.formats import format_of, require
 from .._io.files.gpx import write_tracks
 from .._io.files.layouts import as_gpx_tracks, as_table, gpx_columns, new_times

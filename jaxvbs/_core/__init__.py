@@ -2,3 +2,19 @@
 
 It touches no disk and no global, and knows no ready model. Start at `smoother/sweep.py`.
 """
+
+from .model.clock import Clock
+from .model.gauss_markov import Lasting, LastingError, as_lasting
+from .model.measurements import as_measurements, warn_of_rounding, working_dtype
+from .model.model import Model
+from .noise.base import NoiseModel
+from .noise.beta_bartlett import BetaBartlett
+from .noise.drifting import Drifting
+from .noise.known import Known
+from .noise.posterior import NoisePosterior
+from .noise.structure import Structure
+from .noise.student_t import StudentT
+from .smoother.method import Grid, Inputs, Method, Settings
+from .smoother.posterior import Posterior, States, Status
+from .smoother.problem import bind, cast
+from .time_loop import SEQUENTIAL, TimeLoop

@@ -9,11 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._core import Model, Posterior
 from .._core.algebra import cholesky, diagonal, fortify, restrict, solve_lower
 from .._core.kalman.nonlinear import wrap
-from .._core.model.model import Model
 from .._core.noise.student_t import log_density
-from .._core.smoother.posterior import Posterior
 
 FOLDS = 4
 """Each costs a gradient. With four, a fit still sees three quarters of the data."""

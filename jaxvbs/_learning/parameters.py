@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._core import Model, NoiseModel
 from .._core.domains import Discount, leaf_domains
-from .._core.model.model import Model
-from .._core.noise.base import NoiseModel
 
 
 class Parameters(eqx.Module):

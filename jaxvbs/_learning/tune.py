@@ -11,12 +11,8 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core import checks
-from .._core.model.measurements import warn_of_rounding, working_dtype
-from .._core.model.model import Model
-from .._core.noise.beta_bartlett import BetaBartlett
+from .._core import BetaBartlett, Model, Posterior, checks, warn_of_rounding, working_dtype
 from .._core.noise.composite import elements
-from .._core.smoother.posterior import Posterior
 from .._runtime.batch import smooth_batch
 from .._runtime.devices import concatenated, devices_for, in_chunks
 from .._runtime.smooth import accept, smooth

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._core import States
 from .._core.checks import is_traced
 from .._core.noise.posterior import OUTLIER_WEIGHT
-from .._core.smoother.posterior import States
 
 Shapes = tuple[tuple[int, ...], ...]
 

@@ -11,12 +11,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._core import checks
+from .._core import Model, Posterior, Status, checks, working_dtype
 from .._core.kalman.nonlinear import Sides
 from .._core.loops import as_one_kernel
-from .._core.model.measurements import working_dtype
-from .._core.model.model import Model
-from .._core.smoother.posterior import Posterior, Status
 from .._models.kinematic import KinematicModel
 from .._runtime.programs import jit
 from .._runtime.queries import as_fitted

@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._core import Model, Posterior, StudentT, cast
 from .._core.algebra import block_diagonal, symmetrize
 from .._core.kalman.filter import Moments
 from .._core.kalman.nonlinear import Sides
-from .._core.model.model import TIME_AXES, Model
-from .._core.noise.student_t import StudentT
-from .._core.smoother.posterior import Posterior
-from .._core.smoother.problem import cast, nonlinearity_of, plain_system, timescales_of
+from .._core.model.model import TIME_AXES
+from .._core.smoother.problem import nonlinearity_of, plain_system, timescales_of
 from .estimate import Shown
 from .noises import Sized
 from .tracker import Belief, Taken, Tracker

@@ -5,10 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core import Drifting, Known, NoiseModel
 from .._core.algebra import outer, symmetrize
-from .._core.noise.base import NoiseModel
-from .._core.noise.drifting import Drifting
-from .._core.noise.known import Known
 
 
 class Sized(eqx.Module):

@@ -6,10 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core import checks
+from .._core import Model, Posterior, checks
 from .._core.model.clock import typical_step
-from .._core.model.model import Model
-from .._core.smoother.posterior import Posterior
 
 
 class Timing(eqx.Module):

@@ -5,10 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import checks
+from .._core import Drifting, StudentT, checks
 from .._core.domains import describe
-from .._core.noise.drifting import Drifting
-from .._core.noise.student_t import StudentT
 from .dynamics import transition
 from .kinematic import KinematicModel
 from .learned.method import LearnedUpdate

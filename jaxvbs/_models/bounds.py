@@ -5,11 +5,11 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._core import NoisePosterior
 from .._core.algebra import diagonal, outer
 from .._core.noise.base import State
 from .._core.noise.composite import Wrapper
 from .._core.noise.evidence import Evidence
-from .._core.noise.posterior import NoisePosterior
 
 
 class Weighted(Wrapper):

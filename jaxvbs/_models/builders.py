@@ -6,15 +6,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core import checks
+from .._core import (
+    Drifting,
+    Lasting,
+    LastingError,
+    Model,
+    NoiseModel,
+    Structure,
+    StudentT,
+    as_lasting,
+    as_measurements,
+    checks,
+    warn_of_rounding,
+    working_dtype,
+)
 from .._core.algebra import median
-from .._core.model.gauss_markov import Lasting, LastingError, as_lasting, forever
-from .._core.model.measurements import as_measurements, warn_of_rounding, working_dtype
-from .._core.model.model import Model
-from .._core.noise.base import NoiseModel
-from .._core.noise.drifting import Drifting
-from .._core.noise.structure import Structure
-from .._core.noise.student_t import StudentT
+from .._core.model.gauss_markov import forever
 from .._runtime.sequential import on_mesh_of_inputs
 from .._runtime.times import as_times, time_steps
 from .auto import AutoModel

@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core import checks
+from .._core import NoiseModel, TimeLoop, checks
 from .._core.domains import Above, Domain
 from .._core.model.model import TIME_AXES, TimeAxis
-from .._core.noise.base import NoiseModel, learns
-from .._core.time_loop import TimeLoop
+from .._core.noise.base import learns
 from .bounds import Bounded, Floored, Weighted
 from .dynamics import transition
 from .learned import equivalents

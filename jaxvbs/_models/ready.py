@@ -4,8 +4,7 @@ from typing import Any, Self
 
 from jaxtyping import Array, Float
 
-from .._core.model.clock import Clock
-from .._core.model.model import Model
+from .._core import Clock, Model
 
 
 class ReadyModel(Model):

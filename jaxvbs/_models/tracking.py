@@ -8,14 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core import checks
+from .._core import Drifting, Lasting, Model, Structure, StudentT, checks
 from .._core.algebra import block_diagonal
 from .._core.kalman.nonlinear import wrap
-from .._core.model.gauss_markov import Lasting
-from .._core.model.model import Model
-from .._core.noise.drifting import Drifting
-from .._core.noise.structure import Structure
-from .._core.noise.student_t import StudentT
 from .._runtime.programs import jit
 from .._runtime.sequential import on_mesh_of_inputs
 from .builders import Noise, accept_series

@@ -9,11 +9,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core import checks
-from .._core.model.measurements import warn_of_rounding, working_dtype
-from .._core.model.model import Model
-from .._core.smoother.method import Inputs
-from .._core.smoother.posterior import Posterior
+from .._core import Inputs, Model, Posterior, checks, warn_of_rounding, working_dtype
 from .devices import concatenated, devices_for, in_chunks
 from .sequential import divided
 from .shared import shares_covariances, smooth_together

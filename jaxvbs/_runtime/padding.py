@@ -10,10 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.model.model import Model
+from .._core import Inputs, Model, Posterior
 from .._core.noise.composite import allows_padding
-from .._core.smoother.method import Inputs
-from .._core.smoother.posterior import Posterior
 
 SHORTEST = 256
 """At this length a small model's call still takes only milliseconds."""

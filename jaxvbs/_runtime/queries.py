@@ -8,12 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._core import checks
-from .._core.model.clock import Clock, typical_gap
-from .._core.model.measurements import as_measurements
-from .._core.model.model import EDITED, Model
-from .._core.smoother.method import Grid, Method, method_of
-from .._core.smoother.posterior import Posterior, States
+from .._core import Clock, Grid, Method, Model, Posterior, States, as_measurements, checks
+from .._core.model.clock import typical_gap
+from .._core.model.model import EDITED
+from .._core.smoother.method import method_of
 from .programs import jit, stored
 from .times import as_times
 

@@ -8,14 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core import Known, Model, Posterior, Settings, bind
 from .._core.algebra.products import LIBRARY_SUM
-from .._core.model.model import Model
-from .._core.noise.known import Known
 from .._core.smoother.conclusion import conclude
 from .._core.smoother.drivers import run_count
-from .._core.smoother.method import Settings
-from .._core.smoother.posterior import Posterior
-from .._core.smoother.problem import bind
 from .devices import chunk_size_for, concatenated, in_chunks, stack_for
 from .padding import padded
 

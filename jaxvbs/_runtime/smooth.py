@@ -7,18 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core import checks
-from .._core.model.measurements import as_measurements, warn_of_rounding, working_dtype
-from .._core.model.model import Model
-from .._core.smoother.method import (
+from .._core import (
     Inputs,
+    Model,
+    Posterior,
     Settings,
-    checked_posterior_of,
-    method_of,
-    posterior_of,
+    Status,
+    TimeLoop,
+    as_measurements,
+    checks,
+    warn_of_rounding,
+    working_dtype,
 )
-from .._core.smoother.posterior import Posterior, Status
-from .._core.time_loop import TimeLoop
+from .._core.smoother.method import checked_posterior_of, method_of, posterior_of
 from .padding import padded_inputs, trimmed
 from .programs import jit, lean, stored
 from .sequential import mesh_of, on_mesh_of_inputs, sequential_on_cpu

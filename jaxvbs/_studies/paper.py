@@ -6,12 +6,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from .._core import loops
-from .._core.model.model import Model
-from .._core.noise.beta_bartlett import BetaBartlett
-from .._core.noise.drifting import Drifting
+from .._core import BetaBartlett, Drifting, Model, bind, loops
 from .._core.noise.point_estimate import PointEstimate
-from .._core.smoother.problem import Pair, State, bind
+from .._core.smoother.problem import Pair, State
 from .._core.smoother.sweep import sweep
 from .._runtime.devices import concatenated, in_chunks
 from .runner import run_key, run_study

@@ -12,9 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._core import checks
-from .._core.model.model import Model
-from .._core.smoother.method import Inputs
+from .._core import Inputs, Model, checks
 from .._runtime.devices import in_chunks
 from .._runtime.progress import progress_bar
 from .._runtime.smooth import accept, kernel, settings_for

@@ -7,10 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core import Known, Model, Posterior, Status
 from .._core.kalman.nonlinear import wrap
-from .._core.model.model import Model
-from .._core.noise.known import Known
-from .._core.smoother.posterior import Posterior, Status
 from .simulate import known_covariances
 
 MEASURES = ("rmse", "E_R", "E_Q", "iterations", "status")

@@ -7,17 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._core import checks
+from .._core import Known, Model, NoiseModel, StudentT, bind, cast, checks, working_dtype
 from .._core.algebra import semidefinite_root, symmetrize
 from .._core.kalman.nonlinear import Nonlinearity, Sides
 from .._core.kalman.system import Steps, System
-from .._core.model.measurements import working_dtype
-from .._core.model.model import Model
-from .._core.noise.base import NoiseModel
 from .._core.noise.composite import elements
-from .._core.noise.known import Known
-from .._core.noise.student_t import StudentT
-from .._core.smoother.problem import bind, cast, nonlinearity_of, with_last_transition
+from .._core.smoother.problem import nonlinearity_of, with_last_transition
 from .._runtime.programs import jit
 from .._runtime.smooth import accept
 

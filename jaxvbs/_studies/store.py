@@ -17,10 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._core import Model
 from .._core.checks import is_traced
 from .._core.domains import is_set
 from .._core.kalman.nonlinear import evaluate
-from .._core.model.model import Model
 from .._runtime.atomic import atomic_write
 from .scores import MEASURES
 

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._core.model.gauss_markov import Lasting, LastingError, as_lasting
-from ..._core.smoother.posterior import Posterior
+from ..._core import Lasting, LastingError, Posterior, as_lasting
 from ..._models import builders
 from ..._models.kinematic import KinematicModel
 from ..._models.learned import one_shape

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ..._core.model.gauss_markov import Lasting
-from ..._core.model.model import Model
-from ..._core.smoother.posterior import Status, describe
+from ..._core import Lasting, Model, Status
+from ..._core.smoother.posterior import describe
 from ..._models.builders import auto
 from ..._runtime.times import as_dates, as_times, dated_index
 from .fitting import Recipe

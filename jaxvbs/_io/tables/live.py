@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._core.smoother.posterior import Status
+from ..._core import Status
 from ..._live.estimate import Estimate
 from ..._live.filter import Filter
 from .coordinates import Columns, LocalFrame

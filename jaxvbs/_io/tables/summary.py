@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.model.gauss_markov import as_lasting
+from ..._core import as_lasting
 from ..._core.smoother.posterior import describe
 from ..._learning.parameters import discount_of
 from .fitting import Recipe

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._core.smoother.posterior import States, Status
+from ..._core import States, Status
 from ..._runtime.padding import padded, padded_length, trimmed
 from ..._runtime.queries import interpolate
 from .coordinates import Columns

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._core.smoother.posterior import NOTABLE, Status
+from ..._core import Status
+from ..._core.smoother.posterior import NOTABLE
 from .track import Track
 
 FEW_STEPS = 30

@@ -6,11 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from ..._core import checks
+from ..._core import Grid, Inputs, Method, Posterior, States, cast, checks
 from ..._core.algebra import side_by_side
-from ..._core.smoother.method import Grid, Inputs, Method
-from ..._core.smoother.posterior import Posterior, States
-from ..._core.smoother.problem import cast
 from .posterior import Columns, conclude
 from .sweeps import Findings
 

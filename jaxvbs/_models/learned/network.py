@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..._core import TimeLoop
 from ..._core.algebra import outer
-from ..._core.time_loop import TimeLoop
 from ..column import shifted
 from .features import DATA_WIDTHS, PASS_WIDTHS, Features
 from .layers import Dense, bounded, ramp

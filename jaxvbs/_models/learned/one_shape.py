@@ -6,9 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..._core.model.model import Model
-from ..._core.smoother.posterior import Posterior
-from ..._core.time_loop import SEQUENTIAL
+from ..._core import SEQUENTIAL, Model, Posterior
 from ..._runtime.programs import stored
 from .posterior import conclude
 from .sweeps import findings_of

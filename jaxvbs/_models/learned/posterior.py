@@ -8,15 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ..._core import SEQUENTIAL, LastingError, NoisePosterior, Posterior, Status, TimeLoop, cast
 from ..._core.algebra import block_diagonal, diagonal, outer, safe_sqrt, side_by_side
 from ..._core.kalman.filter import Moments, likelihood
 from ..._core.kalman.states import sample_deviations, smooth_states
 from ..._core.kalman.system import System
-from ..._core.model.gauss_markov import LastingError
-from ..._core.noise.posterior import NoisePosterior
-from ..._core.smoother.posterior import LastingPosterior, Posterior, Status
-from ..._core.smoother.problem import cast, timescales_of
-from ..._core.time_loop import SEQUENTIAL, TimeLoop
+from ..._core.smoother.posterior import LastingPosterior
+from ..._core.smoother.problem import timescales_of
 from .layers import weight_of
 from .network import SWEEPS
 from .sweeps import Findings, final_system

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._core import loops
+from ..._core import SEQUENTIAL, TimeLoop, loops
 from ..._core.kalman.system import System
-from ..._core.time_loop import SEQUENTIAL, TimeLoop
 from ..column import Column, shifted
 from . import features
 from .network import OVERALL, SHARED, START, WIDTH, Belief, Context, Network, Report, Update
