@@ -4,9 +4,11 @@ from ._core.model.gauss_markov import LastingError as LastingError
 from ._core.model.model import Model as Model
 from ._core.noise.base import NoiseModel as NoiseModel
 from ._core.noise.beta_bartlett import BetaBartlett as BetaBartlett
+from ._core.noise.blocks import Blocks as Blocks
 from ._core.noise.drifting import Drifting as Drifting
 from ._core.noise.evidence import Evidence as Evidence
 from ._core.noise.known import Known as Known
+from ._core.noise.law import NoiseLaw as NoiseLaw
 from ._core.noise.point_estimate import PointEstimate as PointEstimate
 from ._core.noise.posterior import NoisePosterior as NoisePosterior
 from ._core.noise.student_t import StudentT as StudentT

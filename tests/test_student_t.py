@@ -6,7 +6,7 @@ from cases import assert_close, level
 from scipy.stats import multivariate_t
 
 import jaxvbs as vbs
-from jaxvbs._core.noise.student_t import log_density
+from jaxvbs._core.noise.weights import log_t_density
 
 
 def test_an_outlier_is_flagged_and_moves_nothing():
@@ -50,4 +50,4 @@ def test_heavy_process_noise_keeps_a_jump_sharp():
 @pytest.mark.parametrize("d", [1, 2, 50])
 def test_the_density_against_scipy(d, dof):
     expected = multivariate_t(np.zeros(d), df=dof).logpdf(np.ones(d))
-    assert_close(log_density(float(d), float(d), dof), expected)
+    assert_close(log_t_density(float(d), float(d), dof), expected)

@@ -1,9 +1,10 @@
 """Where a parameter may lie. One statement serves the checks, `tune` and printing."""
 
 import abc
+import copy
 import dataclasses
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,6 +14,8 @@ from jaxtyping import Array
 
 from . import checks
 from .algebra import diagonal, semidefinite_root, symmetrize
+
+M = TypeVar("M", bound=eqx.Module)
 
 
 class Domain(abc.ABC):
@@ -130,6 +133,13 @@ def leaf_domains(tree: Any) -> list[Domain]:
         own = stated.get(key.name) if isinstance(key, jax.tree_util.GetAttrKey) else None
         domains += leaf_domains(child) if own is None else [own] * len(jax.tree.leaves(child))
     return domains
+
+
+def edited(module: M, **fields: Any) -> M:
+    """A copy with other fields, unchecked."""
+    module = copy.copy(module)
+    vars(module).update(fields)
+    return module
 
 
 def is_set(field: Any) -> bool:

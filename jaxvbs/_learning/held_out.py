@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from .._core import Model, Posterior
 from .._core.algebra import cholesky, diagonal, fortify, restrict, solve_lower
 from .._core.kalman.nonlinear import wrap
-from .._core.noise.student_t import log_density
+from .._core.noise.weights import log_t_density
 
 FOLDS = 4
 """Each costs a gradient. With four, a fit still sees three quarters of the data."""
@@ -54,4 +54,5 @@ def surprise(model: Model, posterior: Posterior, y: Float[Array, "T ny"]) -> Flo
         distance, d = distance.sum(axis=1), d.sum(axis=1)
     if dof is None:
         return log_root.sum() + jnp.sum(distance + d * jnp.log(2 * jnp.pi)) / 2
-    return log_root.sum() - log_density(distance, d, dof).sum()
+    dof = jnp.array(jnp.minimum(dof, 1e6), ndmin=d.ndim)  # a Gaussian block's is infinite
+    return log_root.sum() - log_t_density(distance, d, dof).sum()

@@ -7,12 +7,11 @@ the simulations of `benchmarks/tracking.py`.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._core.algebra import diagonal, dot, inverse, outer
-from .._core.kalman.filter import Innovation
+from .._core.kalman.filter import Innovation, fisher_information
 
 RIDGE = 1.0
 """Information that is always added, which calms the first steps."""
@@ -48,11 +47,9 @@ def score(
     """The slope of one step's log-likelihood, and its information. `slopes` leads with p."""
     precision, root = innovation.F_inverse, jnp.sqrt(weights)
     pull = dot(precision, root * innovation.v)
-    relative = jax.vmap(dot, (None, 0))(precision, slopes.F)
     slope = jnp.sum(slopes.F * (outer(pull, pull) - precision)[None], axis=(1, 2)) / 2
     slope -= dot(slopes.v, root * pull)
-    flat, turned = (a.reshape(len(slope), -1) for a in (relative, relative.mT))
-    return slope, dot(flat, turned.T) / 2 + dot(slopes.v, precision, slopes.v.T)
+    return slope, fisher_information(innovation, slopes)
 
 
 def improve(sizes: Sizes, slope: Array, information: Array, discount: Array) -> Sizes:

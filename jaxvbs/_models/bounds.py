@@ -5,11 +5,12 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core import NoisePosterior
-from .._core.algebra import diagonal, outer
+from .._core import NoisePosterior, StudentT
+from .._core.algebra import diagonal, outer, row_sums
 from .._core.noise.base import State
 from .._core.noise.composite import Wrapper
 from .._core.noise.evidence import Evidence
+from .._core.noise.student_t import improve_tail, own_part, tail_score
 
 
 class Weighted(Wrapper):
@@ -22,6 +23,10 @@ class Weighted(Wrapper):
 
     def _inward(self, state: State, evidence: Evidence) -> Evidence:
         return evidence._replace(r=evidence.r * self.deviation, N=self._outward(evidence.N))
+
+    def noise_mean(self, state: State) -> Float[Array, "T d"] | None:
+        mean = self.noise.noise_mean(state)
+        return None if mean is None else mean * self.deviation
 
     def posterior(self, state: State, evidence: Evidence) -> NoisePosterior:
         inner = super().posterior(state, evidence)
@@ -49,6 +54,35 @@ class Bounded(Wrapper):
     def _inward(self, state: State, evidence: Evidence) -> Evidence:
         cov = self.noise.covariance(state)
         return evidence.restated(self._outward(cov), cov)
+
+
+class BoundedTails(StudentT):
+    """The tails inside `Bounded`, with mean-field weights.
+
+    A clipped variance is not the site that was asked for, so the prediction from the other data
+    cannot be recovered. The bounds leave the weights little room for their bias.
+    """
+
+    def noise_mean(self, state: State) -> None:
+        return None
+
+    def _propagate(self, state: State, evidence: Evidence) -> tuple[State, Evidence]:
+        fit, freedom = evidence.fit_and_freedom(self.covariance(state))
+        d, old = row_sums(evidence.observed.astype(fit.dtype)), state.weights
+        squares = jnp.maximum(d - row_sums(freedom), 0) + row_sums(fit)
+        distance = jnp.where(d > 0, squares / old, 0)
+        if state.tail is not None and not self._holds_dof:
+            state = state._replace(
+                tail=improve_tail(state.tail, *tail_score(state.tail, distance, d))
+            )
+        dof = self._current_dof(state)
+        weights = (dof + d) / (dof + distance)
+        own = own_part(weights, dof, d)
+        total = own * weights / old + 1 - own
+        factor = own * weights / old**2 / total
+        r, N = evidence.r * jnp.sqrt(factor)[:, None], evidence.N * factor[:, None, None]
+        state = state._replace(weights=weights, precisions=weights)
+        return state, evidence._replace(r=r, N=N, weight=total)
 
 
 class Floored(Wrapper):

@@ -58,13 +58,13 @@ def _allows_padding(model: Model) -> bool:
 def trimmed(posterior: Posterior, steps: int) -> Posterior:
     """Its first steps, as NumPy arrays."""
 
-    def cut(part: Any, count: int = steps) -> Any:
-        return jax.tree.map(lambda leaf: leaf[:count] if leaf.ndim else leaf, part)
+    def cut(part: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf[:steps] if leaf.ndim else leaf, part)
 
     posterior = jax.tree.map(np.asarray, posterior)
     if (lasting := posterior.lasting) is not None:
         timed = cut({"mean": lasting.mean, "_measured_cov": lasting._measured_cov})
         lasting = dataclasses.replace(lasting, **timed)
     found = posterior._findings and posterior._findings.at(slice(steps))
-    Q = cut(posterior.Q, steps - 1)
-    return dataclasses.replace(cut(posterior), Q=Q, lasting=lasting, _findings=found)
+    Q, R = posterior.Q._map_steps(lambda x: x[: steps - 1]), posterior.R._map_steps(cut)
+    return dataclasses.replace(cut(posterior), Q=Q, R=R, lasting=lasting, _findings=found)

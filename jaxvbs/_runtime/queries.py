@@ -8,7 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._core import Clock, Grid, Method, Model, Posterior, States, as_measurements, checks
+from .._core import (
+    Clock,
+    Grid,
+    Method,
+    Model,
+    NoisePosterior,
+    Posterior,
+    States,
+    as_measurements,
+    checks,
+)
 from .._core.model.clock import typical_gap
 from .._core.model.model import EDITED
 from .._core.smoother.method import method_of
@@ -40,6 +50,7 @@ def forecast(model: Model, posterior: Posterior, steps: int) -> States:
     steps = checks.positive_integer("steps", steps)
     method, model = as_fitted(model, posterior)
     _check_future(posterior)
+    _check_no_offset(posterior.Q)
     dt = model._time_steps(posterior.mean.dtype)
     if model.clock is not None:
         checks.enforce([unedited := model._same_motion()])
@@ -80,6 +91,7 @@ def interpolate(model: Model, y: ArrayLike, posterior: Posterior, times: ArrayLi
     if checks.is_traced((times, model.clock)):
         raise TypeError("interpolate needs concrete times. Close over the model and the times.")
     (method, model), dtype = as_fitted(model, posterior), posterior.mean.dtype
+    _check_no_offset(posterior.Q, posterior.R)
     steady = model.b is None and not {"C", "d", "C_inputs"} & {n for n, *_ in model._lengths()}
     checks.enforce([unedited := model._same_motion(), checks.Rule(steady, EDITED)])
     y = as_measurements(y, model._sensors)
@@ -151,6 +163,14 @@ def as_fitted(model: Model, posterior: Posterior) -> tuple[Method, Model]:
     return method, model._with(lasting=errors) if errors else model
 
 
+def _check_no_offset(*noises: NoisePosterior) -> None:
+    if any(noise.offset is not None for noise in noises):
+        raise TypeError(
+            "The noise has a mean, which is unknown at other times. Add those times as steps of "
+            "the model, with rows of NaN in y, and smooth that."
+        )
+
+
 def _check_future(posterior: Posterior) -> None:
     if posterior._findings is None and not len(posterior.Q.mean):
         raise ValueError("One step says nothing of the process noise. Append rows of NaN to y.")
@@ -159,4 +179,4 @@ def _check_future(posterior: Posterior) -> None:
             "A Student-t Q with a dof of 2 or less has no variance, so the future has no "
             "covariance. Use a dof above 2, or let it be learned."
         )
-        checks.enforce([checks.Rule(~(checks.inspectable(dof)[0] <= 2), message)])
+        checks.enforce([checks.Rule(~(checks.inspectable(dof)[0] <= 2).any(), message)])

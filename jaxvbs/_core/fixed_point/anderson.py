@@ -27,6 +27,13 @@ REACH = 1.0
 PATIENCE = 20
 """A run that takes more steps than an easy one starts to watch for saddles."""
 
+STALLED = 30
+"""Steps without halving the residual. Extrapolation is then caught where the residual is least,
+which on a flat ridge need not be zero. Only following the plain steps leads on from there."""
+
+COASTING = 60
+"""So many plain steps then follow. With Nesterov's momentum they go as far as some 200 would."""
+
 STEERING = jnp.float32
 """Enough for residuals and corrections, which only steer the search. It halves the memory."""
 
@@ -57,6 +64,8 @@ class _State(NamedTuple):
     history: _History
     plain: Bool[Array, ""]  # whether the trial is a plain step
     failed: Bool[Array, ""]
+    mark: Float[Array, ""]  # the residual when it last halved
+    idle: Int[Array, ""]  # the steps since then
 
 
 def _length(v: Vector) -> Float[Array, ""]:
@@ -151,15 +160,19 @@ def anderson(
         norm = _length(residual)
         plain = state.plain
         accept = jnp.isfinite(norm) & (plain | (norm <= GROWTH * state.norm))
-        history = _record(
-            state.history,
-            jnp.where(mask, value - state.best.value, 0),
-            residual - state.residual,
-            keep=accept & (state.best.evaluations > 0),
-        )
+        steps = jnp.where(mask, value - state.best.value, 0), residual - state.residual
+        history = _record(state.history, *steps, keep=accept & (state.best.evaluations > 0))
         wary = state.best.evaluations >= PATIENCE
         correction, turned = _extrapolate(history, residual, wary, x.dtype)
+        anew = (accept & (norm < state.mark / 2) & (state.idle < STALLED)) | (
+            state.idle >= STALLED + COASTING
+        )
+        mark, idle = jnp.where(anew, norm, state.mark), jnp.where(anew, 0, state.idle + 1)
         if not linear:
+            # Half steps, which also calm a sweep that overshoots.
+            age = (idle - STALLED).astype(STEERING)
+            coast = age / (age + 3) * (steps[0].astype(STEERING) - steps[1] / 2) - residual / 2
+            correction = jnp.where(age >= 0, coast, correction)
             correction /= jnp.maximum(_largest(correction) / REACH, 1)
         value, change, residual, norm = (
             jnp.where(accept, new, old)
@@ -176,13 +189,16 @@ def anderson(
         # Steps taken near a saddle soon stop describing f.
         stale = turned & (history.filled >= memory)
         history = history._replace(filled=jnp.where(stale, 0, history.filled))
-        return _State(best, correction, residual, norm, history, ~extrapolated, plain & ~accept)
+        return _State(
+            best, correction, residual, norm, history, ~extrapolated, plain & ~accept, mark, idle
+        )
 
     memory = int(min(MEMORY, max(3, HISTORY_BYTES / (8 * len(x)))))
     ring, products = jnp.zeros((memory, len(x)), STEERING), jnp.zeros((memory, memory), STEERING)
     zero, true = jnp.zeros((), jnp.int32), jnp.array(True)
     history = _History(ring, ring, products, None if linear else products, zero)
     start = Solution(x, jnp.full((), jnp.inf, x.dtype), zero)
-    state = _State(start, ring[0], ring[0], jnp.full((), jnp.inf, STEERING), history, true, ~true)
+    unknown = jnp.full((), jnp.inf, STEERING)
+    state = _State(start, ring[0], ring[0], unknown, history, true, ~true, unknown, zero)
     state = loops.while_loop(unfinished, iterate, state)
     return state.best._replace(change=jnp.where(state.failed, jnp.nan, state.best.change))

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -80,3 +81,10 @@ def likelihood(system: System) -> tuple[Float[Array, ""], Float[Array, "T ny"]]:
 
     _, (surprise, z) = system.scan(standardise, (system.m0, system.P0), carries=predictions)
     return -surprise.sum(), z
+
+
+def fisher_information(innovation: Innovation, slopes: Innovation) -> Float[Array, "p p"]:
+    """Of one step, on p parameters, from its derivatives in them (Harvey, 1989, section 3.4)."""
+    relative = jax.vmap(dot, (None, 0))(innovation.F_inverse, slopes.F)
+    flat, turned = (a.reshape(len(a), -1) for a in (relative, relative.mT))
+    return dot(flat, turned.T) / 2 + dot(slopes.v, innovation.F_inverse, slopes.v.T)

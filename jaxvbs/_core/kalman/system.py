@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..algebra import block_diagonal, diagonal, dot, safe_sqrt
+from ..algebra import block_diagonal, diagonal, dot, row_sums, safe_sqrt
 from ..time_loop import SEQUENTIAL, TimeLoop
 
 
@@ -53,6 +53,17 @@ class System(NamedTuple):
 
     def with_noise(self, Q: Float[Array, "*T nw nw"], R: Float[Array, "*T ny ny"]) -> "System":
         return self._replace(steps=self.steps._replace(Q=Q, R=R))
+
+    def with_means(self, w: Float[Array, "T _"] | None, v: Float[Array, "T ny"] | None) -> "System":
+        """With noises whose means are not zero. That of w may leave out its last entries."""
+        steps = self.steps
+        if v is not None:
+            steps = steps._replace(y=jnp.where(steps.observed, steps.y - v, 0))
+        if w is not None:
+            w = jnp.pad(w, [(0, 0), (0, steps.Q.shape[-1] - w.shape[1])])
+            b = w if steps.G is None else row_sums(jnp.array(steps.G, ndmin=3) * w[:, None])
+            steps = steps._replace(b=b if steps.b is None else jnp.atleast_2d(steps.b) + b)
+        return self._replace(steps=steps)
 
     def with_gauss_markov_errors(self, decays: Float[Array, "*T hidden"]) -> "System":
         """More states, which add to the measurements, and shrink by exp(-decays) in each step.

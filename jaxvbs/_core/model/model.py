@@ -1,6 +1,5 @@
 """The state-space model that users write down."""
 
-import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -12,10 +11,10 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .. import checks
 from ..algebra import dot
-from ..domains import Covariance, Domain, Finite, Parametrised, rules_of
+from ..domains import Covariance, Domain, Finite, Parametrised, edited, rules_of
 from ..kalman.nonlinear import Function, evaluate
 from ..noise.base import NoiseModel
-from ..noise.composite import Wrapper
+from ..noise.composite import elements
 from ..noise.known import Known, as_noise_model
 from ..time_loop import TimeLoop
 from .clock import Clock
@@ -149,17 +148,16 @@ class Model(Parametrised):
         return not (callable(self.A) or callable(self.C) or self.angles)
 
     def _with(self, **fields: Any) -> Self:
-        """A copy with other fields, unchecked."""
-        model = copy.copy(self)
-        vars(model).update(fields)
-        return model
+        return edited(self, **fields)
 
     def _along_time(self, f: Callable[[Array, TimeAxis], Any]) -> dict[str, Any]:
         """The fields that vary in time, with `f` applied to each array that has a time axis."""
 
         def mapped(part: Any, axis: TimeAxis) -> Any:
-            whole = getattr(part, "shape", None) if isinstance(part, NoiseModel) else None
-            return jax.tree.map(lambda x: f(x, axis) if whole in (None, x.shape) else x, part)
+            if not isinstance(part, NoiseModel):
+                return jax.tree.map(lambda x: f(x, axis), part)
+            timed = {own.shape for own in elements(part) if len(own.shape) > 2}
+            return jax.tree.map(lambda x: f(x, axis) if x.shape in timed else x, part)
 
         return {
             name: mapped(part, axis)
@@ -217,7 +215,7 @@ class Model(Parametrised):
         yield from rules_of(self)
         for name in ("A_inputs", "C_inputs"):
             yield from (checks.finite(name, leaf) for leaf in jax.tree.leaves(getattr(self, name)))
-        if isinstance(sensor := self.R.noise if isinstance(self.R, Wrapper) else self.R, Known):
+        for sensor in (own for own in elements(self.R) if isinstance(own, Known)):
             remedy = "Give an exact sensor a tiny variance."
             yield from checks.covariance("R", sensor.cov, definite=remedy)
 

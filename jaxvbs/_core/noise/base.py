@@ -1,14 +1,17 @@
 """The extension point: what the sweep asks of a noise model."""
 
 import abc
+import dataclasses
 from typing import Any, ClassVar
 
 import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..domains import Parametrised, describe
 from ..time_loop import TimeLoop
 from .evidence import Evidence
+from .law import NoiseLaw, Take
 from .posterior import NoisePosterior
 
 State = Any
@@ -53,9 +56,14 @@ class NoiseModel(Parametrised):
     def update(self, state: State, evidence: Evidence) -> State:
         """The next state, of the same shapes and dtypes."""
 
+    def noise_mean(self, state: State) -> Float[Array, "T d"] | None:
+        """The noise's mean at each step, if that is not zero. The evidence is then on the rest."""
+        return None
+
     def posterior(self, state: State, evidence: Evidence) -> NoisePosterior:
         """The result, as `post.Q` or `post.R`. By default `covariance`, with no uncertainty."""
-        return NoisePosterior.certain(self.covariance(state), len(evidence.weight))
+        certain = NoisePosterior.certain(self.covariance(state), len(evidence.weight))
+        return dataclasses.replace(certain, offset=self.noise_mean(state))
 
     def encode(self, state: State) -> State:
         """The state in coordinates where every point is valid, and differences are relative."""
@@ -88,9 +96,29 @@ class NoiseModel(Parametrised):
         """Whether the covariance has shrunk to nothing in some direction, which ends the sweeps."""
         return False
 
+    def from_prior(self, take: Take, steps: int) -> NoiseLaw:
+        """For `log_evidence`: the noise at one value of its parameters, with their prior density.
+
+        `take(n)` gives n unbounded coordinates, which are integrated out. Zeros should be typical.
+        """
+        raise TypeError(
+            f"{type(self).__name__} states no prior, so the evidence is not defined. Give it a "
+            "from_prior method, or use one of the library's noise models."
+        )
+
     def __repr__(self) -> str:
         return describe(self)
 
 
+def least_size(dtype: Any) -> float:
+    """Of the nominal size. Noise-free data would shrink a variance for ever."""
+    return float(np.finfo(dtype).eps) ** 1.2
+
+
 def learns(noise: NoiseModel, steps: int) -> bool:
     return bool(jax.tree.leaves(jax.eval_shape(lambda: noise.init(steps))))
+
+
+def size_members(noise: NoiseModel, steps: int) -> Bool[np.ndarray, "groups d"]:
+    groups = noise.size_groups if learns(noise, steps) else ()
+    return np.equal.outer(np.unique(groups), groups).reshape(-1, noise.shape[-1])

@@ -8,13 +8,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import checks
-from ..algebra import inverse, outer
+from ..algebra import cholesky, dot, inverse, outer, symmetrize
 from ..domains import Above, Domain
 from ..time_loop import TimeLoop
 from .evidence import Evidence
+from .law import NoiseLaw, Take, drift_of, standard_normal
 from .matrix import MatrixNoise
 from .posterior import NoisePosterior
 from .structure import as_structure
+from .weights import log_weight_density
 
 COLLAPSE = 1e-6
 """With a discount, a variance this far below the nominal one has collapsed."""
@@ -118,6 +120,17 @@ class BetaBartlett(MatrixNoise):
     def posterior(self, state: Array, evidence: Evidence) -> NoisePosterior:
         *_, dof = evidence.schedule
         return NoisePosterior.inverse_wishart(state, dof - self.shape[-1] - 1, dof)
+
+    def from_prior(self, take: Take, steps: int) -> NoiseLaw:
+        """Bartlett's decomposition of the precision, with the logs of its chi-squares."""
+        d, pattern = self.shape[-1], np.tril(self.structure.pattern, -1)
+        logs, below = take(d), take(int(pattern.sum()))
+        counts = self.dof - d - 1 - pattern.sum(axis=1)
+        A = jnp.diag(jnp.sqrt(counts * jnp.exp(logs))).at[np.nonzero(pattern)].set(below)
+        root = cholesky(self._prior_scale())
+        density = log_weight_density(logs, jnp.exp(logs), counts).sum() + standard_normal(below)
+        cov = symmetrize(dot(root, inverse(dot(A, A.T)), root.T))
+        return NoiseLaw(cov, density, **drift_of(self.structure, self.discount))
 
     def has_collapsed(self, encoded: Array) -> Bool[Array, ""]:
         withered = jnp.min(encoded[: self.shape[-1]]) < np.log(COLLAPSE)

@@ -1,23 +1,22 @@
 """The recommended noise model: a locally weighted average, with a prior that stays alive."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import checks
 from ..algebra import diagonal, dot, inverse, lift, row_sums, symmetrize
-from ..domains import Domain
+from ..domains import Domain, edited
 from ..time_loop import TimeLoop
+from .base import least_size
 from .evidence import Evidence
+from .law import NoiseLaw, Take, log_normal_law
 from .matrix import MatrixNoise
 from .posterior import NoisePosterior
-from .structure import Structure, as_structure
+from .structure import as_structure
 
 NOMINAL_SHAPE = 0.6
 """The largest fraction of the prior that is the nominal shape, and not the series' own mean. Chosen
@@ -27,8 +26,9 @@ DISAGREEMENT = 70
 """That fraction halves where the data's chi-square against the nominal shape is this. Chosen on the
 same study, between its values for the true shape and for the identity."""
 
-SCALE_INFORMATION = 0.75
-"""Of the smoothed noise's freedom, the part that tells its size: exact for a slow, smooth track."""
+BOUNDARY = 0.25
+"""The prior on a size s that the data hardly determine rises as s to half this power. So the
+estimate stays off zero, where the sweeps would crawl (Chung et al., 2013)."""
 
 
 class Drifting(MatrixNoise):
@@ -41,7 +41,7 @@ class Drifting(MatrixNoise):
         strength: How many steps the nominal shape is worth.
         structure: "full", "diagonal", a boolean block pattern, or "scale", which keeps the
             nominal shape and learns one factor for each step. With "scale" the nominal value
-            may vary in time.
+            may vary in time. Each block finds its own size, and counts its own measurements.
 
     Examples:
         >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=vbs.Drifting(1.0, discount=0.9))
@@ -54,6 +54,7 @@ class Drifting(MatrixNoise):
     nominal: Float[Array, "*T d d"]
     discount: Float[Array, ""]
     strength: Float[Array, ""]
+    _floor: Float[Array, " blocks"] | None  # of the size, once the start has set that free
     allows_padding = True
 
     def __init__(
@@ -68,142 +69,184 @@ class Drifting(MatrixNoise):
         self.discount = checks.as_scalar("discount", discount)
         self.strength = checks.as_scalar("strength", strength)
         self.structure = as_structure(structure, self.nominal.shape[-1], allow_scale=True)
+        self._floor = None
 
     def domains(self) -> Mapping[str, Domain]:
         return {**super().domains(), "discount": Domain.discount(), "strength": Domain.above(0)}
 
-    # The state is the covariance, or for scaled blocks the variance of each one's first entry.
-
     @property
     def size_groups(self) -> tuple[int, ...]:
-        return self.structure.blocks if self.structure.scaled else super().size_groups
+        return self.structure.blocks
 
     def with_size(self, factors: Float[Array, " d"]) -> "Drifting":
         rows = jnp.array(factors[:, None], ndmin=self.nominal.ndim)
-        return eqx.tree_at(lambda noise: noise.nominal, self, rows * self._reference)
+        floor = least_size(factors.dtype) / factors[self.structure.firsts]
+        return edited(self, nominal=rows * self._reference, _floor=floor)
+
+    def from_prior(self, take: Take, steps: int) -> NoiseLaw:
+        return log_normal_law(take, self._reference, self.structure, self.strength, self.discount)
+
+    # The state is the covariance or, where a block has only a size, its first entry's variance.
 
     @property
-    def _members(self) -> Bool[np.ndarray, "sizes d"]:
-        return Structure(self.size_groups).members
+    def _only_sizes(self) -> bool:
+        return self.structure.scaled or len(self.structure.members) == self.shape[-1]
 
     @property
-    def _units(self) -> Float[Array, "1 sizes"]:
+    def _units(self) -> Float[Array, "1 blocks"]:
         first = diagonal(jnp.array(self.nominal, ndmin=3)[:1]).sum(axis=0, keepdims=True)
-        return first[:, self._members.argmax(axis=1)]
+        return first[:, self.structure.firsts]
 
     def init(self, steps: int) -> Array:
-        if self.structure.scaled:
+        if self._only_sizes:
             return self._units.repeat(steps, axis=0)
         return jnp.broadcast_to(self._reference, (steps, *self.shape))
 
     def covariance(self, state: Array) -> Float[Array, "T d d"]:
-        if not self.structure.scaled:
+        if not self._only_sizes:
             return state
-        rows = (state / self._units)[:, self._members.argmax(axis=0), None]
-        return rows * jnp.array(self._reference, ndmin=3)
-
-    def _pool(self, entries: Float[Array, "T d"]) -> Float[Array, "T sizes"]:
-        return row_sums(entries[:, None, :] * self._members[None])
-
-    def _window(
-        self,
-        loop: TimeLoop,
-        informed: Bool[Array, " T"],
-        inputs: Any,
-        value: Callable = lambda x: x,
-        power: int = 1,
-    ) -> tuple[Array, Array]:
-        """Σ_j discount^(power |j - k|) value(inputs[j]) for every k, and the plain sum.
-
-        Both follow from the sums over j ≤ k, so the values are never stored. Time stands still
-        where nothing is informed, so empty rows change nothing.
-        """
-        discounts = jnp.where(informed, self.discount**power, 1)
-
-        def forward(past: Array, step: tuple[Array, Any]) -> tuple[Array, Array]:
-            past = step[0] * past + value(step[1])
-            return past, past
-
-        def backward(sums: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple, Array]:
-            (later, total), (discount, past) = sums, step
-            both = discount * later + (1 - discount) * (1 + discount) * past
-            return (both, total + (1 - discount) * past), both
-
-        zero = jnp.zeros_like(value(jax.tree.map(lambda leaf: leaf[0], inputs)))
-        last, past = loop.discounted_sums(forward, zero, (discounts, inputs))
-        onward = jnp.append(discounts[1:], 1)
-        (_, total), window = loop.discounted_sums(
-            backward, (last, last), (onward, past), reverse=True
-        )
-        return window, total
-
-    def precompute(self, observed: Bool[Array, "T #d"], loop: TimeLoop) -> Float[Array, " T"]:
-        """How many steps each estimate rests on."""
-        informed = observed.any(axis=1)
-        return self.strength + self._window(loop, informed, informed.astype(self.discount.dtype))[0]
-
-    def update(self, state: Array, evidence: Evidence) -> Array:
-        informed, count = evidence.informed, evidence.schedule
-        entries = self._members.sum(axis=1).astype(state.dtype)
-        total = 1 + entries * informed.sum(dtype=state.dtype)
-        if self.structure.scaled:
-            fit, freedom = evidence.fit_and_freedom(self.covariance(state))
-            weight = (informed * evidence.weight)[:, None]
-            traces = weight * state * self._pool(jnp.maximum(1 - freedom, 0) + fit)
-            local, whole = self._window(evidence.loop, informed, traces)
-            size = (self._units[0] + whole) / total
-            return (self.strength * size[None] + local / entries[None]) / count[:, None]
-
-        def moment(inputs: tuple[Array, Evidence]) -> Array:
-            return lift(self.structure.impose(inputs[1].moment(inputs[0])))
-
-        nominal = self._reference
-        local, whole = self._window(evidence.loop, informed, (state, evidence), moment)
-        precision, d = inverse(nominal), len(nominal)
-        size = (1 + jnp.sum(precision * whole)) / total[0]
-        shaped, steps = size * nominal, 1 + informed.sum(dtype=state.dtype)
-        own = (shaped + whole) / steps
-        misfit = dot(precision, own - shaped) / size
-        chi_square = steps * jnp.sum(misfit * misfit.T) / (d * (d + 1))  # for each entry
-        trust = NOMINAL_SHAPE / (1 + (chi_square / DISAGREEMENT) ** 2)
-        # The steps outside the window correct the nominal shape; those inside count already.
-        fraction = (1 - trust) * (1 - (count - self.strength) / steps)
-        prior = shaped[None] + fraction[:, None, None] * (own - shaped)[None]
-        # Any asymmetry from rounding would grow with every sweep.
-        return symmetrize(self.strength * prior + local) * (1 / count)[:, None, None]
-
-    def posterior(self, state: Array, evidence: Evidence) -> NoisePosterior:
-        d, count, cov = self.shape[-1], evidence.schedule, self.covariance(state)
-        if self.structure.scaled:
-            # A factor is inverse gamma; this inverse Wishart has the same mean.
-            count *= d // len(self._members)
-            held = SCALE_INFORMATION * self._pool(evidence.fit_and_freedom(cov)[1]).mean(axis=1)
-        else:
-            held = evidence.loop.map(lambda x: _explained(*x), (cov, evidence.N))
-        nominal = NoisePosterior.inverse_wishart(
-            cov, count, count + (2 * d if self.structure.scaled else d + 1)
-        )
-        # A step counts by the fraction of its noise that the data reveal, and the window by its
-        # effective length, which is more than the sum of its weights.
-        held = jnp.where(evidence.informed, jnp.maximum(held, 0), 0)
-        once, twice = (
-            self._window(evidence.loop, evidence.informed, held, power=p)[0] for p in (1, 2)
-        )
-        observations = once * (once / jnp.where(twice > 0, twice, 1))
-        return dataclasses.replace(nominal, dof=2 * d + 2 + self.strength + observations)
+        return self.structure.rows(state / self._units) * jnp.array(self._reference, ndmin=3)
 
     def encode(self, state: Array) -> Array:
-        return jnp.log(state / self._units).T if self.structure.scaled else super().encode(state)
+        return jnp.log(state / self._units).T if self._only_sizes else super().encode(state)
 
     def decode(self, encoded: Array) -> Array:
-        return (
-            jnp.exp(encoded).T * self._units if self.structure.scaled else super().decode(encoded)
-        )
+        return jnp.exp(encoded).T * self._units if self._only_sizes else super().decode(encoded)
 
     def has_collapsed(self, encoded: Array) -> bool:
         return False
 
+    def precompute(self, observed: Bool[Array, "T #d"], loop: TimeLoop) -> "_Schedule":
+        seen = self.structure.informed(observed).astype(self.discount.dtype)
+        discounts = jnp.where(seen > 0, self.discount, 1)
+        return _Schedule(seen, discounts, self.strength + window(loop, discounts, seen)[0])
 
-def _explained(cov: Float[Array, "d d"], N: Float[Array, "d d"]) -> Float[Array, ""]:
-    """The fraction of an entry's variance that the measurements explain, on average."""
-    return jnp.mean(diagonal(dot(cov, N, cov)) / diagonal(cov))
+    def update(self, state: Array, evidence: Evidence) -> Array:
+        (seen, discounts, count), pool = evidence.schedule, self.structure.pool
+        fit, freedom = evidence.fit_and_freedom(self.covariance(state))
+        steps, entries = seen.sum(axis=0), self.structure.counts.astype(state.dtype)
+        # The nominal size counts as one value, until the start has found the right one.
+        nominal = 1 if self._floor is None else steps == 0
+        if self._only_sizes:
+            traces = (
+                seen * evidence.weight[:, None] * state * pool(jnp.maximum(1 - freedom, 0) + fit)
+            )
+            local, whole = window(evidence.loop, discounts, traces)
+            size = (nominal * self._units[0] + whole) / (nominal + entries * steps)
+            new = (self.strength * size[None] + local / entries[None]) / count
+        else:
+            new = self._matrices(state, evidence, nominal, steps)
+        if self._floor is None:
+            return new
+        old, found = (self._sizes(x) for x in (state, new))
+        factors = _size_step(old, found, seen * count, seen * pool(freedom), entries, self._floor)
+        return new * (factors if self._only_sizes else self.structure.rows(factors))
+
+    def _matrices(self, state: Array, evidence: Evidence, nominal: Any, steps: Array) -> Array:
+        (seen, discounts, count), structure = evidence.schedule, self.structure
+        pool, rows, entries = structure.pool, structure.rows, structure.counts.astype(state.dtype)
+
+        def moment(inputs: tuple[Array, Evidence, Array]) -> Array:
+            return lift(structure.impose(inputs[1].moment(inputs[0]))) * rows(inputs[2])
+
+        inputs = state, evidence._replace(schedule=None), seen
+        local, whole = window(evidence.loop, rows(discounts), inputs, moment)
+        precision = inverse(self._reference)
+        size = (nominal + pool(row_sums(precision * whole))) / (nominal + entries * steps)
+        shaped = rows(size) * self._reference
+        own = (shaped + whole) / rows(1 + steps)
+        misfit = dot(precision, own - shaped) / rows(size)
+        chi_square = (1 + steps) * pool(row_sums(misfit * misfit.T)) / (entries * (entries + 1))
+        trust = NOMINAL_SHAPE / (1 + (chi_square / DISAGREEMENT) ** 2)
+        # The steps outside the window correct the nominal shape; those inside count already.
+        fraction = (1 - trust)[None] * (1 - (count - self.strength) / (1 + steps)[None])
+        prior = shaped[None] + rows(fraction) * (own - shaped)[None]
+        # Any asymmetry from rounding would grow with every sweep.
+        return symmetrize(self.strength * prior + local) * rows(1 / count)
+
+    def _sizes(self, state: Array) -> Float[Array, "T blocks"]:
+        """Each block's mean factor on the nominal value."""
+        if self._only_sizes:
+            return state / self._units
+        traces = self.structure.pool(row_sums(inverse(self._reference)[None] * state))
+        return traces / self.structure.counts.astype(state.dtype)[None]
+
+    def posterior(self, state: Array, evidence: Evidence) -> NoisePosterior:
+        (seen, discounts, count), structure = evidence.schedule, self.structure
+        cov, entries = self.covariance(state), structure.counts.astype(state.dtype)[None]
+        # A step counts by the fraction of its noise that the data reveal, and the window by its
+        # effective length, which is more than the sum of its weights.
+        revealed = jnp.maximum(evidence.fit_and_freedom(cov)[1], 0)
+        held = seen * structure.pool(revealed)
+        if evidence.information is not None:
+            total = jnp.maximum(held.sum(axis=0), jnp.finfo(held.dtype).tiny ** 0.5)
+            held *= (evidence.information[structure.firsts] / total)[None]
+        held = structure.rows(held)[..., 0]
+        if not self._only_sizes:  # each entry has a variance of its own to learn
+            observed = jnp.broadcast_to(evidence.observed, revealed.shape).astype(held.dtype)
+            held *= observed / structure.rows(jnp.maximum(structure.pool(observed), 1))[..., 0]
+        discounts = structure.rows(discounts)[..., 0]
+        once, twice = (window(evidence.loop, discounts**p, held)[0] for p in (1, 2))
+        values = self.strength + once * (once / jnp.where(twice > 0, twice, 1))
+        # The mean is that of the conjugate update: inverse gamma for a size, or inverse Wishart.
+        count, lost = (count * entries, 2) if self._only_sizes else (count, entries + 1)
+        mean = symmetrize(cov) * structure.rows(count / jnp.maximum(count - lost, 1))
+        dof = jnp.broadcast_to(2 * self.shape[-1] + 2 + values, revealed.shape)
+        return NoisePosterior.of_entries(mean, symmetrize(cov), dof)
+
+
+class _Schedule(NamedTuple):
+    """Time stands still for a block while none of it is measured, so empty rows change nothing."""
+
+    seen: Float[Array, "T #blocks"]
+    discounts: Float[Array, "T #blocks"]
+    counts: Float[Array, "T #blocks"]  # of the steps that each estimate rests on
+
+
+def window(
+    loop: TimeLoop, discounts: Array, inputs: Any, value: Callable = lambda x: x
+) -> tuple[Array, Array]:
+    """For every k, Σ_j value(inputs[j]) times the discounts between j and k; and the plain sum.
+
+    Both follow from the sums over j ≤ k, so the values are never stored.
+    """
+
+    def forward(past: Array, step: tuple[Array, Any]) -> tuple[Array, Array]:
+        past = step[0] * past + value(step[1])
+        return past, past
+
+    def backward(sums: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple, Array]:
+        (later, total), (discount, past) = sums, step
+        both = discount * later + (1 - discount) * (1 + discount) * past
+        return (both, total + (1 - discount) * past), both
+
+    zero = jnp.zeros_like(value(jax.tree.map(lambda leaf: leaf[0], inputs)))
+    last, past = loop.discounted_sums(forward, zero, (discounts, inputs))
+    onward = jnp.concatenate([discounts[1:], jnp.ones_like(discounts[:1])])
+    (_, total), sums = loop.discounted_sums(backward, (last, last), (onward, past), reverse=True)
+    return sums, total
+
+
+def _size_step(
+    old: Float[Array, "T blocks"],
+    new: Float[Array, "T blocks"],
+    weights: Float[Array, "T #blocks"],
+    freedom: Float[Array, "T blocks"],
+    entries: Float[Any, " blocks"],
+    floor: Float[Array, " blocks"],
+) -> Float[Array, "1 blocks"]:
+    """A factor on each block, which keeps its size off zero and makes it converge quickly.
+
+    Where the data reveal a fraction f of the noise, EM covers only f of the way, so the step is
+    taken 1 / f times, as by MacKay. The window conserves the sum under `weights`.
+    """
+    info = jnp.finfo(old.dtype)
+    values = jnp.maximum(entries * (weights > 0).sum(axis=0, dtype=old.dtype), 1)
+    terms = jnp.stack([old, new - old, old * freedom, jnp.ones_like(old)]) * weights[None]
+    total, change, revealed, count = terms.sum(axis=1)
+    total, determined = jnp.where(count > 0, total, 1), jnp.maximum(freedom.sum(axis=0), 0)
+    push = jnp.where(determined > 0, BOUNDARY * jnp.exp(-determined), 0)
+    push = (push + floor * count / total) / values
+    gain = 1 / jnp.clip(revealed / total / entries, float(info.eps) ** 0.3, 1)
+    change /= total
+    return jnp.exp(jnp.arcsinh(gain * (change + push)) - jnp.arcsinh(change))[None]

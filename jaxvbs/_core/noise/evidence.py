@@ -19,9 +19,12 @@ class Evidence(NamedTuple):
             in by their regression on those that were.
         N: Given all measurements, w has the covariance Σ - Σ N Σ.
         observed: Which entries were. One column stands for all, if they cannot differ.
-        weight: The factor on each step's second moment, which is 1 unless the tails are heavy.
+        weight: The factor on each step's second moment, which is 1 unless a model around this
+            one changes it.
         schedule: What the model's `precompute` returned.
         loop: For loops over time, so that they follow `smooth(parallel=)`.
+        information: Only for `posterior`. For each entry, how many directly seen values would
+            tell as much of its group's size as y does, when the other sizes are unknown too.
     """
 
     r: Float[Array, "*T d"]
@@ -30,6 +33,7 @@ class Evidence(NamedTuple):
     weight: Float[Array, "*T"]
     schedule: Any = None
     loop: TimeLoop = SEQUENTIAL
+    information: Float[Array, " d"] | None = None
 
     @property
     def informed(self) -> Bool[Array, "*T"]:

@@ -10,6 +10,7 @@ from ..algebra import symmetrize
 from ..domains import Covariance, Domain
 from .base import NoiseModel
 from .evidence import Evidence
+from .law import NoiseLaw, Take
 
 
 class Known(NoiseModel):
@@ -44,6 +45,9 @@ class Known(NoiseModel):
 
     def update(self, state: None, evidence: Evidence) -> None:
         return None
+
+    def from_prior(self, take: Take, steps: int) -> NoiseLaw:
+        return NoiseLaw(self.covariance(None))
 
 
 def as_noise_model(name: str, noise: Any) -> NoiseModel:

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .. import checks
 from ..algebra import fortify
 from .evidence import Evidence
+from .law import NoiseLaw, Take, log_normal_law
 from .matrix import MatrixNoise
 from .structure import as_structure
 
@@ -39,6 +40,10 @@ class PointEstimate(MatrixNoise):
 
     def init(self, steps: int) -> Float[Array, "d d"]:
         return self._reference
+
+    def from_prior(self, take: Take, steps: int) -> NoiseLaw:
+        """It has none of its own, and borrows that of a constant `Drifting`."""
+        return log_normal_law(take, self._reference, self.structure, 1.0, None)
 
     def update(self, state: Array, evidence: Evidence) -> Float[Array, "d d"]:
         total = evidence.moments(state).sum(axis=0)

@@ -1,6 +1,11 @@
 """What is known about Q or R after smoothing."""
 
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special, stats
@@ -35,18 +40,23 @@ class NoisePosterior(eqx.Module):
         mean: The posterior mean. Where too few steps inform it for a mean to exist, `scale`.
         effective: The covariance that the states are smoothed with, before the weights.
         dof: The inverse Wishart's degrees of freedom, in the paper's convention: SciPy's `df`
-            is `dof - d - 1`. None for `Known` and `PointEstimate`.
+            is `dof - d - 1`. None for `Known` and `PointEstimate`. Where the entries differ, it
+            is the least of `entry_dof`.
         weights: Each step's Student-t weight, or each entry's; ones for Gaussian noise.
         tail_dof: The Student-t degrees of freedom; None for Gaussian noise. With heavy tails
             the matrices above are scale matrices, which describe the typical step.
+        offset: The noise's mean, if its model has one.
     """
 
     mean: Float[Array, "T d d"]
     effective: Float[Array, "T d d"]
     dof: Float[Array, " T"] | None
     weights: Float[Array, "T *d"]
-    tail_dof: Float[Array, ""] | None = None
-    _used: Float[Array, "T d d"] | None = None  # where a fixed count ends one update past it
+    tail_dof: Float[Array, "*d"] | None = None
+    offset: Float[Array, "T d"] | None = None
+    _dofs: Float[Array, "T d"] | None = None
+    _precisions: Float[Array, "T *d"] | None = None  # the weights that give the states' variances
+    _used: Float[Array, "T d d"] | None = None  # `effective`, where a fixed count ends one past it
 
     @classmethod
     def certain(cls, cov: Float[Array, "*T d d"], steps: int) -> "NoisePosterior":
@@ -62,6 +72,24 @@ class NoisePosterior(eqx.Module):
         ratio, effective = count / _mean_divisor(dof, effective.shape[-1]), symmetrize(effective)
         return cls(effective * ratio[:, None, None], effective, dof, jnp.ones_like(dof))
 
+    @classmethod
+    def of_entries(
+        cls, mean: Float[Array, "T d d"], effective: Array, dof: Float[Array, "T d"] | None
+    ) -> "NoisePosterior":
+        """The posterior whose variances each have their own `entry_dof`."""
+        ones = jnp.ones(len(mean), mean.dtype)
+        least = (
+            None if dof is None else jnp.take_along_axis(dof, dof.argmin(1, keepdims=True), 1)[:, 0]
+        )
+        return cls(mean, effective, least, ones, _dofs=dof)
+
+    @property
+    def entry_dof(self) -> Float[Array, "T d"] | None:
+        """For each variance, the `dof` of its own marginal. It is infinite for a known block."""
+        if self._dofs is not None or self.dof is None:
+            return self._dofs
+        return jnp.broadcast_to(self.dof[..., None], self.mean.shape[:-1])
+
     @property
     def scale(self) -> Float[Array, "T d d"] | None:
         """The inverse Wishart's scale matrix; None for `Known` and `PointEstimate`."""
@@ -70,11 +98,17 @@ class NoisePosterior(eqx.Module):
         return self.mean * _mean_divisor(self.dof, self.mean.shape[-1])[..., None, None]
 
     @property
-    def _weighted(self) -> Float[Array, "T d d"]:
-        """The covariance that the states are smoothed with."""
-        if self._used is not None:
-            return self._used
-        return weighed(self.effective, self.weights)
+    def _site_weights(self) -> Float[Array, "T *d"]:
+        return self.weights if self._precisions is None else self._precisions
+
+    def _weighted(self, *, for_mean: bool) -> Float[Array, "T d d"]:
+        """The covariance of a Gaussian noise that gives the states' mean, or their covariance."""
+        scale = self.effective if self._used is None else self._used
+        return weighed(scale, self.weights if for_mean else self._site_weights)
+
+    def _map_steps(self, f: Callable[[Array], Any]) -> "NoisePosterior":
+        timed = jax.tree.map(f, dataclasses.replace(self, tail_dof=None))
+        return dataclasses.replace(timed, tail_dof=self.tail_dof)
 
     @property
     def outliers(self) -> Bool[Array, "T *d"]:
@@ -84,12 +118,13 @@ class NoisePosterior(eqx.Module):
     def interval(self, level: float = 0.9) -> tuple[Float[Array, "T d"], Float[Array, "T d"]]:
         """The lower and upper ends of a central interval for each variance on the diagonal."""
         tail, variance = tail_probability(level), diagonal(self.mean)
-        if self.dof is None:
+        if (dof := self.entry_dof) is None:
             return variance, variance
         # A diagonal entry is inverse gamma, with this shape and the same mean.
-        shape = _mean_divisor(self.dof, variance.shape[-1])[..., None] / 2 + 1
-        scale = variance * (shape - 1)
-        return scale / _gamma_quantile(shape, 1 - tail), scale / _gamma_quantile(shape, tail)
+        known = jnp.isinf(dof)
+        shape = _mean_divisor(jnp.where(known, 0, dof), variance.shape[-1]) / 2 + 1
+        lower, upper = ((shape - 1) / _gamma_quantile(shape, p) for p in (1 - tail, tail))
+        return variance * jnp.where(known, 1, lower), variance * jnp.where(known, 1, upper)
 
     def __repr__(self) -> str:
         kind = "fixed" if self.dof is None else "inverse Wishart"
@@ -103,7 +138,7 @@ class NoisePosterior(eqx.Module):
         variances = np.median(np.diagonal(np.asarray(self.mean), axis1=1, axis2=2), axis=0)
         shown = ", ".join(f"{v:.3g}" for v in variances[:6]) + ", …" * (len(variances) > 6)
         if self.tail_dof is not None:
-            shown += f"; tail dof {self.tail_dof:.3g}, {self.outliers.sum()} outliers"
+            shown += f"; tail dof {np.min(self.tail_dof):.3g}, {self.outliers.sum()} outliers"
         return f"median variances {shown}"
 
 

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..algebra import row_sums
+
 
 @dataclasses.dataclass(frozen=True)
 class Structure:
@@ -21,6 +23,33 @@ class Structure:
     @property
     def members(self) -> Bool[np.ndarray, "blocks d"]:
         return np.equal.outer(np.unique(self.blocks), self.blocks)
+
+    @property
+    def groups(self) -> tuple[tuple[int, ...], ...]:
+        return tuple(tuple(np.flatnonzero(own).tolist()) for own in self.members)
+
+    @property
+    def firsts(self) -> np.ndarray:
+        return self.members.argmax(axis=1)
+
+    @property
+    def counts(self) -> np.ndarray:
+        return self.members.sum(axis=1)
+
+    def pool(self, entries: Float[Array, "*T d"]) -> Float[Array, "*T blocks"]:
+        """The sum over each block."""
+        if len(self.members) == len(self.blocks) and (np.diff(self.firsts) > 0).all():
+            return entries
+        return row_sums(entries[..., None, :] * np.array(self.members, ndmin=entries.ndim + 1))
+
+    def rows(self, values: Float[Array, "*T #blocks"]) -> Float[Array, "*T #d 1"]:
+        """As factors on a matrix's rows."""
+        return (values if values.shape[-1] == 1 else values[..., self.members.argmax(axis=0)])[
+            ..., None
+        ]
+
+    def informed(self, observed: Bool[Array, "T #d"]) -> Bool[Array, "T #blocks"]:
+        return observed if observed.shape[1] == 1 else self.pool(observed.astype(np.int32)) > 0
 
     def impose(self, matrix: Float[Array, "*T d d"]) -> Float[Array, "*T d d"]:
         if self.pattern.all():

@@ -1,7 +1,10 @@
-"""Heavy tails around another noise model, as a Gaussian scale mixture (Agamennoni et al., 2012)."""
+"""Heavy tails around another noise model, by expectation propagation (Minka, 2001).
+
+Each step's noise is stood in for by a Gaussian *site*, which gives the posterior mean and variance
+that the Student-t would, beside all other sites. `sites.py` finds them.
+"""
 
 import dataclasses
-import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -12,13 +15,29 @@ from jax.scipy.special import logit
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import checks
-from ..algebra import diagonal, outer, row_sums
-from ..domains import Domain
+from ..algebra import (
+    diagonal,
+    dot,
+    lift,
+    outer,
+    restricted_inverse,
+    row_sums,
+    safe_sqrt,
+    symmetrize,
+)
+from ..domains import Domain, edited
 from .base import NoiseModel
 from .composite import Wrapper
 from .evidence import Evidence
 from .known import as_noise_model
+from .law import NoiseLaw, Take, standard_normal
 from .posterior import NoisePosterior, weighed
+from .sites import next_sites, tilted, within
+from .weights import (
+    Likelihood,
+    log_t_density,
+    spectral_moments,
+)
 
 LEAST_DOF = 3.0
 """A learned dof stays above this. Heavier tails would let the scale collapse."""
@@ -29,9 +48,6 @@ START_DOF = 4.0
 FARTHEST = 0.75
 """How far one sweep may take LEAST_DOF / dof from the nearer end of (0, 1)."""
 
-RAISED = 8
-"""From here on, three terms of Stirling's series give nine digits."""
-
 GROSS_WEIGHT = 0.005
 """Below this weight, some 30 standard deviations out, an outlier is gross."""
 
@@ -39,6 +55,8 @@ GROSS_WEIGHT = 0.005
 class _State(NamedTuple):
     inner: Any
     weights: Float[Array, "T *d"]
+    precisions: Float[Array, "T *d"]  # the site's covariance is the scale matrix over these
+    shift: Float[Array, "T d"]  # the site's mean, in its standard deviations
     tail: Float[Array, ""] | None  # logit(LEAST_DOF / dof), where the dof is learned
 
 
@@ -61,6 +79,7 @@ class StudentT(Wrapper):
 
     dof: Float[Array, ""] | None
     per_sensor: bool = eqx.field(static=True)
+    _holds_dof: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -69,11 +88,11 @@ class StudentT(Wrapper):
         *,
         per_sensor: bool = False,
     ) -> None:
-        if isinstance(noise, StudentT):
+        if any(map(_is_student_t, jax.tree.leaves(noise, is_leaf=_is_student_t))):
             raise TypeError("noise already has heavy tails. Use one StudentT.")
         self.noise = as_noise_model("noise", noise)
         self.dof = None if dof is None else checks.as_scalar("dof", dof)
-        self.per_sensor = bool(per_sensor)
+        self.per_sensor, self._holds_dof = bool(per_sensor), False
 
     @property
     def discount(self) -> Float[Array, ""]:
@@ -87,101 +106,128 @@ class StudentT(Wrapper):
         return dof_of(state.tail) if self.dof is None else self.dof
 
     def init(self, steps: int) -> _State:
-        inner = self.noise.init(steps)
+        inner, d = self.noise.init(steps), self.shape[-1]
         dtype = jax.eval_shape(self.noise.covariance, inner).dtype
         tail = tail_of(jnp.asarray(START_DOF, dtype)) if self.dof is None else None
-        shape = (steps, self.shape[-1]) if self.per_sensor else steps
-        return _State(inner, jnp.ones(shape, dtype), tail)
+        ones = jnp.ones((steps, d) if self.per_sensor else steps, dtype)
+        return _State(inner, ones, ones, jnp.zeros((steps, d), dtype), tail)
 
     def covariance(self, state: _State) -> Float[Array, "T d d"]:
-        return weighed(self.noise.covariance(state.inner), state.weights)
+        return weighed(self.noise.covariance(state.inner), state.precisions)
 
-    def _distances(self, state: _State, evidence: Evidence) -> tuple[Array, Array]:
-        """For each weight, its noise's expected square under the scale matrix, and its size."""
-        cov = self.covariance(state)
-        observed = jnp.broadcast_to(evidence.observed, evidence.r.shape)
-        if self.per_sensor:
-            unweighted = evidence._replace(weight=jnp.ones_like(evidence.weight))
-            squares = jnp.maximum(diagonal(unweighted.moments(cov)) / diagonal(cov), 0)
-            d = observed.astype(cov.dtype)
-        else:
-            fit, freedom = evidence.fit_and_freedom(cov)
-            d = row_sums(observed.astype(cov.dtype))
-            squares = jnp.maximum(d - row_sums(freedom), 0) + row_sums(fit)
-        return jnp.where(d > 0, squares / state.weights, 0), d
+    def noise_mean(self, state: _State) -> Float[Array, "T d"]:
+        own = state.shift * safe_sqrt(diagonal(self.covariance(state)))
+        return own if (inner := self.noise.noise_mean(state.inner)) is None else own + inner
 
-    def _reweigh(
-        self, state: _State, evidence: Evidence, *, learn_dof: bool
-    ) -> tuple[_State, Evidence]:
-        """The new weights and dof, and the evidence as the model inside sees it."""
-        (distance, d), old = self._distances(state, evidence), state.weights
-        if learn_dof and state.tail is not None:
-            state = state._replace(tail=_improve_tail(state.tail, distance, d))
-        dof = self._current_dof(state)
-        weights = (dof + d) / (dof + distance)
-        # A burst of gross outliers could inflate the scale once it filled 1 / (dof + d) of the
-        # window. They count mostly as typical steps instead, so it must fill about half.
-        own = 1 - (1 - 1 / (dof + jnp.maximum(d, 1))) / (1 + (weights / GROSS_WEIGHT) ** 2)
-        fraction = own * weights / old
-        if self.per_sensor:  # at the fixed point, where `total` is 1, the two forms agree
-            total, root = evidence.weight, jnp.sqrt(own / old)
-            r, N = evidence.r * jnp.sqrt(fraction / old), evidence.N * outer(root, root)
-        else:
-            total = fraction + (1 - own)
-            factor = fraction / total / old
-            r, N = evidence.r * jnp.sqrt(factor)[:, None], evidence.N * factor[:, None, None]
-        return state._replace(weights=weights), evidence._replace(r=r, N=N, weight=total)
+    def _at_weights(self, state: _State, evidence: Evidence) -> tuple[Array, Array, Likelihood]:
+        """r and N as they would be under the last weights alone, and what they say of new ones."""
+        cov, ratio = self.covariance(state), state.precisions / state.weights
+        (r, N), variances = evidence[:2], diagonal(cov)
+        mean = state.shift * safe_sqrt(variances)
+        if self.per_sensor or self.shape[-1] == 1:
+            ratio, n = ratio.reshape(r.shape), diagonal(N) * variances
+            factor = 1 / (1 + (ratio - 1) * jnp.minimum(n, 1))
+            r, N = (r + diagonal(N) * mean) * factor, N * jnp.sqrt(outer(factor, factor))
+            n, fit = n * ratio * factor, r * r * variances * ratio
+            moments = jnp.stack([n, n * n, fit, fit * n]).reshape(4, *state.weights.shape)
+            return r, N, Likelihood.of(state.weights, moments)
+
+        def restate(step: tuple[Array, ...]) -> tuple[Array, ...]:
+            r, N, cov, mean, ratio = step
+            weighted = dot(cov, N)
+            K = lift(cov + (ratio - 1) * dot(weighted, cov))
+            K = restricted_inverse(K, diagonal(cov) > 0)
+            r, N = dot(K, cov, r + dot(N, mean)), symmetrize(dot(K, weighted))
+            return r, N, spectral_moments(r, N, ratio * cov)
+
+        r, N, moments = evidence.loop.map(restate, (r, N, cov, mean, ratio))
+        return r, N, Likelihood.of(state.weights, moments.T)
+
+    def _propagate(self, state: _State, evidence: Evidence) -> tuple[_State, Evidence]:
+        """The next sites and dof, and the evidence as the model inside sees it."""
+        (r, N, like), dof = self._at_weights(state, evidence), self._current_dof(state)
+        found = tilted(like, dof)
+        weights, precisions = next_sites(like, found, dof)
+
+        def entries(x: Array) -> Array:
+            return x.reshape(len(x), -1)
+
+        # The site's mean makes up for the difference between its precision and the weight.
+        scale = jnp.array(self.noise.covariance(state.inner), ndmin=3)
+        deviation = jnp.sqrt(jnp.where(diagonal(scale) > 0, diagonal(scale), 1))
+        gap = (1 - weights / precisions) * jnp.sqrt(precisions) / like.divisor(like.along, weights)
+        shift = entries(gap) * row_sums(scale * r[:, None]) / deviation
+        own = own_part(weights, dof, like.d)
+        root = jnp.sqrt(entries(own * found.freedom))
+        evidence = evidence._replace(
+            r=r * entries(jnp.sqrt(own * found.fit)), N=N * outer(root, root)
+        )
+        tail = state.tail
+        if tail is not None and not self._holds_dof:
+            slopes = jnp.where(like.d > 0, found.slope, 0) * (LEAST_DOF - dof)
+            expected = tail_information(tail, like.d) * like.revealed**4
+            step = improve_tail(tail, slopes.sum(), jnp.sum(expected + slopes**2) / 2) - tail
+            tail += within(step, 1)
+        return _State(state.inner, weights, precisions, shift, tail), evidence
 
     def update(self, state: _State, evidence: Evidence) -> _State:
-        state, evidence = self._reweigh(state, evidence, learn_dof=True)
+        state, evidence = self._propagate(state, evidence)
         return state._replace(inner=self.noise.update(state.inner, evidence))
 
     def posterior(self, state: _State, evidence: Evidence) -> NoisePosterior:
-        _, evidence = self._reweigh(state, evidence, learn_dof=False)
+        dof, (_, evidence) = self._current_dof(state), self._propagate(state, evidence)
+        if evidence.information is not None:
+            # A t tells less of its scale than a Gaussian does, and half of that if its dof is open.
+            kept = dof / (dof + 2 + (1 if self.per_sensor else self.shape[-1]))
+            evidence = evidence._replace(
+                information=evidence.information * kept / (1 + (self.dof is None))
+            )
         inner = self.noise.posterior(state.inner, evidence)
-        return dataclasses.replace(inner, weights=state.weights, tail_dof=self._current_dof(state))
+        return dataclasses.replace(
+            inner, weights=state.weights, tail_dof=dof, _precisions=state.precisions
+        )
 
     def encode(self, state: _State) -> _State:
-        return _State(self.noise.encode(state.inner), jnp.log(state.weights), state.tail)
+        logs = jnp.log(state.weights), jnp.log(state.precisions)
+        return _State(self.noise.encode(state.inner), *logs, state.shift, state.tail)
 
     def decode(self, encoded: _State) -> _State:
-        return _State(self.noise.decode(encoded.inner), jnp.exp(encoded.weights), encoded.tail)
+        weights = jnp.exp(encoded.weights), jnp.exp(encoded.precisions)
+        return _State(self.noise.decode(encoded.inner), *weights, encoded.shift, encoded.tail)
 
     def has_collapsed(self, encoded: _State) -> Bool[Array, ""] | bool:
         return self.noise.has_collapsed(encoded.inner)
 
+    def from_prior(self, take: Take, steps: int) -> NoiseLaw:
+        law, entries, dof = self.noise.from_prior(take, steps), range(self.shape[-1]), self.dof
+        log_prior = law.log_prior
+        if dof is None:
+            (tail,) = take(1)
+            dof, log_prior = dof_of(tail), log_prior + standard_normal(tail)
+        heavy = tuple((i,) for i in entries) if self.per_sensor else (tuple(entries),)
+        return dataclasses.replace(law, log_prior=log_prior, heavy=heavy, dof=(dof,) * len(heavy))
 
-class _FixedTails(StudentT):
-    def update(self, state: _State, evidence: Evidence) -> _State:
-        state, evidence = self._reweigh(state, evidence, learn_dof=False)
-        return state._replace(inner=self.noise.update(state.inner, evidence))
+
+def _is_student_t(node: Any) -> bool:
+    return isinstance(node, StudentT)
 
 
 def with_fixed_tails(noise: NoiseModel) -> NoiseModel:
     """A learned dof then keeps its first value, as it must while the sizes are far off."""
 
-    def fixed(x: Any) -> Any:
-        return _FixedTails(x.noise, x.dof, per_sensor=x.per_sensor) if type(x) is StudentT else x
+    def fixed(node: Any) -> Any:
+        return edited(node, _holds_dof=True) if _is_student_t(node) else node
 
-    return jax.tree.map(fixed, noise, is_leaf=lambda node: isinstance(node, StudentT))
+    return jax.tree.map(fixed, noise, is_leaf=_is_student_t)
 
 
-def log_density(distance: Array, d: Array, dof: Array) -> Array:
-    """The log-density of a standard d-variate t at a squared distance from its centre.
+def own_part(weight: Array, dof: Array, d: Array) -> Array:
+    """How much of a step's own second moment enters the scale. The rest is a typical step's.
 
-    The difference of its gamma functions cancels for a large dof, and their derivative is a library
-    call. So Stirling's series stands in, at an argument that the recurrence has raised.
+    A burst of gross outliers could inflate the scale once it filled 1 / (dof + d) of the window.
+    Now it must fill about half.
     """
-    x, a = dof / 2, d / 2
-    z = x + RAISED
-
-    def remainder(z: Array) -> Array:
-        return (1 / 12 - (1 / 360 - 1 / (1260 * z**2)) / z**2) / z
-
-    constant = (z + a - 0.5) * jnp.log1p(a / z) - a + remainder(z + a) - remainder(z)
-    passed = math.prod(1 + a / (x + i) for i in range(RAISED))
-    constant += a * jnp.log1p(RAISED / x) - jnp.log(passed)
-    return constant - a * jnp.log(2 * jnp.pi) - (x + a) * jnp.log1p(distance / dof)
+    return 1 - (1 - 1 / (dof + jnp.maximum(d, 1))) / (1 + (weight / GROSS_WEIGHT) ** 2)
 
 
 def tail_of(dof: Array) -> Array:
@@ -192,13 +238,24 @@ def dof_of(tail: Any) -> Array:
     return LEAST_DOF * (1 + jnp.exp(-tail))
 
 
-def _improve_tail(tail: Array, distance: Array, d: Array) -> Array:
+def tail_information(tail: Array, d: Array) -> Array:
+    """Of each error of d entries that is seen directly."""
+    dof, fraction = dof_of(tail), jax.nn.sigmoid(tail)
+    return d * (d + 6) / 2 / (1 + (d + 2) / dof) * ((1 - fraction) / dof) ** 2
+
+
+def tail_score(tail: Array, distance: Array, d: Array) -> tuple[Array, Array]:
+    """The slope in `tail` of the log-likelihood of errors that are seen, and its information."""
+    slope = jax.jacfwd(lambda tail: log_t_density(distance, d, dof_of(tail)).sum())(tail)
+    return slope, tail_information(tail, d).sum()
+
+
+def improve_tail(tail: Array, slope: Array, information: Array) -> Array:
     """A Fisher scoring step towards the posterior mode, under a flat prior on 1 / dof.
 
     In `tail` the likelihood flattens out at both ends, where steps would crawl. So it is taken in
     LEAST_DOF / dof, with the prior's barrier at the nearer end of (0, 1) solved exactly.
     """
-    slope, information = tail_score(tail, distance, d)
     side = jnp.where(tail < 0, -1, 1).astype(tail.dtype)
     near, far = jax.nn.sigmoid(-side * tail), jax.nn.sigmoid(side * tail)
     # The distance to that end changes by the positive root of a x² - b x - far.
@@ -206,14 +263,3 @@ def _improve_tail(tail: Array, distance: Array, d: Array) -> Array:
     b = a - side * slope - near
     factor = jnp.sqrt(far / a) * jnp.exp(jnp.arcsinh(b / (2 * jnp.sqrt(a * far))))
     return -side * logit(jnp.minimum(near * factor, FARTHEST))
-
-
-def tail_score(tail: Array, distance: Array, d: Array) -> tuple[Array, Array]:
-    """The slope of the log-likelihood in `tail`, and its information."""
-
-    def log_likelihood(tail: Array) -> Array:
-        return log_density(distance, d, dof_of(tail)).sum()
-
-    _, slope = jax.jvp(log_likelihood, (tail,), (jnp.ones_like(tail),))
-    dof, fraction = dof_of(tail), jax.nn.sigmoid(tail)
-    return slope, jnp.sum(d * (d + 6) / 2 / (1 + (d + 2) / dof)) * ((1 - fraction) / dof) ** 2

@@ -1,6 +1,7 @@
 """After the last sweep: the states, the posteriors of the noise, and the status."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from ..model.gauss_markov import LastingError
 from ..noise.posterior import NoisePosterior, weighed
 from .diagnostics import misses_the_data
 from .drivers import Outcome
+from .information import fisher_matrix, marginal_counts, members_of
 from .posterior import LastingPosterior, Posterior, Status
 from .problem import Problem, State, each
 from .scale import Scale
@@ -24,7 +26,12 @@ def conclude(outcome: Outcome, tol: Array, last: Any = -1) -> Posterior:
     problem, state = outcome.problem, outcome.used or outcome.learned
     learned_system, one_past = problem.given(state), outcome.used is not None
     evidence = problem.evidence(learned_system)
+    if len((members := members_of(problem.noises, len(problem.y))).Q):
+        counts = marginal_counts(fisher_matrix(learned_system, members), members)
+        evidence = each(lambda own, count: own._replace(information=count), evidence, counts)
     final = problem.covariances(state)
+    noises = problem.posteriors(outcome.learned, evidence)
+    used = problem.posteriors(state, evidence) if one_past else noises
     if problem.Q_factor is not None:
         own = final.Q.shape[-1] - problem.timescales.size
         final = final._replace(Q=final.Q.at[..., :own, :own].multiply(problem.Q_factor))
@@ -39,13 +46,9 @@ def conclude(outcome: Outcome, tol: Array, last: Any = -1) -> Posterior:
     nx = mean.shape[1] - problem.timescales.size
     mean, cov = mean[:, :nx], cov[:, :nx, :nx]
 
-    log_likelihood, residuals = likelihood(learned_system)
-    Q, R = each(
-        lambda noise, used: _as_used(noise, used, one_past=one_past),
-        problem.posteriors(outcome.learned, evidence),
-        final,
-    )
-    Q = jax.tree.map(lambda leaf: leaf[:-1] if leaf.ndim else leaf, Q)
+    log_likelihood, residuals = likelihood(problem.without_sites(state, used))
+    Q, R = each(functools.partial(_as_used, one_past=one_past), noises, final)
+    Q = Q._map_steps(lambda leaf: leaf[:-1])
 
     outputs = (mean, cov, Q.mean, R.mean, log_likelihood)
     finite = jnp.stack([jnp.isfinite(output).all() for output in outputs]).all()
@@ -57,6 +60,7 @@ def conclude(outcome: Outcome, tol: Array, last: Any = -1) -> Posterior:
     }
     if problem.iterates and not one_past:
         errors = (jnp.array(learned_system.steps.R, ndmin=3) * evidence.R.r[:, None]).sum(axis=-1)
+        errors += 0 if (site := problem.noises.R.noise_mean(state.R)) is None else site
         endings[Status.POOR_FIT] = misses_the_data(problem.y, errors)
     status = jnp.int32(Status.CONVERGED)
     for code, applies in reversed(endings.items()):
@@ -81,13 +85,12 @@ def _far_from_linearisation(
     return jnp.stack(far).any()
 
 
-def _as_used(noise: NoisePosterior, used: Array, *, one_past: bool) -> NoisePosterior:
+def _as_used(noise: NoisePosterior, cov: Array, *, one_past: bool) -> NoisePosterior:
     """The posterior, which also knows the covariance that gave the states."""
     d = noise.mean.shape[-1]
-    used = jnp.broadcast_to(symmetrize(used[..., :d, :d]), noise.mean.shape)
-    if one_past:
-        return dataclasses.replace(noise, _used=used)
-    return dataclasses.replace(noise, effective=weighed(used, 1 / noise.weights))
+    cov = jnp.broadcast_to(symmetrize(cov[..., :d, :d]), noise.mean.shape)
+    scale: Any = {"_used" if one_past else "effective": weighed(cov, 1 / noise._site_weights)}
+    return dataclasses.replace(noise, **scale)
 
 
 def _lasting(

@@ -14,6 +14,7 @@ from ..kalman.nonlinear import Sides
 from ..kalman.states import sample_deviations, smooth_states
 from ..model.measurements import no_infinity
 from ..model.model import Model
+from ..noise.posterior import weighed
 from ..time_loop import TimeLoop
 from .conclusion import conclude
 from .drivers import run_count, run_to_convergence
@@ -86,11 +87,12 @@ class Method:
         (latest, is_row, dt), nx = grid, len(model.m0)
         model, y = model._over(dt), jnp.where(is_row[:, None], y[latest], jnp.nan)
         known = jnp.arange(len(posterior.mean))[:, None, None] < latest[-1]
-        Q = jnp.pad(posterior.Q._weighted, [(0, 1), (0, 0), (0, 0)])
-        Q = jnp.where(known, Q, jnp.nan_to_num(future_noise(posterior))[None])[latest[:-1]]
 
-        def smoothed(points: Sides | None) -> Moments:
-            return smooth_states(fitted_system(model, y, Q, posterior.R._weighted[latest], points))
+        def smoothed(points: Sides | None, *, for_mean: bool = True) -> Moments:
+            Q, R = (noise._weighted(for_mean=for_mean) for noise in (posterior.Q, posterior.R))
+            future = jnp.nan_to_num(future_noise(posterior))[None]
+            Q = jnp.where(known, jnp.concatenate([Q, future]), future)[latest[:-1]]
+            return smooth_states(fitted_system(model, y, Q, R[latest], points))
 
         def settle(_: int, points: Sides) -> Sides:
             return points._replace(A=points.A._replace(mean=smoothed(points)[0]))
@@ -99,14 +101,16 @@ class Method:
         if points is not None and points.A is not None:
             points = loops.fori_loop(RELINEARISATIONS, settle, points)
         mean, cov = smoothed(points)
+        if posterior.Q.tail_dof is not None or posterior.R.tail_dof is not None:
+            _, cov = smoothed(points, for_mean=False)
         return States(mean[:, :nx], cov[:, :nx, :nx])
 
     def deviations(self, model: Any, posterior: Posterior, keys: PRNGKeyArray) -> Array:
         """Joint posterior samples of the path, less its mean."""
         # The covariance depends on where y was observed, and not on its values.
         y = jnp.where(posterior.observed, 0, jnp.nan).astype(posterior.mean.dtype)
-        noise = posterior.Q._weighted, posterior.R._weighted
-        system = fitted_system(model, y, *noise, posterior._points)
+        Q, R = (noise._weighted(for_mean=False) for noise in (posterior.Q, posterior.R))
+        system = fitted_system(model, y, Q, R, posterior._points)
         return sample_deviations(system, keys)[..., : len(model.m0)]
 
 
@@ -129,4 +133,7 @@ def checked_posterior_of(inputs: Inputs) -> Posterior:
 def future_noise(posterior: Posterior) -> Float[Array, "nw nw"]:
     """The covariance of the last process noise. It is NaN if its tails are too heavy for one."""
     Q, dof = posterior.Q.mean[-1:].sum(axis=0), posterior.Q.tail_dof
-    return Q if dof is None else Q * jnp.where(dof > 2, dof / (dof - 2), jnp.nan)
+    if dof is None:
+        return Q
+    kept = jnp.where(dof > 2, 1 - 2 / dof, jnp.nan)
+    return weighed(Q, kept[None])[0]

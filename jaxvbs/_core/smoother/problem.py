@@ -17,11 +17,12 @@ from ..kalman.system import Steps, System, pad_last
 from ..model.gauss_markov import LastingError, forever
 from ..model.model import Model, TimeAxis
 from ..noise.base import NoiseModel, learns
-from ..noise.composite import Joined, elements
+from ..noise.blocks import Blocks
+from ..noise.composite import elements
 from ..noise.drifting import Drifting
 from ..noise.evidence import Evidence
 from ..noise.known import Known
-from ..noise.structure import Structure
+from ..noise.posterior import NoisePosterior, weighed
 from ..time_loop import SEQUENTIAL, TimeLoop
 from .scale import Scale
 
@@ -97,13 +98,22 @@ class Problem(NamedTuple):
         system = self.system.with_noise(*covariances)
         return system.stationary(self.timescales.size) if self.timescales.size else system
 
-    def given(self, state: State, covariances: Pair | None = None) -> System:
-        """The linear Gaussian system that the state implies, or it and other covariances."""
+    def given(
+        self, state: State, covariances: Pair | None = None, means: Pair | None = None
+    ) -> System:
+        """The linear Gaussian system that the state implies, or its points under other noises."""
         system = self._with_noise(covariances or self.covariances(state))
-        if self.nonlinearity is None:
-            return system
-        system = self.nonlinearity.linear(system, state.points)
-        return system if self.origin is None else system.around(self.origin)
+        if self.nonlinearity is not None:
+            system = self.nonlinearity.linear(system, state.points)
+            system = system if self.origin is None else system.around(self.origin)
+        return system.with_means(
+            *means or each(lambda noise, x: noise.noise_mean(x), self.noises, state)
+        )
+
+    def without_sites(self, state: State, noises: Pair) -> System:
+        """The system of y itself under the weights of the posteriors. It has the same mean."""
+        covariances = each(_under_weights, noises, self.covariances(state))
+        return self.given(state, covariances, each(lambda noise: noise.offset, noises))
 
     def evidence(self, system: System) -> Pair:
         """A linearisation's error is a noise of its own in the system, so none of it is in this."""
@@ -131,7 +141,11 @@ class Problem(NamedTuple):
         )
 
     def posteriors(self, state: State, evidence: Pair) -> Pair:
-        return each(lambda noise, *own: noise.posterior(*own), self.noises, state, evidence)
+        """Of the model's own noises, without the Gauss-Markov errors."""
+        (Q, R), own, found = self.noises, state.Q, evidence.Q
+        if self.timescales.size:
+            Q, own, found = Q.parts[0], own[0], next(Q.split(found))
+        return Pair(Q.posterior(own, found), R.posterior(state.R, evidence.R))
 
     def recentred(self, state: State) -> "Problem":
         """With a first estimate of the path, to measure the points and the states from.
@@ -146,6 +160,16 @@ class Problem(NamedTuple):
         if self.nonlinearity is None:
             return self._replace(system=self.system.around(mean), origin=mean)
         return self._replace(origin=mean if narrow else None, scale=Scale.of(mean, cov))
+
+
+def _under_weights(noise: NoisePosterior, cov: Float[Array, "*T n n"]) -> Float[Array, "*T n n"]:
+    if noise._precisions is None:
+        return cov
+    ratio, d = noise.weights / noise._precisions, noise.mean.shape[-1]
+    if cov.shape[-1] > d:
+        ratio = jnp.broadcast_to(ratio.reshape(len(ratio), -1), (len(ratio), d))
+        ratio = jnp.pad(ratio, [(0, 0), (0, cov.shape[-1] - d)], constant_values=1)
+    return weighed(cov, ratio)
 
 
 def bind(model: Model, y: Float[Array, "T ny"], loop: TimeLoop = SEQUENTIAL) -> Problem:
@@ -207,7 +231,7 @@ def _assemble(model: Model, y: Float[Array, "T ny"], noises: Pair, loop: TimeLoo
         decays = outer(jnp.append(dt, 0), rates) if dt.ndim else dt * rates
         system = system.with_gauss_markov_errors(decays)
         errors = (_noise_of(error, noises.R, len(y)) for error in model.lasting)
-        noises = noises._replace(Q=Joined((noises.Q, *errors)))
+        noises = noises._replace(Q=Blocks(noises.Q, *errors))
     schedules = each(lambda noise, seen: noise.precompute(seen, loop), noises, observed)
     nonlinearity = None if model._is_linear else nonlinearity_of(model)
     return Problem(system, noises, observed, schedules, timescales, y, nonlinearity, model.guess)
@@ -215,11 +239,12 @@ def _assemble(model: Model, y: Float[Array, "T ny"], noises: Pair, loop: TimeLoo
 
 def _noise_of(error: LastingError, R: NoiseModel, steps: int) -> NoiseModel:
     """A Gauss-Markov error's variance. If it is learned, it starts at that of the white noise."""
-    ny, core = R.shape[-1], elements(R)[0]
+    ny = R.shape[-1]
     if error.std is not None:
         return Known(jnp.diag(jnp.broadcast_to(error.std**2, ny)))
-    white = diagonal(jnp.array(core.covariance(core.init(steps)), ndmin=3)[0])
-    noise = Drifting(jnp.diag(white), 1.0, structure=Structure(tuple(range(ny)), scaled=True))
+    firsts = (jnp.array(own.covariance(own.init(steps)), ndmin=3)[0] for own in elements(R))
+    white = jnp.concatenate([*map(diagonal, firsts)])
+    noise = Drifting(jnp.diag(white), 1.0, structure="diagonal")
     return cast(noise, white.dtype)
 
 

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .. import loops
 from ..algebra import outer, row_sums
-from ..noise.base import NoiseModel
+from ..noise.base import NoiseModel, least_size, size_members
 from ..noise.composite import elements, map_elements
 from ..noise.evidence import Evidence
 from ..noise.student_t import with_fixed_tails
@@ -49,6 +49,7 @@ class _ConstantSize(NoiseModel):
 
     noise: NoiseModel
     first: Any
+    steps: int = eqx.field(static=True)
     hold: int = eqx.field(static=True)
 
     @property
@@ -57,8 +58,7 @@ class _ConstantSize(NoiseModel):
 
     @property
     def members(self) -> Bool[np.ndarray, "groups d"]:
-        groups = self.noise.size_groups if jax.tree.leaves(self.first) else ()
-        return np.equal.outer(np.unique(groups), groups).reshape(-1, self.shape[-1])
+        return size_members(self.noise, self.steps)
 
     def factors(self, log_size: Float[Array, " groups"]) -> Float[Array, " d"]:
         return jnp.exp(log_size)[self.members.argmax(axis=0)]
@@ -94,20 +94,20 @@ class _ConstantSize(NoiseModel):
         held = (step > CLOSE_ENOUGH) & (state.sweeps < self.hold)
         step = jnp.where(held, 0, step)
         gain, reach = jnp.where(step * state.step > 0, 2 * state.gain, 1), 1.5 * (1 + state.sweeps)
-        least = 1.2 * jnp.log(jnp.finfo(step.dtype).eps)  # noise-free data would shrink it for ever
+        least = math.log(least_size(step.dtype))
         log_size = jnp.maximum(state.log_size + jnp.clip(gain * step, -reach, reach), least)
         done = jnp.all((jnp.abs(log_size - state.log_size) < CLOSE_ENOUGH) & ~held)
         own = None if self.takes_a_size else self._updated(evidence, cov)
         return _Search(log_size, step, gain, state.sweeps + 1, done, own)
 
-    def found(self, noise: NoiseModel, search: _Search, steps: int) -> tuple[NoiseModel, Any]:
+    def found(self, noise: NoiseModel, search: _Search) -> tuple[NoiseModel, Any]:
         """The model, through which derivatives go, and the state to go on from."""
         if not self.takes_a_size:
             return noise, search.state
         # A whole power of ten is locally constant, so derivatives need not see the search.
         decades = jnp.round(search.log_size / math.log(10)) * math.log(10)
         exact = self.noise.with_size(self.factors(search.log_size))
-        return noise.with_size(self.factors(decades)), exact.init(steps)
+        return noise.with_size(self.factors(decades)), exact.init(self.steps)
 
     def _updated(self, evidence: Evidence, cov: Float[Array, "*T d d"]) -> Any:
         """The model's own update from the moments that were found, if that is finite."""
@@ -125,7 +125,7 @@ def find_sizes(problem: Problem, max_sweeps: Int[Array, ""]) -> tuple[Problem, S
 
     def stand_in(noise: NoiseModel, hold: int) -> NoiseModel:
         noise = with_fixed_tails(noise)
-        return map_elements(lambda own: _ConstantSize(own, own.init(steps), hold), noise)
+        return map_elements(lambda own: _ConstantSize(own, own.init(steps), steps, hold), noise)
 
     trial = fixed._replace(noises=Pair(*map(stand_in, fixed.noises, HOLD)))
     stand_ins: list[Any] = elements(trial.noises)
@@ -140,9 +140,7 @@ def find_sizes(problem: Problem, max_sweeps: Int[Array, ""]) -> tuple[Problem, S
         unfinished, lambda carry: (sweep(trial, carry[0]), carry[1] + 1), (trial.initial(), none)
     )
     searches = zip(stand_ins, elements(problem.noises), _searches(state), strict=True)
-    noises, states = map(
-        list, zip(*(own.found(*rest, steps) for own, *rest in searches), strict=True)
-    )
+    noises, states = map(list, zip(*(own.found(*rest) for own, *rest in searches), strict=True))
     moved = map_elements(lambda _: noises.pop(0), problem.noises)
     state = jax.tree.map(lambda x: states.pop(0) if _is_search(x) else x, state, is_leaf=_is_search)
     return problem._replace(noises=moved), state, sweeps

@@ -31,7 +31,8 @@ def with_timescales(model: Model, y: Float[Array, "T ny"], loop: TimeLoop) -> Mo
         problem, state, _ = find_sizes(
             bind(at(fixed, timescale), data, loop), jnp.int32(MAX_SWEEPS)
         )
-        noises = problem.posteriors(state, problem.evidence(system := problem.given(state)))
+        noises = problem.posteriors(state, problem.evidence(problem.given(state)))
+        system = problem.without_sites(state, noises)
         return likelihood(system)[0] + sum(map(_log_prior_of_weights, noises))
 
     gap = typical_gap(model._time_steps(y.dtype), ~jnp.isnan(y).all(axis=1))
@@ -43,4 +44,6 @@ def with_timescales(model: Model, y: Float[Array, "T ny"], loop: TimeLoop) -> Mo
 def _log_prior_of_weights(noise: NoisePosterior) -> Float[Array, ""] | int:
     """What calling a step an outlier costs."""
     dof, weights = noise.tail_dof, noise.weights
-    return 0 if dof is None else dof / 2 * jnp.sum(jnp.log(weights) - weights + 1)
+    if dof is None:
+        return 0
+    return jnp.sum(jnp.where(jnp.isinf(dof), 0, dof) * (jnp.log(weights) - weights + 1).sum(0)) / 2

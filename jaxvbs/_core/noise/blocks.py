@@ -1,0 +1,129 @@
+"""Independent noises, side by side."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from ..algebra import block_diagonal
+from ..time_loop import TimeLoop
+from .base import NoiseModel, State
+from .composite import Composite
+from .evidence import Evidence
+from .known import as_noise_model
+from .law import NoiseLaw, Take, side_by_side
+from .posterior import NoisePosterior
+
+
+class Blocks(Composite):
+    """Independent noises along the diagonal of Q or R, each with its own model.
+
+    In the posterior, `weights` and `tail_dof` have a value for each entry if any block has heavy
+    tails. The dof of a Gaussian entry is infinite.
+
+    Args:
+        *parts: Noise models, or arrays for what is known, in the order of the entries.
+
+    Examples:
+        >>> R = vbs.Blocks(vbs.StudentT(vbs.Drifting(np.eye(2))), vbs.Known(0.01))
+        >>> R.shape
+        (3, 3)
+    """
+
+    parts: tuple[NoiseModel, ...]
+
+    def __init__(self, *parts: NoiseModel | ArrayLike) -> None:
+        if not parts:
+            raise ValueError("Blocks needs at least one noise model.")
+        self.parts = tuple(as_noise_model(f"Block {i}", part) for i, part in enumerate(parts))
+        if len({part.shape[0] for part in self.parts if len(part.shape) > 2}) > 1:
+            raise ValueError("The blocks that vary in time must have the same count of steps.")
+
+    def _with(self, *values: Any) -> Iterator[tuple]:
+        return zip(self.parts, *values, strict=True)
+
+    @property
+    def _slices(self) -> list[slice]:
+        ends = itertools.accumulate((part.shape[-1] for part in self.parts), initial=0)
+        return list(itertools.starmap(slice, itertools.pairwise(ends)))
+
+    def split(self, evidence: Evidence) -> Iterator[Evidence]:
+        """The evidence on each part."""
+        r, N, observed, weight, schedules, loop, information = evidence
+        for own, schedule in zip(self._slices, schedules, strict=True):
+            known = None if information is None else information[own]
+            yield Evidence(
+                r[:, own], N[:, own, own], _columns(observed, own), weight, schedule, loop, known
+            )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        steps = max((part.shape[:-2] for part in self.parts), key=len)
+        return (*steps, *[sum(part.shape[-1] for part in self.parts)] * 2)
+
+    def init(self, steps: int) -> State:
+        return [part.init(steps) for part in self.parts]
+
+    def covariance(self, state: State) -> Float[Array, "*T d d"]:
+        return block_diagonal(*(part.covariance(own) for part, own in self._with(state)))
+
+    def noise_mean(self, state: State) -> Float[Array, "T d"] | None:
+        return self._joined([part.noise_mean(own) for part, own in self._with(state)], 0)
+
+    def _joined(self, values: list[Any], absent: float) -> Any:
+        """For each step and entry; None if no part has any. A part may give one for each step."""
+        if (some := next((value for value in values if value is not None), None)) is None:
+            return None
+        columns = (absent if x is None else x.reshape(len(x), -1) for x in values)
+        shapes = [(len(some), part.shape[-1]) for part in self.parts]
+        return jnp.hstack([*map(jnp.broadcast_to, columns, shapes)], dtype=some.dtype)
+
+    def update(self, state: State, evidence: Evidence) -> State:
+        return [part.update(*own) for part, *own in self._with(state, self.split(evidence))]
+
+    def posterior(self, state: State, evidence: Evidence) -> NoisePosterior:
+        found = [part.posterior(*own) for part, *own in self._with(state, self.split(evidence))]
+        mean, effective = (
+            block_diagonal(*(getattr(p, n) for p in found)) for n in ("mean", "effective")
+        )
+        # An inverse Wishart's marginals keep their dof above 2d + 2.
+        wider = [
+            p.dof if p.dof is None else p.entry_dof + 2 * (mean.shape[-1] - p.mean.shape[-1])
+            for p in found
+        ]
+        joint = NoisePosterior.of_entries(mean, effective, self._joined(wider, jnp.inf))
+        joint = dataclasses.replace(joint, offset=self._joined([p.offset for p in found], 0))
+        tails = self._joined(
+            [p.tail_dof if p.tail_dof is None else p.tail_dof[None] for p in found], jnp.inf
+        )
+        if tails is None:
+            return joint
+        weights = self._joined([p.weights for p in found], 1)
+        precisions = self._joined([p._site_weights for p in found], 1)
+        return dataclasses.replace(
+            joint, weights=weights, tail_dof=tails[0], _precisions=precisions
+        )
+
+    def encode(self, state: State) -> State:
+        return [part.encode(own) for part, own in self._with(state)]
+
+    def decode(self, encoded: State) -> State:
+        return [part.decode(own) for part, own in self._with(encoded)]
+
+    def precompute(self, observed: Bool[Array, "T #d"], loop: TimeLoop) -> Any:
+        return [
+            part.precompute(_columns(observed, own), loop) for part, own in self._with(self._slices)
+        ]
+
+    def has_collapsed(self, encoded: State) -> Bool[Array, ""]:
+        return jnp.array([part.has_collapsed(own) for part, own in self._with(encoded)]).any()
+
+    def from_prior(self, take: Take, steps: int) -> NoiseLaw:
+        return side_by_side([part.from_prior(take, steps) for part in self.parts])
+
+
+def _columns(observed: Bool[Array, "T #d"], own: slice) -> Bool[Array, "T #n"]:
+    return observed if observed.shape[1] == 1 else observed[:, own]
