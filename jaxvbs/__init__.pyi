@@ -18,6 +18,9 @@ from ._core.smoother.posterior import States as States
 from ._core.smoother.posterior import Status as Status
 from ._core.time_loop import TimeLoop as TimeLoop
 from ._io.tables.frame import smooth_table as smooth_table
+from ._learning.evidence import log_evidence as log_evidence
+from ._learning.fit import Fit as Fit
+from ._learning.fit import fit as fit
 from ._learning.tune import Tuning as Tuning
 from ._learning.tune import tune as tune
 from ._live.estimate import Estimate as Estimate

@@ -29,6 +29,7 @@ CORE = [
     {"noise", "fixed_point"},
     {"model"},
     {"smoother"},
+    {"marginal"},
     {"__init__"},
 ]
 SOURCES = {path.relative_to(ROOT): path.read_text(encoding="utf-8") for path in ROOT.rglob("*.py")}
@@ -85,7 +86,17 @@ def test_every_spelling_of_an_upward_import_is_seen(line):
 
 def test_the_core_is_pure_jax():
     libraries = {"jax", "jaxtyping", "equinox", "numpy", "jaxvbs"}
-    standard = {"abc", "collections", "copy", "dataclasses", "enum", "functools", "math", "typing"}
+    standard = {
+        "abc",
+        "collections",
+        "copy",
+        "dataclasses",
+        "enum",
+        "functools",
+        "itertools",
+        "math",
+        "typing",
+    }
     for path, source in SOURCES.items():
         if path.parts[0] == "_core":
             assert {name[0] for name in imported(path, source)} <= libraries | standard | {

@@ -80,6 +80,9 @@ class KinematicModel(ReadyModel):
         dt = jnp.broadcast_to(self._time_steps(y.dtype), len(y) - 1)
         return findings_of(y, dt, accuracy, jnp.array(discounts, y.dtype), loop)
 
+    def _as_stated(self) -> "KinematicModel":
+        return self._with(guarded=(False, False))
+
     def _adjusted(
         self, Q: NoiseModel, R: NoiseModel, y: Float[Array, "T ny"], loop: TimeLoop
     ) -> tuple[NoiseModel, NoiseModel]:

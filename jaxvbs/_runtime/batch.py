@@ -5,15 +5,20 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core import Inputs, Model, Posterior, checks, warn_of_rounding, working_dtype
+from .._core.smoother.pooled import pooled_posterior_of
 from .devices import concatenated, devices_for, in_chunks
+from .programs import jit
 from .sequential import divided
 from .shared import shares_covariances, smooth_together
 from .smooth import MAX_ITERATIONS, accept, as_run, kernel, settings_for
+
+_pooled = jit(pooled_posterior_of, 1)
 
 
 def smooth_batch(
@@ -23,6 +28,7 @@ def smooth_batch(
     iterations: int | None = None,
     tol: float | None = None,
     max_iterations: int = MAX_ITERATIONS,
+    share: str | Sequence[str] = (),
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> Posterior:
@@ -39,6 +45,9 @@ def smooth_batch(
         iterations: As in `smooth`.
         tol: As in `smooth`.
         max_iterations: As in `smooth`.
+        share: "Q", "R" or both: learn one constant covariance from all series, whatever its
+            discount. Of several models, the first one's is used. All series then run at once, on
+            one device.
         chunk_size: How many series run at once, which bounds the working memory. By default it
             suits the device. Under `jit` or `grad` the batch is one chunk.
         progress: Whether to show a progress bar. By default only on long runs.
@@ -68,6 +77,13 @@ def smooth_batch(
     y = y if y.ndim == 3 else y[..., None]
     warn_of_rounding(y, dtype)
     y, settings = y.astype(dtype), settings_for(dtype, iterations, tol, max_iterations)
+    if share := _as_share(share, first):
+        each = (
+            models
+            if one_each
+            else jax.tree.map(lambda x: jnp.broadcast_to(x, (len(y), *x.shape)), models)
+        )
+        return _pooled(share, Inputs(each, y, settings))
     own, shared = eqx.partition(Inputs(models, y, settings), Inputs(one_each, True, False))  # type: ignore[arg-type]
     if checks.is_transformed((shared, own)):
         return jax.jit(divided, static_argnums=0)(kernel, shared, own)
@@ -80,6 +96,17 @@ def smooth_batch(
         chunks = in_chunks(kernel, shared, own, entries, chunk_size, devices)
         posterior = concatenated(chunks, len(y), progress)
     return jax.device_put(posterior, _placement(given))
+
+
+def _as_share(share: Any, model: Model) -> tuple[str, ...]:
+    names = tuple(sorted({share} if isinstance(share, str) else set(share or ())))
+    if not set(names) <= {"Q", "R"}:
+        raise ValueError(f'share must be "Q", "R" or ("Q", "R"), but is {share!r}.')
+    if names and model._method is not None:
+        raise TypeError("auto cannot share its noise. Use a model such as constant_velocity.")
+    if any(len(getattr(model, name).shape) > 2 for name in names):
+        raise ValueError("A shared noise is constant, so its nominal value must have no time axis.")
+    return names
 
 
 def _placement(inputs: tuple[Any, Any]) -> Any:

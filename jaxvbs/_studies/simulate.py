@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._core import Known, Model, NoiseModel, StudentT, bind, cast, checks, working_dtype
+from .._core import Known, Model, NoiseModel, bind, cast, checks, working_dtype
 from .._core.algebra import semidefinite_root, symmetrize
 from .._core.kalman.nonlinear import Nonlinearity, Sides
 from .._core.kalman.system import Steps, System
@@ -46,14 +46,15 @@ def known_covariances(model: Model) -> tuple[Array, Array]:
     """Q and R of a model that can be simulated; with heavy tails, their scale matrices."""
 
     def known(name: str, noise: NoiseModel) -> Array:
-        if isinstance(noise, StudentT) and noise.dof is not None:
-            noise = noise.noise
-        if not isinstance(noise, Known):
+        def refuse(_: int) -> Array:
             raise TypeError(
                 f"{name} must be known to simulate from it. Give an array, or "
                 "StudentT(array, dof=…) for heavy tails."
             )
-        return noise.cov
+
+        if not all(isinstance(part, Known) for part in elements(noise)):
+            refuse(0)
+        return noise.from_prior(refuse, 1).cov
 
     return known("Q", model.Q), known("R", model.R)
 
@@ -76,7 +77,8 @@ def _roots(model: Model, y: Array) -> tuple[Array, ...]:
 
 def _known_system(model: Model, y: Array) -> tuple[System, Nonlinearity]:
     """With scale matrices in the place of heavy tails."""
-    problem = bind(model._with(Q=elements(model.Q)[0], R=elements(model.R)[0]), y)
+    Q, R = map(Known, known_covariances(model))
+    problem = bind(model._with(Q=Q, R=R), y)
     nonlinearity = nonlinearity_of(with_last_transition(cast(model, y.dtype)))
     return problem.linear_part(problem.initial()), nonlinearity
 
@@ -93,11 +95,13 @@ def draw(
         normal_key, tail_key = jax.random.split(key)
         z = jax.random.normal(normal_key, (count, root.shape[-1]), dtype)
         w = (jnp.array(root, ndmin=3)[:count] * z[:, None, :]).sum(axis=-1)
-        if not isinstance(given, StudentT) or given.dof is None:
+        if given is None or not (law := given.from_prior(jnp.zeros, count)).heavy:
             return w
-        dof, width = given.dof.astype(dtype), given.shape[-1] if given.per_sensor else 1
-        factor = jnp.sqrt(dof / jax.random.chisquare(tail_key, dof, (count, width), dtype))
-        return w.at[:, : given.shape[-1]].multiply(factor)  # Gauss-Markov errors stay Gaussian
+        dof = jnp.stack(law.dof).astype(dtype)[None]
+        factors = jnp.sqrt(dof / jax.random.chisquare(tail_key, dof, (count, dof.size), dtype))
+        for factor, group in zip(factors.T, law.heavy, strict=True):
+            w = w.at[:, np.array(group)].multiply(factor[:, None])
+        return w
 
     models = None, model.Q, model.R
     start, w, v = map(noise, roots, (1, steps - 1, steps), models, jax.random.split(key, 3))

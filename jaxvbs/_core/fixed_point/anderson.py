@@ -84,7 +84,7 @@ def _record(history: _History, value_step: Vector, residual_step: Vector, keep: 
     keep &= length > 0
 
     def add(ring: Array, step: Vector) -> Array:
-        row = jnp.where(keep, step.astype(STEERING) * (1 / length), 0)
+        row = jnp.where(keep, step * (1 / length), 0)
         return lax.dynamic_update_index_in_dim(ring, row, slot, 0)
 
     values, residuals = add(history.values, value_step), add(history.residuals, residual_step)
@@ -118,6 +118,11 @@ def _extrapolate(
     if cross is not None:
         weights, turned = lax.cond(wary, turn, lambda _: (weights, turned), cross)
     return jnp.matmul(-weights.astype(STEERING), values, precision=lax.Precision.HIGHEST), turned
+
+
+def _coast(age: Array, value_step: Vector, residual_step: Vector, residual: Vector) -> Vector:
+    """The correction for half a plain step, which also calms an overshoot, with momentum."""
+    return age / (age + 3) * (value_step - residual_step / 2) - residual / 2
 
 
 def _matrix_sign(a: Float[Array, "m m"]) -> Float[Array, "m m"]:
@@ -160,7 +165,10 @@ def anderson(
         norm = _length(residual)
         plain = state.plain
         accept = jnp.isfinite(norm) & (plain | (norm <= GROWTH * state.norm))
-        steps = jnp.where(mask, value - state.best.value, 0), residual - state.residual
+        steps = (
+            jnp.where(mask, value - state.best.value, 0).astype(STEERING),
+            residual - state.residual,
+        )
         history = _record(state.history, *steps, keep=accept & (state.best.evaluations > 0))
         wary = state.best.evaluations >= PATIENCE
         correction, turned = _extrapolate(history, residual, wary, x.dtype)
@@ -169,10 +177,8 @@ def anderson(
         )
         mark, idle = jnp.where(anew, norm, state.mark), jnp.where(anew, 0, state.idle + 1)
         if not linear:
-            # Half steps, which also calm a sweep that overshoots.
             age = (idle - STALLED).astype(STEERING)
-            coast = age / (age + 3) * (steps[0].astype(STEERING) - steps[1] / 2) - residual / 2
-            correction = jnp.where(age >= 0, coast, correction)
+            correction = lax.cond(age >= 0, _coast, lambda *_: correction, age, *steps, residual)
             correction /= jnp.maximum(_largest(correction) / REACH, 1)
         value, change, residual, norm = (
             jnp.where(accept, new, old)

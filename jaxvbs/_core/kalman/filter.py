@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..algebra import (
     cholesky,
@@ -69,18 +69,25 @@ def kalman_filter(system: System) -> Innovation:
     return system.scan(advance, (system.m0, system.P0), carries=predictions)[1]
 
 
+def standardised(
+    innovation: Innovation, observed: Bool[Array, " ny"]
+) -> tuple[Float[Array, ""], Float[Array, " ny"]]:
+    """The log of its density, and the innovation whitened, with zeros where y is missing."""
+    L = cholesky(restrict(innovation.F, observed))
+    z = solve_lower(L, jnp.where(observed, innovation.v, 0))
+    terms = z**2 / 2 + jnp.log(diagonal(L) * (2 * jnp.pi) ** 0.5)
+    return -jnp.sum(jnp.where(observed, terms, 0)), z
+
+
 def likelihood(system: System) -> tuple[Float[Array, ""], Float[Array, "T ny"]]:
-    """The log-likelihood, and the standardised innovations with zeros where y is missing."""
+    """The log-likelihood, and the standardised innovations."""
 
-    def standardise(moments: Moments, step: Steps, _: None) -> tuple[Moments, tuple]:
+    def advance(moments: Moments, step: Steps, _: None) -> tuple[Moments, tuple]:
         moments, innovation = _advance(moments, step)
-        L = cholesky(restrict(innovation.F, step.observed))
-        z = solve_lower(L, jnp.where(step.observed, innovation.v, 0))
-        terms = z**2 / 2 + jnp.log(diagonal(L) * (2 * jnp.pi) ** 0.5)
-        return moments, (jnp.sum(jnp.where(step.observed, terms, 0)), z)
+        return moments, standardised(innovation, step.observed)
 
-    _, (surprise, z) = system.scan(standardise, (system.m0, system.P0), carries=predictions)
-    return -surprise.sum(), z
+    _, (densities, z) = system.scan(advance, (system.m0, system.P0), carries=predictions)
+    return densities.sum(), z
 
 
 def fisher_information(innovation: Innovation, slopes: Innovation) -> Float[Array, "p p"]:

@@ -254,6 +254,10 @@ class Model(Parametrised):
         """The model that `smooth` runs, which for an edited one may be of another kind."""
         return self
 
+    def _as_stated(self) -> "Model":
+        """The model without whatever `_adjusted` takes from y, which a density of y must not."""
+        return self
+
     def _adjusted(
         self, Q: NoiseModel, R: NoiseModel, y: Float[Array, "T ny"], loop: TimeLoop
     ) -> tuple[NoiseModel, NoiseModel]:

@@ -128,7 +128,7 @@ class BetaBartlett(MatrixNoise):
         counts = self.dof - d - 1 - pattern.sum(axis=1)
         A = jnp.diag(jnp.sqrt(counts * jnp.exp(logs))).at[np.nonzero(pattern)].set(below)
         root = cholesky(self._prior_scale())
-        density = log_weight_density(logs, jnp.exp(logs), counts).sum() + standard_normal(below)
+        density = log_weight_density(logs, counts).sum() + standard_normal(below)
         cov = symmetrize(dot(root, inverse(dot(A, A.T)), root.T))
         return NoiseLaw(cov, density, **drift_of(self.structure, self.discount))
 

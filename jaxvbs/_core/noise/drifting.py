@@ -242,8 +242,8 @@ def _size_step(
     """
     info = jnp.finfo(old.dtype)
     values = jnp.maximum(entries * (weights > 0).sum(axis=0, dtype=old.dtype), 1)
-    terms = jnp.stack([old, new - old, old * freedom, jnp.ones_like(old)]) * weights[None]
-    total, change, revealed, count = terms.sum(axis=1)
+    terms = old, new - old, old * freedom, 1
+    total, change, revealed, count = (jnp.sum(weights * term, axis=0) for term in terms)
     total, determined = jnp.where(count > 0, total, 1), jnp.maximum(freedom.sum(axis=0), 0)
     push = jnp.where(determined > 0, BOUNDARY * jnp.exp(-determined), 0)
     push = (push + floor * count / total) / values

@@ -22,8 +22,9 @@ Groups = tuple[tuple[int, ...], ...]
 SIZE_DEVIATION = math.log(100)
 """Of a log size about the nominal one. A guess that is off by 10,000 then costs two nats."""
 
-DRIFT = 2.0
-"""See `drift_of`."""
+DRIFT = 8.0
+"""A log size's random walk has this variance, times (1 - discount)², in each step. At 2 its smoother
+would have the discount's weights. A filter sees one side and lags, so it gets twice that gain."""
 
 
 class NoiseLaw(eqx.Module):
@@ -68,7 +69,6 @@ def standard_normal(z: Array) -> Float[Array, ""]:
 
 
 def drift_of(structure: Structure, discount: Array) -> dict:
-    """Under a random walk with this step, a Bayes smoother's weights fall by the discount."""
     groups = structure.groups
     return {
         "drifting": groups,

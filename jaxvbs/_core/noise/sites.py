@@ -1,6 +1,5 @@
 """The Gaussian that stands in for a step's Student-t noise."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,10 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .weights import Likelihood, log_density, log_weight_density, nodes
+from .. import loops
+from .weights import Likelihood, log_density, log_weight_density, span
 
-NODES = 12
-"""For one mode they lie 0.8 of its width apart, which gives three digits."""
+NODES = 8
+"""Around one mode they lie about its width apart, which gives nearly three digits."""
 
 LEAST_PRECISION = 0.25
 """Of a site's weight. An outlier's exact precision is negative, and near zero the sweeps cycle: in
@@ -33,25 +33,36 @@ class Tilted(NamedTuple):
 
 
 def tilted(like: Likelihood, dof: Array) -> Tilted:
-    t, _ = nodes(like, dof, NODES)
-    u, wide = jnp.exp(t), jax.tree.map(lambda x: x[None], like)
-    logs = log_density(wide, dof, t, u)
-    p = jnp.exp(logs - lax.stop_gradient(functools.reduce(jnp.maximum, logs))[None])
-    # Given u, N is u a times what it was, and r is u b times.
-    a, b = (1 / wide.divisor(n, u) for n in (wide.revealed, wide.along))
-    # A term of zero mean is added to the slope, as it cancels the quadrature's error.
-    pulls = wide.d * wide.revealed * a - wide.surprise * wide.along * u * b * b
-    slope = t - u + 1 - (1 + t * (dof * (1 - u) + wide.weight * pulls) / 2) / dof
-    terms = p, p * b, p * u * b, p * (u * b) ** 2, p * u * b * b, p * a, p * u * a, p * slope
-    total, *sums = (functools.reduce(jnp.add, term) for term in terms)
+    low, high, peak = span(like, dof, NODES)
+    spacing = (high - low) / NODES
+    growth = jnp.exp(spacing)
+
+    def add(carry: tuple, _: None) -> tuple[tuple, None]:
+        t, u, sums = carry
+        p = jnp.exp(jnp.clip(log_density(like, dof, t, u) - peak, -60, 60))
+        p = lax.optimization_barrier(p)  # or XLA would compute it anew for each sum
+        # Given u, N is u a times what it was, and r is u b times.
+        a, b = (1 / like.divisor(n, u) for n in (like.revealed, like.along))
+        # A term of zero mean is added to the slope, as it cancels the quadrature's error.
+        pulls = like.d * like.revealed * a - like.surprise * like.along * u * b * b
+        slope = t - u + 1 - (1 + t * (dof * (1 - u) + like.weight * pulls) / 2) / dof
+        terms = 1, b, u * b, (u * b) ** 2, u * b * b, a, u * a, slope
+        return (
+            t + spacing,
+            u * growth,
+            [x + p * term for x, term in zip(sums, terms, strict=True)],
+        ), None
+
+    first = low + spacing / 2
+    start = first, jnp.exp(first), [jnp.zeros_like(first)] * 8
+    total, *sums = loops.scan(add, start, length=NODES)[0][2]
     mean, pull, square, fit, freedom, gain, slope = (x / total for x in sums)
     # The mixture's N is less than its components', by the variance of their r.
     n, variance = like.revealed, jnp.maximum(square - pull**2, 0)
     lost = like.surprise * like.along * variance / (jnp.where(like.d > 0, like.d, 1) * n)
     # This solves u / D(n) = gain - lost for u, with no difference that could cancel.
     precision = (gain - lost) / (freedom + lost / n * (1 - n) / like.weight)
-    zero = jnp.zeros_like(dof)
-    slope = slope / 2 + jax.grad(log_weight_density, 2)(zero, zero + 1, dof)
+    slope = slope / 2 + jax.grad(log_weight_density, 1)(0 * dof, dof)
     return Tilted(pull / mean, precision, gain - lost, fit, freedom, slope)
 
 

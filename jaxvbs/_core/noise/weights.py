@@ -8,15 +8,11 @@ N Σ is replaced by the one point that keeps the likelihood's first two derivati
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from ..algebra import diagonal, dot
-
-DEPTH = 12.0
-"""The nodes reach to where the log-density has fallen by this much."""
 
 
 class Likelihood(NamedTuple):
@@ -55,9 +51,9 @@ def spectral_moments(r: Array, N: Array, cov: Array) -> Float[Array, " 4"]:
     return jnp.stack(terms).sum(axis=1)
 
 
-def log_weight_density(t: Array, u: Array, dof: Array) -> Array:
+def log_weight_density(t: Array, dof: Array) -> Array:
     """The density of t = log u, where u is gamma with a mean of 1 and the shape dof / 2."""
-    return dof / 2 * (t - u + 1) + _log_normaliser(dof / 2)
+    return dof / 2 * (t - jnp.expm1(t)) + _log_normaliser(dof / 2)
 
 
 def log_t_density(distance: Array, d: Array, dof: Array) -> Array:
@@ -75,11 +71,10 @@ def _log_normaliser(a: Array) -> Array:
     return jnp.log(passed * jnp.sqrt(z / (2 * math.pi))) + 8 - a * jnp.log1p(8 / a) - remainder
 
 
-def nodes(like: Likelihood, dof: Array, count: int) -> tuple[Array, Array]:
-    """Evenly spaced values of log u, along a new first axis, and their spacing.
+def span(like: Likelihood, dof: Array, depth: float) -> tuple[Array, Array, Array]:
+    """The range of log u in which its log-density is within `depth` of its peak, and that peak.
 
-    The error may be put down to the state or to the noise, so there may be two modes. The nodes
-    span those that have any mass.
+    The error may be put down to the state or to the noise, so there may be two modes.
     """
 
     def towards_mode(u: Array) -> Array:
@@ -87,19 +82,17 @@ def nodes(like: Likelihood, dof: Array, count: int) -> tuple[Array, Array]:
         n = like.revealed * like.weight / like.divisor(like.revealed, u)
         return (dof + like.d * n) / (dof + like.surprise * like.along * like.weight * inverse**2)
 
-    u = jnp.stack([jnp.zeros_like(like.d), jnp.ones_like(like.d)])
-    u = jax.vmap(lambda u: towards_mode(towards_mode(towards_mode(u))))(u)
-    low, high = t = jnp.log(u)
-    heights = jax.vmap(lambda t, u: log_density(like, dof, t, u))(t, u)
+    starts = jnp.zeros_like(like.d), jnp.ones_like(like.d)
+    ends = lax.optimization_barrier([towards_mode(towards_mode(u)) for u in starts])
+    low, high = lax.optimization_barrier([jnp.log(u) for u in ends])
+    heights = log_density(like, dof, low, ends[0]), log_density(like, dof, high, ends[1])
+    heights = lax.optimization_barrier(heights)
     lead, apart = heights[0] - heights[1], high - low
-    low += apart * _step(-lead - DEPTH)
-    high -= apart * _step(lead - DEPTH)
     # A gamma's log-density falls as exp(t) to the right, and as t to the left.
-    fall = 2 * DEPTH / dof
+    fall = 2 * depth / dof
     left, right = jnp.sqrt(2 * fall + 0.75 * fall**2), jnp.log1p(fall + jnp.sqrt(2 * fall))
-    spacing = (high - low + left + right) / count
-    places = (np.arange(count) + 0.5).astype(spacing.dtype).reshape(-1, *[1] * spacing.ndim)
-    return (low - left)[None] + places * spacing[None], spacing
+    low, high = low + apart * _step(-lead - depth), high - apart * _step(lead - depth)
+    return low - left, high + right, lax.stop_gradient(jnp.maximum(*heights))
 
 
 def log_density(like: Likelihood, dof: Array, t: Array, u: Array) -> Array:

@@ -87,7 +87,8 @@ def run_to_convergence(problem: Problem, tol: Array, max_sweeps: Array) -> Outco
         return problem.decode(unravel(x))
 
     def f(x: Vector, problem: Problem) -> Vector:
-        return ravel_pytree(problem.encode(sweep(problem, decode(x, problem))))[0]
+        encoded = problem.encode(sweep(problem, decode(x, problem)))
+        return ravel_pytree(lax.optimization_barrier(encoded))[0]  # fused, it would not vectorise
 
     x, change, sweeps = anderson(
         lambda x: f(x, fixed),

@@ -42,6 +42,10 @@ class Status(enum.IntEnum):
     """The sweeps settled, but on states that miss the data by far more than a naive guess does."""
     DIVERGED = 6
     """The states of a nonlinear model were still moving by over a standard deviation a sweep."""
+    ON_BOUND = 7
+    """Only from `fit`: the evidence is greatest at the edge of a parameter's range."""
+    NOT_IDENTIFIED = 8
+    """Only from `fit`: the evidence does not depend on some parameter, or combination of them."""
 
 
 def describe(status: int) -> str:

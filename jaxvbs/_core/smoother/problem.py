@@ -140,12 +140,26 @@ class Problem(NamedTuple):
             self.linear_part(state), state.points, self.states(system)
         )
 
+    @property
+    def own_noises(self) -> Pair:
+        """Without the Gauss-Markov errors."""
+        return (
+            self.noises._replace(Q=self.noises.Q.parts[0]) if self.timescales.size else self.noises
+        )
+
+    def own_evidence(self, evidence: Pair) -> Pair:
+        if not self.timescales.size:
+            return evidence
+        return evidence._replace(Q=next(self.noises.Q.split(evidence.Q)))
+
     def posteriors(self, state: State, evidence: Pair) -> Pair:
-        """Of the model's own noises, without the Gauss-Markov errors."""
-        (Q, R), own, found = self.noises, state.Q, evidence.Q
-        if self.timescales.size:
-            Q, own, found = Q.parts[0], own[0], next(Q.split(found))
-        return Pair(Q.posterior(own, found), R.posterior(state.R, evidence.R))
+        own = state._replace(Q=state.Q[0]) if self.timescales.size else state
+        return each(
+            lambda noise, *rest: noise.posterior(*rest),
+            self.own_noises,
+            own,
+            self.own_evidence(evidence),
+        )
 
     def recentred(self, state: State) -> "Problem":
         """With a first estimate of the path, to measure the points and the states from.

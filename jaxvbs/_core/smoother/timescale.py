@@ -14,8 +14,18 @@ from ..time_loop import TimeLoop
 from .problem import bind
 from .start import MAX_SWEEPS, find_sizes
 
-CANDIDATES = np.geomspace(1, 25, 8)
-"""In typical gaps between measurements. Beyond them an error cannot be told from motion."""
+CANDIDATES = np.geomspace(0.2, 5, 8)
+"""From 1 to 25 gaps between measurements. Beyond them an error cannot be told from motion."""
+
+
+def typical_timescale(model: Model, y: Float[Array, "T ny"]) -> Float[Array, ""]:
+    return 5 * typical_gap(model._time_steps(y.dtype), ~jnp.isnan(y).all(axis=1))
+
+
+def at_timescale(model: Model, timescale: Array) -> Model:
+    """With this one for each error that states none, and no size."""
+    errors = (LastingError(None, timescale) if e._unstated else e for e in model.lasting)
+    return model._with(lasting=tuple(errors))
 
 
 def with_timescales(model: Model, y: Float[Array, "T ny"], loop: TimeLoop) -> Model:
@@ -23,22 +33,17 @@ def with_timescales(model: Model, y: Float[Array, "T ny"], loop: TimeLoop) -> Mo
     if not any(error._unstated for error in model.lasting):
         return model
 
-    def at(model: Model, timescale: Array) -> Model:
-        errors = (LastingError(None, timescale) if e._unstated else e for e in model.lasting)
-        return model._with(lasting=tuple(errors))
-
     def score(timescale: Array) -> Array:
         problem, state, _ = find_sizes(
-            bind(at(fixed, timescale), data, loop), jnp.int32(MAX_SWEEPS)
+            bind(at_timescale(fixed, timescale), data, loop), jnp.int32(MAX_SWEEPS)
         )
         noises = problem.posteriors(state, problem.evidence(problem.given(state)))
         system = problem.without_sites(state, noises)
         return likelihood(system)[0] + sum(map(_log_prior_of_weights, noises))
 
-    gap = typical_gap(model._time_steps(y.dtype), ~jnp.isnan(y).all(axis=1))
-    candidates = gap * CANDIDATES.astype(y.dtype)
+    candidates = typical_timescale(model, y) * CANDIDATES.astype(y.dtype)
     fixed, data, tried = lax.stop_gradient((model, y, candidates))
-    return at(model, candidates[jnp.nanargmax(lax.map(score, tried))])
+    return at_timescale(model, candidates[jnp.nanargmax(lax.map(score, tried))])
 
 
 def _log_prior_of_weights(noise: NoisePosterior) -> Float[Array, ""] | int:

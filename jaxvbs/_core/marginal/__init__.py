@@ -1,0 +1,4 @@
+"""The marginal likelihood p(y), or evidence.
+
+`filter.py` integrates out what changes from step to step, and `integral.py` the constants.
+"""

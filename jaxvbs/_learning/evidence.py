@@ -1,0 +1,61 @@
+"""The entry point of the evidence."""
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._core import Inputs, Model, checks, warn_of_rounding, working_dtype
+from .._core.domains import Discount, leaf_domains
+from .._core.marginal.evidence import log_evidence_of
+from .._runtime.padding import padded_inputs
+from .._runtime.programs import jit
+from .._runtime.smooth import accept, as_run, settings_for
+
+_evidence = jit(log_evidence_of, 1)
+
+
+def log_evidence(model: Model, y: ArrayLike) -> Float[Array, ""]:
+    """log p(y), with the states, the outlier weights and the learned noise integrated out.
+
+    It is the number by which to compare models, and to fit or sample their parameters.
+    `Posterior.log_likelihood` is not, as its noise has seen y. It works under `jit`, `vmap` and
+    `grad`. For a nonlinear model it is that of the linearisation about the smoothed states.
+
+    Args:
+        model: Any but that of `auto`. A noise model of your own needs `from_prior`.
+        y: Shape (T, ny), or (T,) for one sensor. NaN means missing.
+
+    Returns:
+        One number. It is NaN if a traced input breaks a rule, or the integral has no peak.
+
+    Examples:
+        >>> def level(R):
+        ...     return vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=R)
+        >>> y = np.random.default_rng(0).standard_t(2, size=100)
+        >>> bool(vbs.log_evidence(level(vbs.StudentT(1.0, 3)), y) > vbs.log_evidence(level(3.0), y))
+        True
+    """
+    inputs = accepted(model, y)
+    return _evidence(
+        may_drift(model), inputs if checks.is_transformed(inputs) else padded_inputs(inputs)
+    )
+
+
+def accepted(model: Model, y: ArrayLike) -> Inputs:
+    y = accept(model := as_run(model), y)
+    if model._method is not None:
+        raise TypeError(
+            "The network of auto states no density of y. Use a model such as constant_velocity."
+        )
+    dtype = working_dtype(y, model)
+    warn_of_rounding(y, dtype)
+    return Inputs(model, y.astype(dtype), settings_for(dtype, None))
+
+
+def may_drift(model: Model) -> bool:
+    """Constant noise needs a far smaller program, where that is known while tracing."""
+    leaves = zip(jax.tree.leaves(model), leaf_domains(model), strict=True)
+    discounts = [leaf for leaf, domain in leaves if isinstance(domain, Discount)]
+    return not (
+        checks.is_printable(discounts) and all(np.all(np.asarray(x) == 1) for x in discounts)
+    )
