@@ -1,5 +1,9 @@
-"""The entry point of the evidence."""
+"""The evidence: its entry point, and as the objective of an optimiser."""
 
+import functools
+from collections.abc import Callable
+
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -10,6 +14,7 @@ from .._core.marginal.evidence import log_evidence_of
 from .._runtime.padding import padded_inputs
 from .._runtime.programs import jit
 from .._runtime.smooth import accept, as_run, settings_for
+from .maximise import Objective
 
 _evidence = jit(log_evidence_of, 1)
 
@@ -37,7 +42,7 @@ def log_evidence(model: Model, y: ArrayLike) -> Float[Array, ""]:
     """
     inputs = accepted(model, y)
     return _evidence(
-        may_drift(model), inputs if checks.is_transformed(inputs) else padded_inputs(inputs)
+        _may_drift(model), inputs if checks.is_transformed(inputs) else padded_inputs(inputs)
     )
 
 
@@ -52,10 +57,44 @@ def accepted(model: Model, y: ArrayLike) -> Inputs:
     return Inputs(model, y.astype(dtype), settings_for(dtype, None))
 
 
-def may_drift(model: Model) -> bool:
+def _may_drift(model: Model) -> bool:
     """Constant noise needs a far smaller program, where that is known while tracing."""
     leaves = zip(jax.tree.leaves(model), leaf_domains(model), strict=True)
     discounts = [leaf for leaf, domain in leaves if isinstance(domain, Discount)]
     return not (
         checks.is_printable(discounts) and all(np.all(np.asarray(x) == 1) for x in discounts)
     )
+
+
+def objective_of(build: Callable[[Array], Model], x: Array, batch: list[Inputs]) -> Objective:
+    """A batch's evidence and its gradient. The large program knows no `build`, so fits share it."""
+    traced: list[Model] = []
+
+    def moving(x: Array) -> list[Array]:
+        moved, fixed = eqx.partition(build(x), checks.is_traced)
+        traced[:] = [fixed, jax.tree.map(lambda _: 0, moved)]
+        return jax.tree.leaves(moved)
+
+    forward = jax.jit(moving)
+    forward(x)
+    (fixed, outline), y = traced, np.stack([inputs.y for inputs in batch])
+    backward = jax.jit(lambda x, slopes: jax.vjp(forward, x)[1](slopes)[0])
+    drifts = _may_drift(eqx.combine(jax.tree.map(lambda _: np.zeros(()), outline), fixed))
+
+    def evaluate(at: np.ndarray) -> tuple[float, np.ndarray]:
+        moved = jax.tree.unflatten(jax.tree.structure(outline), forward(at := at.astype(x.dtype)))
+        value, slopes = _total(drifts, moved, Inputs(fixed, y, batch[0].settings))
+        return float(value), np.asarray(backward(at, jax.tree.leaves(slopes)), float)
+
+    return evaluate
+
+
+@functools.partial(jit, static=1)
+def _total(drifts: bool, moved: Model, rest: Inputs) -> tuple[Array, Model]:
+    """Of a batch, with its gradient in the part of the model that is `moved`."""
+
+    def one(moved: Model, y: Array) -> Array:
+        return log_evidence_of(drifts, Inputs(eqx.combine(moved, rest.model), y, rest.settings))
+
+    found = jax.lax.map(functools.partial(jax.value_and_grad(one), moved), rest.y)
+    return jax.tree.map(lambda leaf: leaf.sum(axis=0), found)

@@ -1,22 +1,18 @@
 """A model's parameters, by maximum evidence."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import ArrayLike, Float, PyTree
 
-from .._core import Inputs, Model, Status, checks
-from .._core.marginal.evidence import log_evidence_of
+from .._core import Model, Status, checks
 from .._core.smoother.posterior import describe
-from .._runtime.programs import jit
-from .evidence import accepted, may_drift
-from .maximise import Maximiser, Objective
+from .evidence import accepted, objective_of
+from .maximise import Maximiser
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,11 +21,11 @@ class Fit:
 
     Attributes:
         params: Those of the greatest evidence, shaped like `start`.
-        std: Their standard errors, from the Hessian. NaN on a bound, and infinite if not identified.
+        std: Their standard errors, from the Hessian. NaN on a bound; infinite if not identified.
         cov: Their covariance, in the order of `jax.flatten_util.ravel_pytree`.
         model: `build(params)`.
         log_evidence: At `params`; for a batch, the sum.
-        status: `CONVERGED`, `ON_BOUND`, `NOT_IDENTIFIED`, or `OUT_OF_SWEEPS` if no peak was reached.
+        status: `CONVERGED`, `ON_BOUND`, `NOT_IDENTIFIED`, or `OUT_OF_SWEEPS` if it found no peak.
         evidences: The best that each start reached. If they differ, there are several peaks.
     """
 
@@ -113,7 +109,7 @@ def fit(
     lower, upper = (_like(first, end, "bounds") for end in bounds) if bounds else (-np.inf, np.inf)
     y = checks.as_numbers("y", y)
     batch = [accepted(build(first), series) for series in (y if y.ndim == 3 else [y])]
-    evidence = _objective(lambda x: build(unravel(x)), x, batch)
+    evidence = objective_of(lambda x: build(unravel(x)), x, batch)
 
     def bounded(x: np.ndarray) -> tuple[float, np.ndarray]:
         return evidence(x) if np.all((lower <= x) & (x <= upper)) else (np.nan, np.nan * x)
@@ -152,37 +148,3 @@ def _like(first: PyTree, tree: PyTree, name: str) -> np.ndarray:
     except ValueError as error:
         raise ValueError(f"Each of {name} must be shaped like start: {error}") from None
     return np.concatenate(jax.tree.leaves(whole), dtype=float)
-
-
-def _objective(build: Callable[[Array], Model], x: Array, batch: list[Inputs]) -> Objective:
-    """The large program is of the model's arrays and not of `build`, so that later fits share it."""
-    traced: list[Model] = []
-
-    def moving(x: Array) -> list[Array]:
-        moved, fixed = eqx.partition(build(x), checks.is_traced)
-        traced[:] = [fixed, jax.tree.map(lambda _: 0, moved)]
-        return jax.tree.leaves(moved)
-
-    forward = jax.jit(moving)
-    forward(x)
-    (fixed, outline), y = traced, np.stack([inputs.y for inputs in batch])
-    backward = jax.jit(lambda x, slopes: jax.vjp(forward, x)[1](slopes)[0])
-    drifts = may_drift(eqx.combine(jax.tree.map(lambda _: np.zeros(()), outline), fixed))
-
-    def evaluate(at: np.ndarray) -> tuple[float, np.ndarray]:
-        moved = jax.tree.unflatten(jax.tree.structure(outline), forward(at := at.astype(x.dtype)))
-        value, slopes = total_evidence(drifts, moved, Inputs(fixed, y, batch[0].settings))
-        return float(value), np.asarray(backward(at, jax.tree.leaves(slopes)), float)
-
-    return evaluate
-
-
-@functools.partial(jit, static=1)
-def total_evidence(drifts: bool, moved: Model, rest: Inputs) -> tuple[Array, Model]:
-    """Of a batch, with its gradient in the part of the model that is `moved`."""
-
-    def one(moved: Model, y: Array) -> Array:
-        return log_evidence_of(drifts, Inputs(eqx.combine(moved, rest.model), y, rest.settings))
-
-    found = jax.lax.map(functools.partial(jax.value_and_grad(one), moved), rest.y)
-    return jax.tree.map(lambda leaf: leaf.sum(axis=0), found)

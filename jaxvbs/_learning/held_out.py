@@ -1,4 +1,4 @@
-"""The default objective: cross-validation, or how well a model predicts what it has not seen.
+"""Cross-validation: how well a model predicts measurements that it has not seen.
 
 The smoother's own likelihood is no guide. Its noise has seen the data, so it keeps rising as
 the discounts fall. Correlated errors are held out in blocks (Burman, Chow and Nolan, 1994).

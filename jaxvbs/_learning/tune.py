@@ -9,14 +9,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core import BetaBartlett, Model, Posterior, checks, warn_of_rounding, working_dtype
+from .._core import (
+    BetaBartlett,
+    Model,
+    NoiseModel,
+    Posterior,
+    checks,
+    warn_of_rounding,
+    working_dtype,
+)
 from .._core.noise.composite import elements
 from .._runtime.batch import smooth_batch
 from .._runtime.devices import concatenated, devices_for, in_chunks
 from .._runtime.smooth import accept, smooth
 from .descent import Objective, minimise
+from .evidence import accepted, objective_of
 from .held_out import FOLDS, choose_block, folds, surprise
 from .parameters import Parameters
 
@@ -56,18 +66,22 @@ def tune(
 ) -> Tuning:
     """Learn the discounts, or other leaves of the model, by gradient.
 
+    The default loss is minus `log_evidence`, for each measured row. It is minus the log predictive
+    density of held-out rows where the evidence is missing or no guide: with `block` or
+    `iterations`, under autocorrelated residuals, for a `strength`, for `auto`, for a ready model
+    with bounds on its noise, and for a noise model without `from_prior`.
+
     Args:
         model: Where to start. A batch shares it.
         y: One series, as in `smooth`, or a batch of shape (series, T, ny).
-        loss: A function of the posterior, which for a batch has a leading axis. By default,
-            minus the log predictive density for each held-out measurement.
+        loss: Your own function of the posterior, which for a batch has a leading axis.
         learn: Picks the leaves to learn, as in `lambda m: (m.A, m.R.discount)`. By default the
             discounts. Discounts, strengths, dof and covariances stay in their valid ranges.
         optimizer: From Optax; it takes all `steps`. By default a sign descent, which needs
             no learning rate and stops when it has settled. Line searches are not supported.
         steps: The most evaluations of the loss and its gradient.
         iterations: As in `smooth`. `BetaBartlett` needs it.
-        block: How many measurements in a row the default loss holds out. By default 1, or 15 if
+        block: Hold out so many measurements in a row. Where that is needed it is 1, or 15 if
             the residuals are autocorrelated, as neighbours then give a step's error away.
         progress: Whether to show a progress bar. By default only on long runs.
 
@@ -93,15 +107,42 @@ def tune(
     batch = batch.astype(dtype)
 
     parameters = Parameters(model, learn, int((~np.isnan(batch).all(axis=2)).sum(axis=1).max()))
-    if loss is None:
-        if block is None:
-            block = choose_block([smooth(model, one, iterations=iterations) for one in batch[:5]])
+    by_evidence = block is None and iterations is None and _evidence_suits(parameters)
+    if loss is None and block is None:
+        block = choose_block([smooth(model, one, iterations=iterations) for one in batch[:5]])
+    if loss is None and by_evidence and block == 1:
+        objective = _evidence(parameters, batch)
+    elif loss is None:
         block = checks.positive_integer("block", block)
         objective = _held_out(parameters, batch, iterations, block, devices_for((model, y)))
     else:
         objective = _own_loss(parameters, batch if y.ndim == 3 else batch[0], iterations, loss)
     offsets, losses = minimise(objective, parameters.zeros(dtype), optimizer, steps, progress)
     return Tuning(parameters.moved(offsets), losses)
+
+
+def _evidence_suits(parameters: Parameters) -> bool:
+    """Whether it exists, and describes the smoother that runs and the leaves that move."""
+    model, paths = parameters.model, jax.tree.leaves_with_path(parameters.model)
+    stated = all(type(own).from_prior is not NoiseModel.from_prior for own in elements(model))
+    strength = any("strength" in str(paths[index][0]) for index in parameters.chosen)
+    return stated and not strength and model._method is None and model._as_stated() is model
+
+
+def _evidence(parameters: Parameters, y: np.ndarray) -> Objective:
+    x, unravel = ravel_pytree(parameters.zeros(y.dtype))
+    batch, count = [accepted(parameters.model, series) for series in y], _rows_seen(y)
+    evidence = objective_of(lambda x: parameters.moved(unravel(x)), x, batch)
+
+    def objective(offsets: list[Array]) -> tuple[Any, list[Array]]:
+        value, slope = evidence(np.asarray(ravel_pytree(offsets)[0]))
+        return -value / count, unravel(jnp.asarray(-slope / count, y.dtype))
+
+    return objective
+
+
+def _rows_seen(y: np.ndarray) -> int:
+    return max(1, int((~np.isnan(y).all(axis=2)).sum()))
 
 
 def _held_out(
@@ -111,7 +152,7 @@ def _held_out(
     seen = ~np.isnan(y).all(axis=2)
     tasks = y.repeat(FOLDS, axis=0), np.concatenate([folds(rows, block) for rows in seen])
     entries = 4 * length * parameters.model.P0.size
-    count = max(1, int(seen.sum()))
+    count = _rows_seen(y)
 
     def objective(offsets: list[Array]) -> tuple[Any, list[Array]]:
         own, shared = eqx.partition((parameters, offsets, tasks), (False, False, True))

@@ -81,13 +81,13 @@ class KinematicModel(ReadyModel):
         return findings_of(y, dt, accuracy, jnp.array(discounts, y.dtype), loop)
 
     def _as_stated(self) -> "KinematicModel":
-        return self._with(guarded=(False, False))
+        return self._with(guarded=(False, False)) if any(self._bounded) else self
 
     def _adjusted(
         self, Q: NoiseModel, R: NoiseModel, y: Float[Array, "T ny"], loop: TimeLoop
     ) -> tuple[NoiseModel, NoiseModel]:
         if self._bounded[1] and isinstance(R, StudentT) and not R.per_sensor:
-            R = BoundedTails(R.noise, R.dof)
+            R = BoundedTails(R.noise, R.dof)  # type: ignore[call-arg]
         if self.accuracy is not None:
             R = Weighted(R, self.accuracy)
         if not any(bounded := self._bounded):

@@ -176,7 +176,14 @@ def _tracking(
         Q = Drifting(jnp.diag(intensities), DISCOUNTS[0], structure=blocks)
     if R is None:
         apart = Structure(tuple(range(columns)), scaled=True)
-        scale = Drifting(jnp.diag(variances), DISCOUNTS[1], structure=apart)
+        # A blocked path lasts a stretch of the track, so the window and the prior count rows, also
+        # where the sensors take turns. Each keeps a dozen values at least.
+        values, xp = checks.inspectable(y)
+        seen = ~xp.isnan(values)
+        rate = xp.maximum(seen.sum() / (columns * seen.any(axis=1).sum()), 0.25).astype(y.dtype)
+        scale = Drifting(
+            jnp.diag(variances), DISCOUNTS[1] ** (1 / rate), strength=rate, structure=apart
+        )
         R = StudentT(scale, per_sensor=sensor is not None)
     if turning:  # its inputs need a time axis
         dt, parts["A"] = jnp.broadcast_to(dt, len(y) - 1), turn

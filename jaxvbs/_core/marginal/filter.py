@@ -78,7 +78,7 @@ def log_likelihood(system: System, Q: NoiseLaw, R: NoiseLaw, *, drifts: bool) ->
     ].sum()
 
 
-def _masks(groups: Any, cov: Array, dtype: Any = bool) -> np.ndarray:
+def _masks(groups: Any, cov: Any, dtype: Any = bool) -> np.ndarray:
     entries = np.arange(cov.shape[-1])
     return np.array([np.isin(entries, g) for g in groups], dtype).reshape(-1, len(entries))
 
@@ -93,7 +93,10 @@ def _with_process_noise(moments: Moments, step: Steps, Q: NoiseLaw, R: NoiseLaw)
         roots = jnp.where(own, lax.rsqrt(u), 1)
         return cov * outer(roots, roots)
 
-    cov, total = step.Q, 0.0
+    def found_over(cov: Array, own: np.ndarray, u: Array) -> Found:
+        return found(over(cov, own, u))
+
+    cov, total = step.Q, jnp.zeros((), step.y.dtype)
     for index, (own, dof) in enumerate(zip(_masks(Q.heavy, cov), Q.dof, strict=True), 1):
         v, _, F_inverse, _ = update((moments[0], moments[1] + step.GQGt(cov)), step)[1]
         r, N = (
@@ -101,13 +104,11 @@ def _with_process_noise(moments: Moments, step: Steps, Q: NoiseLaw, R: NoiseLaw)
             step.GtNG(dot(step.C.T, F_inverse, step.C)),
         )
         spectrum = spectral_moments(r, N, cov * np.outer(own, own))
-        given = functools.partial(over, cov, own)
-        (m, P), p, t, density = _mixed(
-            lambda u, f=given: found(f(u)), spectrum, dof, rivals=bool(R.heavy)
-        )
+        given = functools.partial(found_over, cov, own)
+        (m, P), p, t, density = _mixed(given, spectrum, dof, rivals=bool(R.heavy))
         if index == len(Q.heavy):
             return (_mean(p, m), _mean(p, P) + _covariance(p, m)), total + density
-        total += density - found(cov := given(jnp.exp(_mean(p, t))))[1]
+        total += density - found(cov := over(cov, own, jnp.exp(_mean(p, t))))[1]
     return found(cov)
 
 

@@ -115,7 +115,7 @@ class StudentT(Wrapper):
     def covariance(self, state: _State) -> Float[Array, "T d d"]:
         return weighed(self.noise.covariance(state.inner), state.precisions)
 
-    def noise_mean(self, state: _State) -> Float[Array, "T d"]:
+    def noise_mean(self, state: _State) -> Float[Array, "T d"] | None:
         own = state.shift * safe_sqrt(diagonal(self.covariance(state)))
         return own if (inner := self.noise.noise_mean(state.inner)) is None else own + inner
 

@@ -4,6 +4,8 @@ Q and R can stand in for each other, which the factorised posterior does not see
 would be too narrow.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,14 +22,15 @@ from .problem import Pair
 
 def members_of(noises: Pair, steps: int) -> Pair:
     """For each noise, which of all the learned sizes each of its entries has."""
-    members = block_diagonal(*(size_members(own, steps) for own in elements(noises)))
+    blocks: Any = [size_members(own, steps) for own in elements(noises)]
+    members = block_diagonal(*blocks)
     return Pair(*np.split(members, [noises.Q.shape[-1]], axis=1))
 
 
 def fisher_matrix(system: System, members: Pair) -> Float[Array, "sizes sizes"]:
     """On the logs of the sizes."""
 
-    def resized(cov: Array, own: Bool[np.ndarray, "sizes d"], logs: Array) -> Array:
+    def resized(cov: Array, own: Bool[Any, "sizes d"], logs: Array) -> Array:
         own = np.pad(own, [(0, 0), (0, cov.shape[-1] - own.shape[1])]).astype(logs.dtype)
         roots = jnp.exp(dot(own.T, logs) / 2)
         return cov * jnp.array(outer(roots, roots), ndmin=cov.ndim)

@@ -73,9 +73,9 @@ class _Series(eqx.Module):
 
 
 class _Pooled(Problem):
-    """Its `system` is a `_Series`. A noise that is not shared is a known one, which nothing reads."""
+    """Its `system` is a `_Series`. A noise that is not shared is a known one that is not read."""
 
-    def given(self, state: State, *_: Any) -> Any:  # type: ignore[override]
+    def given(self, state: State, *_: Any) -> Any:
         series: Any = self.system
 
         def of(noise: NoiseModel, own: Any) -> _Given:
