@@ -85,3 +85,19 @@ def assert_definite(matrices):
 def free_address():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+def ar1(phi, Q, R):
+    return vbs.Model(A=phi, C=1.0, m0=0.0, P0=1.0, Q=Q, R=R)
+
+
+def runs(truth, steps, count, seed=0):
+    """The states and measurements of many."""
+    keys = jax.random.split(jax.random.key(seed), count)
+    return tuple(map(np.array, jax.vmap(lambda key: vbs.simulate(truth, steps, key))(keys)))
+
+
+def coverage(posterior, truth):
+    """Of the 90% intervals, for each entry."""
+    lower, upper = posterior.interval(0.9)
+    return np.mean((lower <= truth) & (truth <= upper), axis=tuple(range(lower.ndim - 1)))

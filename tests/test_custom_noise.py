@@ -73,3 +73,46 @@ def test_only_a_class_that_allows_it_is_padded():
         vbs.smooth(cases.level(kind(jnp.array(1.0), jnp.array(2.0)), 1.0), Y, iterations=1)
         assert max(lengths) == length
         lengths.clear()
+
+
+class Bias(vbs.Known):
+    """A known variance about a constant mean, which is learned."""
+
+    def init(self, steps):
+        return jnp.zeros(steps)
+
+    def covariance(self, state):
+        return self.cov
+
+    def noise_mean(self, state):
+        return state[:, None]
+
+    def update(self, state, evidence):
+        return state + self.cov[0, 0] * evidence.r.sum() / evidence.informed.sum()
+
+
+@pytest.mark.parametrize("side", "QR")
+def test_a_noise_may_have_a_mean(side):
+    def model(**parts):
+        return vbs.Model(**{"A": 0.5, "C": 1, "m0": 0, "P0": 1, "Q": 1.0, "R": 1.0} | parts)
+
+    y = 3 + np.random.default_rng(0).normal(size=200)
+    post = vbs.smooth(model(**{side: Bias(1.0)}), y)
+    offset = getattr(post, side).offset[0]
+    assert_close(offset, {"Q": 1.5, "R": 3}[side], 0.05)
+    known = vbs.smooth(model(**{{"Q": "b", "R": "d"}[side]: offset}), y)
+    assert_close(post.mean, known.mean)
+    assert_close(post.log_likelihood, known.log_likelihood)
+
+
+def test_the_evidence_needs_a_prior():
+    class WithPrior(Constant):
+        def from_prior(self, take, steps):
+            (z,) = take(1)
+            return vbs.NoiseLaw(self.covariance(z), jax.scipy.stats.norm.logpdf(z, 0, np.log(100)))
+
+    own, plain = (kind(jnp.array(1.0), jnp.array(1.0)) for kind in (WithPrior, Constant))
+    ours = vbs.log_evidence(cases.level(1.0, vbs.Drifting(1.0, 1)), Y)
+    assert_close(vbs.log_evidence(cases.level(1.0, own), Y), ours, 1e-8)
+    with pytest.raises(TypeError, match="Constant states no prior"):
+        vbs.log_evidence(cases.level(1.0, plain), Y)

@@ -17,7 +17,7 @@ BATCH = np.random.default_rng(0).normal(size=(4, 30))
 
 @pytest.fixture(scope="module")
 def expected():
-    return np.stack([vbs.smooth(MODEL, y).mean for y in BATCH])
+    return np.stack([jax.jit(vbs.smooth)(MODEL, y).mean for y in BATCH])  # unpadded, as a batch is
 
 
 @pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])

@@ -9,6 +9,7 @@ import oracles
 import pytest
 from cases import assert_close, rmse
 from scipy.optimize import least_squares
+from scipy.stats import norm, t
 
 import jaxvbs as vbs
 
@@ -183,7 +184,9 @@ def test_one_bad_sensor_does_not_discard_its_row():
     post = vbs.smooth(vbs.Model(A=0.0, C=[[1.0], [1]], m0=0.0, P0=9.0, Q=9.0, R=R), y)
     assert np.argwhere(post.R.outliers).tolist() == [[9, 0]]
     assert rmse(post.mean[9], 0.5) < 0.2
-    assert post.std[9, 0] < 1.1
+    x = np.linspace(-20, 20, 4001)
+    exact = norm.pdf(x, 0, 3) * t.pdf(50 - x, 4) * t.pdf(0.5 - x, 4)
+    assert_close(post.std[9, 0], np.sqrt(np.cov(x, aweights=exact, ddof=0)), 0.05)
 
 
 @pytest.mark.parametrize(

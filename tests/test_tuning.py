@@ -22,9 +22,9 @@ def walk(deviation, series=2, steps=400):
     return x, x + deviation * rng.normal(size=x.shape)
 
 
-def tuned(discount, y):
+def tuned(discount, y, **options):
     model = level(0.01, vbs.Drifting(1.0, discount))
-    return vbs.tune(*cases.in_float32((model, y)), progress=False)
+    return vbs.tune(*cases.in_float32((model, y)), progress=False, **options)
 
 
 def test_the_held_out_density_against_a_dense_solve():
@@ -54,10 +54,18 @@ def test_on_constant_noise_the_discount_moves_towards_one():
     assert tuned(0.8, walk(1.0)[1]).model.R.discount > 0.97
 
 
+def test_the_default_loss_is_minus_the_evidence():
+    y = walk(np.repeat([1, 4], 200)[:, None])[1]
+    result = tuned(0.999, y)
+    evidence = sum(vbs.log_evidence(result.model, one) for one in y.astype(np.float32))
+    assert_close(result.losses.min(), -evidence / 800, 1e-4)
+    assert result.model.R.discount < 0.99
+
+
 def test_folds_are_made_of_measurements():
     _, y = walk(np.exp(np.sin(np.arange(100) / 5))[:, None], steps=100)
     sparse = np.where(np.arange(400)[:, None] % 4, np.nan, y.repeat(4, axis=1))
-    result = tuned(0.9, sparse)
+    result = tuned(0.9, sparse, block=1)
     assert result.model.R.discount < 0.7
     assert result.losses.min() < result.losses[0] - 0.1
 

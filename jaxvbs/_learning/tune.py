@@ -21,6 +21,7 @@ from .._core import (
     warn_of_rounding,
     working_dtype,
 )
+from .._core.marginal.evidence import coordinates_of
 from .._core.noise.composite import elements
 from .._runtime.batch import smooth_batch
 from .._runtime.devices import concatenated, devices_for, in_chunks
@@ -32,6 +33,10 @@ from .parameters import Parameters
 
 TOL = 1e-4
 """For the sweeps. Tuning needs the slope's direction more than its digits."""
+
+
+MOST_COORDINATES = 6
+"""Of the evidence's integral. Its cost grows with their square, and passes that of holding out."""
 
 
 class Tuning(NamedTuple):
@@ -69,7 +74,8 @@ def tune(
     The default loss is minus `log_evidence`, for each measured row. It is minus the log predictive
     density of held-out rows where the evidence is missing or no guide: with `block` or
     `iterations`, under autocorrelated residuals, for a `strength`, for `auto`, for a ready model
-    with bounds on its noise, and for a noise model without `from_prior`.
+    with bounds on its noise, and for a noise model without `from_prior`. So it is where the noise
+    has over six parameters, as a full Q may, and the evidence would be much slower.
 
     Args:
         model: Where to start. A batch shares it.
@@ -107,7 +113,7 @@ def tune(
     batch = batch.astype(dtype)
 
     parameters = Parameters(model, learn, int((~np.isnan(batch).all(axis=2)).sum(axis=1).max()))
-    by_evidence = block is None and iterations is None and _evidence_suits(parameters)
+    by_evidence = block is None and iterations is None and _evidence_suits(parameters, batch[0])
     if loss is None and block is None:
         block = choose_block([smooth(model, one, iterations=iterations) for one in batch[:5]])
     if loss is None and by_evidence and block == 1:
@@ -121,12 +127,14 @@ def tune(
     return Tuning(parameters.moved(offsets), losses)
 
 
-def _evidence_suits(parameters: Parameters) -> bool:
+def _evidence_suits(parameters: Parameters, y: np.ndarray) -> bool:
     """Whether it exists, and describes the smoother that runs and the leaves that move."""
     model, paths = parameters.model, jax.tree.leaves_with_path(parameters.model)
-    stated = all(type(own).from_prior is not NoiseModel.from_prior for own in elements(model))
+    if any(type(own).from_prior is NoiseModel.from_prior for own in elements(model)):
+        return False
     strength = any("strength" in str(paths[index][0]) for index in parameters.chosen)
-    return stated and not strength and model._method is None and model._as_stated() is model
+    plain = model._method is None and model._as_stated() is model
+    return plain and not strength and sum(coordinates_of(model, y)) <= MOST_COORDINATES
 
 
 def _evidence(parameters: Parameters, y: np.ndarray) -> Objective:

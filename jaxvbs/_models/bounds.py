@@ -5,10 +5,11 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core import NoisePosterior, StudentT
+from .._core import Drifting, NoiseModel, NoisePosterior, StudentT
 from .._core.algebra import diagonal, outer, row_sums
+from .._core.domains import edited
 from .._core.noise.base import State
-from .._core.noise.composite import Wrapper
+from .._core.noise.composite import Wrapper, map_elements
 from .._core.noise.evidence import Evidence
 from .._core.noise.student_t import improve_tail, own_part, tail_score
 
@@ -83,6 +84,16 @@ class BoundedTails(StudentT):
         r, N = evidence.r * jnp.sqrt(factor)[:, None], evidence.N * factor[:, None, None]
         state = state._replace(weights=weights, precisions=weights)
         return state, evidence._replace(r=r, N=N, weight=total)
+
+
+def for_bounds(noise: NoiseModel) -> NoiseModel:
+    """The noise model as it can learn inside `Bounded`."""
+    noise = map_elements(
+        lambda x: edited(x, _clipped=True) if isinstance(x, Drifting) else x, noise
+    )
+    if isinstance(noise, StudentT) and not noise.per_sensor:
+        return BoundedTails(noise.noise, noise.dof)  # type: ignore[call-arg]
+    return noise
 
 
 class Floored(Wrapper):

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core import NoiseModel, StudentT, TimeLoop, checks
+from .._core import NoiseModel, TimeLoop, checks
 from .._core.domains import Above, Domain
 from .._core.model.model import TIME_AXES, TimeAxis
 from .._core.noise.base import learns
-from .bounds import Bounded, BoundedTails, Floored, Weighted
+from .bounds import Bounded, Floored, Weighted, for_bounds
 from .dynamics import transition
 from .learned import equivalents
 from .learned.sweeps import DISCOUNTS, Findings, findings_of
@@ -86,8 +86,7 @@ class KinematicModel(ReadyModel):
     def _adjusted(
         self, Q: NoiseModel, R: NoiseModel, y: Float[Array, "T ny"], loop: TimeLoop
     ) -> tuple[NoiseModel, NoiseModel]:
-        if self._bounded[1] and isinstance(R, StudentT) and not R.per_sensor:
-            R = BoundedTails(R.noise, R.dof)  # type: ignore[call-arg]
+        R = for_bounds(R) if self._bounded[1] else R
         if self.accuracy is not None:
             R = Weighted(R, self.accuracy)
         if not any(bounded := self._bounded):

@@ -9,9 +9,9 @@ from jaxtyping import Array, Float
 
 from .. import checks
 from ..model.measurements import no_infinity
-from ..noise.law import Take, standard_normal
+from ..noise.law import NoiseLaw, Take, standard_normal
 from ..smoother.method import Inputs, Method
-from ..smoother.problem import Pair, State, bind, each
+from ..smoother.problem import Pair, Problem, State, bind, each
 from ..smoother.timescale import at_timescale, typical_timescale
 from .filter import log_likelihood
 from .integral import log_integral
@@ -23,17 +23,13 @@ def log_evidence_of(drifts: bool, inputs: Inputs) -> Float[Array, ""]:
     points = None
     if not model._is_linear:
         points = Method().learn(inputs).learned.points
-    parameters, sizes = (model._as_stated(), y, points), []
-
-    def count(size: int) -> Array:
-        sizes.append(size)
-        return jnp.zeros(size, y.dtype)
+    parameters = model._as_stated(), y, points
+    sizes = coordinates_of(*parameters[:2])
 
     def log_joint(z: Array, parameters: Any) -> Array:
         parts = iter(jnp.split(z, list(itertools.accumulate(sizes))))
         return _log_joint(drifts, lambda _: next(parts), *parameters)
 
-    jax.eval_shape(lambda *parameters: _log_joint(False, count, *parameters), *parameters)
     start = jnp.zeros(sum(sizes), y.dtype)
     value = (
         log_integral(log_joint, parameters, start) if len(start) else log_joint(start, parameters)
@@ -41,15 +37,30 @@ def log_evidence_of(drifts: bool, inputs: Inputs) -> Float[Array, ""]:
     return value * jnp.where(checks.all_hold([*model._rules(), no_infinity(y)]), 1, jnp.nan)
 
 
+def coordinates_of(model: Any, y: Any) -> list[int]:
+    """How many each of its priors takes, in turn."""
+    sizes = []
+
+    def take(size: int) -> Array:
+        sizes.append(size)
+        return jnp.zeros(size, y.dtype)
+
+    jax.eval_shape(lambda model, y: _laws(take, model, y)[1:], model, y)
+    return sizes
+
+
 def _log_joint(drifts: bool, take: Take, model: Any, y: Array, points: Any) -> Float[Array, ""]:
+    problem, Q, R, log_prior = _laws(take, model, y)
+    system = problem.given(State(None, None, points), Pair(Q.cov, R.cov), Pair(None, None))
+    return log_prior + log_likelihood(system, Q, R, drifts=drifts)
+
+
+def _laws(take: Take, model: Any, y: Array) -> tuple[Problem, NoiseLaw, NoiseLaw, Any]:
     log_prior: Any = 0
     if any(error._unstated for error in model.lasting):
         (z,) = take(1)
-        model, log_prior = (
-            at_timescale(model, typical_timescale(model, y) * jnp.exp(z)),
-            standard_normal(z),
-        )
+        model = at_timescale(model, typical_timescale(model, y) * jnp.exp(z))
+        log_prior = standard_normal(z)
     problem = bind(model, y)
     Q, R = each(lambda noise: noise.from_prior(take, len(y)), problem.noises)
-    system = problem.given(State(None, None, points), Pair(Q.cov, R.cov), Pair(None, None))
-    return log_prior + Q.log_prior + R.log_prior + log_likelihood(system, Q, R, drifts=drifts)
+    return problem, Q, R, log_prior + Q.log_prior + R.log_prior

@@ -120,9 +120,7 @@ def _measured(moments: Moments, step: Steps, R: NoiseLaw) -> Found:
         moments, innovation = update(moments, step._replace(observed=seen))
         total, _ = standardised(innovation, seen)
     for group, dof in zip(R.heavy, R.dof, strict=True):
-        own = (
-            slice(group[0], group[-1] + 1) if group[-1] - group[0] < len(group) else np.array(group)
-        )
+        own = np.array(group) if np.any(np.diff(group) != 1) else slice(group[0], group[-1] + 1)
         parts = {name: getattr(step, name)[own] for name in ("C", "y", "observed")}
         moments, density = _with_tails(moments, step._replace(**parts, R=step.R[own][:, own]), dof)
         total += density

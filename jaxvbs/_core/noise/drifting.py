@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -55,6 +56,7 @@ class Drifting(MatrixNoise):
     discount: Float[Array, ""]
     strength: Float[Array, ""]
     _floor: Float[Array, " blocks"] | None  # of the size, once the start has set that free
+    _clipped: bool = eqx.field(static=True)  # by a model around it, so that EM's pace is unknown
     allows_padding = True
 
     def __init__(
@@ -69,7 +71,7 @@ class Drifting(MatrixNoise):
         self.discount = checks.as_scalar("discount", discount)
         self.strength = checks.as_scalar("strength", strength)
         self.structure = as_structure(structure, self.nominal.shape[-1], allow_scale=True)
-        self._floor = None
+        self._floor, self._clipped = None, False
 
     def domains(self) -> Mapping[str, Domain]:
         return {**super().domains(), "discount": Domain.discount(), "strength": Domain.above(0)}
@@ -139,7 +141,8 @@ class Drifting(MatrixNoise):
         if self._floor is None:
             return new
         old, found = (self._sizes(x) for x in (state, new))
-        factors = _size_step(old, found, seen * count, seen * pool(freedom), entries, self._floor)
+        freedom = seen * pool(jnp.ones_like(freedom) if self._clipped else freedom)
+        factors = _size_step(old, found, seen * count, freedom, entries, self._floor)
         return new * (factors if self._only_sizes else self.structure.rows(factors))
 
     def _matrices(self, state: Array, evidence: Evidence, nominal: Any, steps: Array) -> Array:

@@ -166,7 +166,8 @@ class StudentT(Wrapper):
         if tail is not None and not self._holds_dof:
             slopes = jnp.where(like.d > 0, found.slope, 0) * (LEAST_DOF - dof)
             expected = tail_information(tail, like.d) * like.revealed**4
-            step = improve_tail(tail, slopes.sum(), jnp.sum(expected + slopes**2) / 2) - tail
+            # Two estimates of the information, less what the scale takes up as it follows.
+            step = improve_tail(tail, slopes.sum(), jnp.sum(expected + slopes**2) / 3) - tail
             tail += within(step, 1)
         return _State(state.inner, weights, precisions, shift, tail), evidence
 
