@@ -8,6 +8,10 @@ from cases import ar1, coverage, runs
 
 import jaxvbs as vbs
 
+if __name__ == "__main__":  # before the noise models below make arrays
+    vbs.configure_cpu()
+    jax.config.update("jax_enable_x64", True)
+
 D, T, EYE, STEPS, FITS = vbs.Drifting, vbs.StudentT, np.eye(2), 1000, 200
 Q0, R0 = np.diag([1.0, 0.5]), np.diag([1.0, 2])
 WAVE = np.exp(0.5 * np.sin(2 * np.pi * np.arange(STEPS) / STEPS))[:, None, None]
@@ -30,7 +34,7 @@ MODELS = {
     "BetaBartlett": Case(vbs.BetaBartlett(Q0), vbs.BetaBartlett(R0), expected=((0.2, 0.9),) * 2),
     "Drifting, full": Case(D(EYE, 1), D(EYE, 1)),
     "Drifting, as the noise drifts": Case(
-        D(Q0, structure="scale"), D(EYE, structure="diagonal"), WAVE[1:] * Q0, R0 / WAVE
+        D(Q0, structure="scale"), D(EYE, 0.95, structure="diagonal"), WAVE[1:] * Q0, R0 / WAVE
     ),
     "StudentT for R": Case(
         D(Q0, 1, structure="scale"),
@@ -124,8 +128,6 @@ def sound_fits(kind, count):
 
 
 if __name__ == "__main__":
-    vbs.configure_cpu()
-    jax.config.update("jax_enable_x64", True)
     for name in MODELS:
         print(name, *np.round(coverages(name), 2), flush=True)
     print(choices(200))

@@ -62,15 +62,20 @@ def log_likelihood(system: System, Q: NoiseLaw, R: NoiseLaw, *, drifts: bool) ->
         directions = jnp.eye(count, dtype=dtype), slopes
         (moments, density), (slopes, score) = jax.vmap(along, 0, (None, 0))(directions)
         # The step is compressed, as a variance's own update is linear in a squared error.
-        pull = dot(V, score)
-        seen = jnp.concatenate(
-            [jnp.ones(len(Q.drift)) > 0, (groups[1] * step.observed[None]).any(1)]
-        )
-        V += jnp.diag(seen * jnp.stack([*Q.drift, *R.drift])) - outer(pull, pull) / (
-            1 + jnp.sum(pull * score)
-        )
-        return (moments, slopes, logs + jnp.arcsinh(pull), V), density
+        logs += jnp.arcsinh(dot(V, score))
+        # The score's square stands for the information. It is capped, or a size that is far too
+        # small would seem well known, and could not catch up.
+        score *= lax.rsqrt(1 + score**2 / entries)
+        V -= outer(pull := dot(V, score), pull) / (1 + jnp.sum(pull * score))
+        seen = jnp.append(jnp.ones(len(Q.drift), bool), (groups[1] * step.observed[None]).any(1))
+        return (
+            moments,
+            slopes,
+            logs,
+            V + jnp.diag(seen * jnp.stack([*Q.drift, *R.drift])),
+        ), density
 
+    entries = np.concatenate([own.sum(axis=1) for own in groups])
     zeros = jnp.zeros(count, dtype)
     slopes = jax.tree.map(lambda x: jnp.zeros((count, *x.shape), dtype), start)
     return system.scan(_checkpointed(follow), (start, slopes, zeros, outer(zeros, zeros)), moved)[

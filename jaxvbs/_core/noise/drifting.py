@@ -180,14 +180,15 @@ class Drifting(MatrixNoise):
         # A step counts by the fraction of its noise that the data reveal, and the window by its
         # effective length, which is more than the sum of its weights.
         revealed = jnp.maximum(evidence.fit_and_freedom(cov)[1], 0)
-        held = seen * structure.pool(revealed)
+        held, tiny = seen * structure.pool(revealed), float(jnp.finfo(cov.dtype).tiny) ** 0.25
         if evidence.information is not None:
-            total = jnp.maximum(held.sum(axis=0), jnp.finfo(held.dtype).tiny ** 0.5)
+            total = jnp.maximum(held.sum(axis=0), tiny)
             held *= (evidence.information[structure.firsts] / total)[None]
         held = structure.rows(held)[..., 0]
         if not self._only_sizes:  # each entry has a variance of its own to learn
-            observed = jnp.broadcast_to(evidence.observed, revealed.shape).astype(held.dtype)
-            held *= observed / structure.rows(jnp.maximum(structure.pool(observed), 1))[..., 0]
+            own = evidence.loop.map(lambda x: diagonal(dot(x[0], x[1], x[0])), (cov, evidence.N))
+            own = jnp.where(evidence.observed, jnp.maximum(own, 0) / diagonal(cov), 0)
+            held *= own / structure.rows(jnp.maximum(structure.pool(own), tiny))[..., 0]
         discounts = structure.rows(discounts)[..., 0]
         once, twice = (window(evidence.loop, discounts**p, held)[0] for p in (1, 2))
         values = self.strength + once * (once / jnp.where(twice > 0, twice, 1))

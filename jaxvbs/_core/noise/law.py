@@ -22,9 +22,9 @@ Groups = tuple[tuple[int, ...], ...]
 SIZE_DEVIATION = math.log(100)
 """Of a log size about the nominal one. A guess that is off by 10,000 then costs two nats."""
 
-DRIFT = 8.0
+DRIFT = 6.0
 """A log size's random walk has this variance times (1 - discount)² in a step. At 2, its smoother
-would have the discount's weights. A filter sees one side and lags, so it gets twice that gain."""
+would have the discount's weights. A filter sees one side and lags, and would then miss a slow drift."""
 
 
 class NoiseLaw(eqx.Module):

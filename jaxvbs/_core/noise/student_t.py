@@ -168,7 +168,7 @@ class StudentT(Wrapper):
             expected = tail_information(tail, like.d) * like.revealed**4
             # Two estimates of the information, less what the scale takes up as it follows.
             step = improve_tail(tail, slopes.sum(), jnp.sum(expected + slopes**2) / 3) - tail
-            tail += within(step, 1)
+            tail += within(step, 2)
         return _State(state.inner, weights, precisions, shift, tail), evidence
 
     def update(self, state: _State, evidence: Evidence) -> _State:
