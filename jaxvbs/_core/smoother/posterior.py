@@ -99,8 +99,8 @@ class Posterior(States):
         cov: Of the smoothed states.
         Q: The process noise at each of the T - 1 transitions.
         R: The measurement noise at each of the T steps.
-        log_likelihood: Of y, given the learned noise. That noise has seen y, so this is no guide
-            to a discount; `tune` is.
+        log_likelihood: Of y, given the learned noise. That noise has seen y, so it favours
+            any flexible noise model. Compare models by `log_evidence`.
         iterations: The count of sweeps, those of the start included.
         status: A value of `Status`.
         observed: Which entries of y were not missing.
