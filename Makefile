@@ -23,7 +23,7 @@ test-browser: $(VENV)/.with-test $(VENV)/.with-browser
 
 # The simulation studies behind the docs' claims of accuracy, and the tests that compile longest.
 claims: $(VENV)/.with-test
-	$(BIN)/pytest --numprocesses=2 --dist=loadfile tests/claims_*.py
+	$(BIN)/pytest --numprocesses=2 --dist=worksteal tests/claims_*.py
 	$(BIN)/pytest --numprocesses=2 -m slow
 
 lint: $(VENV)/.with-test

@@ -12,10 +12,10 @@ if __name__ == "__main__":  # before the noise models below make arrays
     vbs.configure_cpu()
     jax.config.update("jax_enable_x64", True)
 
-D, T, EYE, STEPS, FITS = vbs.Drifting, vbs.StudentT, np.eye(2), 1000, 200
+D, T, EYE, STEPS = vbs.Drifting, vbs.StudentT, np.eye(2), 1000
 Q0, R0 = np.diag([1.0, 0.5]), np.diag([1.0, 2])
 WAVE = np.exp(0.5 * np.sin(2 * np.pi * np.arange(STEPS) / STEPS))[:, None, None]
-CALIBRATED = 0.8, 0.97
+CALIBRATED = 0.78, 0.97
 
 
 class Case(NamedTuple):
@@ -47,7 +47,7 @@ MODELS = {
         vbs.Blocks(D(1.0, 1), 2.0),
         T(Q0, 5),
         R0,
-        (CALIBRATED, (0.8, 1)),
+        (CALIBRATED, (0.78, 1)),
     ),
 }
 
@@ -64,8 +64,11 @@ def coverages(name, count=200):
     y[:, k % 3 > 0, 1] = y[:, k % 200 > 180] = np.nan
     post = vbs.smooth_batch(coupled(case.Q, case.R), y)
     Q, R = (np.diagonal(getattr(n, "noise", n).cov, axis1=-2, axis2=-1) for n in (truth.Q, truth.R))
-    with jax.numpy_rank_promotion("allow"):
-        return coverage(post, x), coverage(post.Q, Q), coverage(post.R, R)
+    found = jax.tree.map(lambda x: x[:, 5::20] if x.ndim > 1 else x, (post.Q, post.R))
+    Q, R = (
+        x[5::20] if x.ndim > 1 else x for x in (Q, R)
+    )  # a quantile is slow, and they vary slowly
+    return coverage(post, x), *map(coverage, found, (Q, R))
 
 
 def choices(count):

@@ -99,5 +99,6 @@ def runs(truth, steps, count, seed=0):
 
 def coverage(posterior, truth):
     """Of the 90% intervals, for each entry."""
-    lower, upper = posterior.interval(0.9)
+    lower, upper = map(np.asarray, posterior.interval(0.9))
+    truth = np.asarray(truth)
     return np.mean((lower <= truth) & (truth <= upper), axis=tuple(range(lower.ndim - 1)))

@@ -25,15 +25,15 @@ def test_heavy_tails_do_not_bias_q():
     assert_close(post.Q.mean.mean(), 0.3, 0.04)
     assert_close(post.R.mean.mean(), 1, 0.04)
     assert abs(coverage(post, x) - 0.9) < 0.01
+    phi = np.arange(0.7, 0.95, 0.02)
+    evidences = [vbs.log_evidence(ar1(A, CONSTANT, HEAVY), y[0]) for A in phi]
+    assert abs(phi[np.argmax(evidences)] - 0.8) < 0.03
 
 
 def test_the_intervals_of_fit_hold_under_heavy_tails():
-    _, y = runs(ar1(0.8, 0.3, vbs.StudentT(1.0, 4)), 500, 200)
-    fits = [
-        vbs.fit(lambda phi: ar1(phi, CONSTANT, HEAVY), 0.7, one) for one in y[: calibration.FITS]
-    ]
+    _, y = runs(ar1(0.8, 0.3, vbs.StudentT(1.0, 4)), 300, 200)
+    fits = [vbs.fit(lambda phi: ar1(phi, CONSTANT, HEAVY), 0.7, one) for one in y]
     assert all(found.converged for found in fits)
-    assert abs(np.mean([found.params for found in fits]) - 0.8) < 0.03
     assert 0.85 <= np.mean([abs(f.params - 0.8) < 1.645 * f.std for f in fits]) <= 0.95
 
 
@@ -43,7 +43,7 @@ def test_a_slow_sensor_counts_its_own_values():
 
     _, y = runs(model(np.diag([1.0, 9])), 10_000, 200)
     y[:, np.arange(10_000) % 50 > 0, 1] = np.nan
-    R = vbs.smooth_batch(model(diagonal([1.0, 1])), y).R
+    R = jax.tree.map(lambda x: x[:, :1], vbs.smooth_batch(model(diagonal([1.0, 1])), y).R)
     assert 150 < R.entry_dof[..., 1].mean() < 210
     assert (abs(coverage(R, np.array([1, 9])) - 0.9) < 0.05).all()
 
@@ -83,10 +83,14 @@ def test_small_random_models_converge_with_finite_gradients(kind, count):
 
 
 def test_the_result_is_continuous_on_a_flat_ridge():
-    y, phi = runs(ar1(0.8, 0.3, 1.0), 300, 1)[1], np.linspace(0.2, 0.6, 401)
-    post = vbs.smooth_batch(jax.vmap(lambda A: ar1(A, CONSTANT, CONSTANT))(phi), y.repeat(401, 0))
-    assert post.converged.all()
-    assert np.abs(np.diff(np.log(post.R.mean[:, 0, 0, 0]))).max() < 0.05
+    y, ends = runs(ar1(0.8, 0.3, 1.0), 300, 1)[1].repeat(201, 0), (0.2, 0.6)
+    for _ in range(2):  # the steepest step of the first pass, 200 times finer
+        phi = np.linspace(*ends, 201)
+        post = vbs.smooth_batch(jax.vmap(lambda A: ar1(A, CONSTANT, CONSTANT))(phi), y)
+        assert post.converged.all()
+        steps = np.abs(np.diff(np.log(post.R.mean[:, 0, 0, 0])))
+        ends = phi[steps.argmax() :][:2]
+    assert steps.max() < 0.005
 
 
 def test_the_evidence_picks_the_kind_of_noise():

@@ -145,6 +145,27 @@ class StudentT(Wrapper):
 
     def _propagate(self, state: _State, evidence: Evidence) -> tuple[_State, Evidence]:
         """The next sites and dof, and the evidence as the model inside sees it."""
+        scale = self.noise.covariance(state.inner)
+        if not self.per_sensor or self.shape[-1] == 1:
+            return self._with_sites(state, evidence, jnp.array(scale, ndmin=3))
+        # Each entry's site follows from its own marginal, as if the scale matrix were diagonal.
+        cov, scale = self.covariance(state), jnp.broadcast_to(scale, evidence.N.shape)
+        identity = jnp.eye(self.shape[-1], dtype=cov.dtype)[None]
+        mean, explained = evidence.loop.map(_posterior_moments, (cov, evidence.r, evidence.N))
+        own = jnp.where(evidence.observed & (diagonal(cov) > 0), 1 / _positive(diagonal(cov)), 0)
+        alone = evidence._replace(r=own * mean, N=explained * outer(own, own) * identity)
+        state, found = self._with_sites(state, alone, scale * identity)
+        # The entries keep their posterior correlations, so that the moment stays positive.
+        mean = jnp.where(own > 0, diagonal(scale) * found.r, mean)
+        left = jnp.maximum(diagonal(scale) * (1 - diagonal(scale) * diagonal(found.N)), 0)
+        roots = jnp.where(own > 0, safe_sqrt(left / _positive(diagonal(cov - explained))), 1)
+        explained = scale - (cov - explained) * outer(roots, roots)
+        r, N = evidence.loop.map(_as_disturbance, (scale, mean, explained))
+        return state, evidence._replace(r=r, N=N)
+
+    def _with_sites(
+        self, state: _State, evidence: Evidence, scale: Array
+    ) -> tuple[_State, Evidence]:
         (r, N, like), dof = self._at_weights(state, evidence), self._current_dof(state)
         found = tilted(like, dof)
         weights, precisions = next_sites(like, found, dof)
@@ -153,8 +174,7 @@ class StudentT(Wrapper):
             return x.reshape(len(x), -1)
 
         # The site's mean makes up for the difference between its precision and the weight.
-        scale = jnp.array(self.noise.covariance(state.inner), ndmin=3)
-        deviation = jnp.sqrt(jnp.where(diagonal(scale) > 0, diagonal(scale), 1))
+        deviation = jnp.sqrt(_positive(diagonal(scale)))
         gap = (1 - weights / precisions) * jnp.sqrt(precisions) / like.divisor(like.along, weights)
         shift = entries(gap) * row_sums(scale * r[:, None]) / deviation
         own = own_part(weights, dof, like.d)
@@ -207,6 +227,22 @@ class StudentT(Wrapper):
             dof, log_prior = dof_of(tail), log_prior + standard_normal(tail)
         heavy = tuple((i,) for i in entries) if self.per_sensor else (tuple(entries),)
         return dataclasses.replace(law, log_prior=log_prior, heavy=heavy, dof=(dof,) * len(heavy))
+
+
+def _positive(x: Array) -> Array:
+    return jnp.where(x > 0, x, 1)
+
+
+def _posterior_moments(step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    """The noise's mean, and the part of its covariance that the data explain."""
+    cov, r, N = step
+    return dot(cov, r), dot(cov, N, cov)
+
+
+def _as_disturbance(step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    """The inverse of `_posterior_moments`."""
+    precision = restricted_inverse(lift(step[0]), diagonal(step[0]) > 0)
+    return _posterior_moments((precision, *step[1:]))
 
 
 def _is_student_t(node: Any) -> bool:
