@@ -173,7 +173,7 @@ def test_a_damaged_cache_is_mended(monkeypatch):
         return done.stdout, done.stderr
 
     first = run()
-    entries = Path(os.environ["XDG_CACHE_HOME"], "jaxvbs").glob("*-cache")
+    entries = Path(os.environ["XDG_CACHE_HOME"], "jaxvbs").rglob("*-cache")
     entry = max(entries, key=lambda path: path.stat().st_size)
     entry.write_bytes(entry.read_bytes()[:100])
     assert run() == first

@@ -40,7 +40,9 @@ def test_a_sweep_against_the_equations(structure):
 @pytest.mark.slow
 def test_acceleration_reaches_the_fixed_point_of_plain_sweeps_sooner():
     model = cases.learning(PARTS)
-    fast, plain = vbs.smooth(model, Y, tol=1e-11), vbs.smooth(model, Y, iterations=1500)
+    # Fixed sweeps have no start, which is what frees the nominal size.
+    freed = cases.learning(PARTS, lambda cov: vbs.Drifting(cov, 0.9).with_size(np.ones(len(cov))))
+    fast, plain = vbs.smooth(model, Y, tol=1e-11), vbs.smooth(freed, Y, iterations=1500)
     assert fast.converged
     assert plain.converged
     assert fast.iterations < 100

@@ -5,11 +5,10 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core import Drifting, NoiseModel, NoisePosterior, StudentT
+from .._core import NoiseModel, NoisePosterior, StudentT
 from .._core.algebra import diagonal, outer, row_sums
-from .._core.domains import edited
 from .._core.noise.base import State
-from .._core.noise.composite import Wrapper, map_elements
+from .._core.noise.composite import Wrapper
 from .._core.noise.evidence import Evidence
 from .._core.noise.student_t import improve_tail, own_part, tail_score
 
@@ -54,7 +53,9 @@ class Bounded(Wrapper):
 
     def _inward(self, state: State, evidence: Evidence) -> Evidence:
         cov = self.noise.covariance(state)
-        return evidence.restated(self._outward(cov), cov)
+        used = self._outward(cov)
+        clipped = (diagonal(used) != diagonal(jnp.array(cov, ndmin=3))).any(axis=-1)
+        return evidence.restated(used, cov)._replace(clipped=clipped)
 
 
 class BoundedTails(StudentT):
@@ -88,9 +89,6 @@ class BoundedTails(StudentT):
 
 def for_bounds(noise: NoiseModel) -> NoiseModel:
     """The noise model as it can learn inside `Bounded`."""
-    noise = map_elements(
-        lambda x: edited(x, _clipped=True) if isinstance(x, Drifting) else x, noise
-    )
     if isinstance(noise, StudentT) and not noise.per_sensor:
         return BoundedTails(noise.noise, noise.dof)  # type: ignore[call-arg]
     return noise

@@ -32,7 +32,8 @@ STALLED = 30
 which on a flat ridge need not be zero. Only following the plain steps leads on from there."""
 
 COASTING = 60
-"""So many plain steps then follow. With Nesterov's momentum they go as far as some 200 would."""
+"""So many plain steps then follow, or as many as the run has taken so far. With Nesterov's momentum
+n of them go as far as n² / 16 would."""
 
 STEERING = jnp.float32
 """Enough for residuals and corrections, which only steer the search. It halves the memory."""
@@ -172,9 +173,8 @@ def anderson(
         history = _record(state.history, *steps, keep=accept & (state.best.evaluations > 0))
         wary = state.best.evaluations >= PATIENCE
         correction, turned = _extrapolate(history, residual, wary, x.dtype)
-        anew = (accept & (norm < state.mark / 2) & (state.idle < STALLED)) | (
-            state.idle >= STALLED + COASTING
-        )
+        halved = accept & (norm < state.mark / 2) & (state.idle < STALLED)
+        anew = halved | (state.idle >= STALLED + jnp.maximum(COASTING, state.best.evaluations // 2))
         mark, idle = jnp.where(anew, norm, state.mark), jnp.where(anew, 0, state.idle + 1)
         if not linear:
             age = (idle - STALLED).astype(STEERING)

@@ -25,13 +25,14 @@ class _Text(str):
 class _Closure(eqx.Module):
     """A function that closed over traced values, which are leaves here so that JAX sees them."""
 
-    converted: Callable[..., Array]
+    values: PyTree
+    program: Callable[..., Array] = eqx.field(static=True)
     dtypes: tuple = eqx.field(static=True)  # that it was traced with, and insists on
 
     def __call__(self, *arguments: Any) -> Array:
-        leaves, structure = jax.tree.flatten((self.converted, arguments))
-        f, arguments = jax.tree.unflatten(structure, map(jnp.asarray, leaves, self.dtypes))
-        return f(*arguments)
+        leaves, structure = jax.tree.flatten((self.values, arguments))
+        values, arguments = jax.tree.unflatten(structure, map(jnp.asarray, leaves, self.dtypes))
+        return eqx.combine(values, self.program)(*arguments)
 
 
 def as_function(
@@ -55,9 +56,9 @@ def as_function(
         lambda x: jnp.zeros(x.shape, x.dtype), (x,) if step is None else (x, step)
     )
     converted = eqx.filter_closure_convert(lambda x, u=None: evaluate(f, x, u), *arguments)
-    return _Closure(
-        converted, tuple(leaf.dtype for leaf in jax.tree.leaves((converted, arguments)))
-    )
+    values, program = eqx.partition(converted, eqx.is_array_like)
+    dtypes = tuple(map(jnp.result_type, jax.tree.leaves((values, arguments))))
+    return _Closure(values, program, dtypes)
 
 
 def _as_leaf(name: str, leaf: Any) -> Any:

@@ -52,11 +52,14 @@ class Blocks(Composite):
 
     def split(self, evidence: Evidence) -> Iterator[Evidence]:
         """The evidence on each part."""
-        r, N, observed, weight, schedules, loop, information = evidence
-        for own, schedule in zip(self._slices, schedules, strict=True):
-            known = None if information is None else information[own]
-            yield Evidence(
-                r[:, own], N[:, own, own], _columns(observed, own), weight, schedule, loop, known
+        information = evidence.information
+        for own, schedule in zip(self._slices, evidence.schedule, strict=True):
+            yield evidence._replace(
+                r=evidence.r[:, own],
+                N=evidence.N[:, own, own],
+                observed=_columns(evidence.observed, own),
+                schedule=schedule,
+                information=None if information is None else information[own],
             )
 
     @property

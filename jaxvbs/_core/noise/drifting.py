@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -56,7 +55,6 @@ class Drifting(MatrixNoise):
     discount: Float[Array, ""]
     strength: Float[Array, ""]
     _floor: Float[Array, " blocks"] | None  # of the size, once the start has set that free
-    _clipped: bool = eqx.field(static=True)  # by a model around it, so that EM's pace is unknown
     allows_padding = True
 
     def __init__(
@@ -71,7 +69,7 @@ class Drifting(MatrixNoise):
         self.discount = checks.as_scalar("discount", discount)
         self.strength = checks.as_scalar("strength", strength)
         self.structure = as_structure(structure, self.nominal.shape[-1], allow_scale=True)
-        self._floor, self._clipped = None, False
+        self._floor = None
 
     def domains(self) -> Mapping[str, Domain]:
         return {**super().domains(), "discount": Domain.discount(), "strength": Domain.above(0)}
@@ -141,8 +139,11 @@ class Drifting(MatrixNoise):
         if self._floor is None:
             return new
         old, found = (self._sizes(x) for x in (state, new))
-        freedom = seen * pool(jnp.ones_like(freedom) if self._clipped else freedom)
-        factors = _size_step(old, found, seen * count, freedom, entries, self._floor)
+        boundary = BOUNDARY
+        if evidence.clipped is not None:  # a bound stands in for that prior, and EM follows at once
+            boundary, freedom = 0, jnp.where(evidence.clipped[:, None], 1, freedom)
+        freedom = seen * pool(freedom)
+        factors = _size_step(old, found, seen * count, freedom, entries, self._floor, boundary)
         return new * (factors if self._only_sizes else self.structure.rows(factors))
 
     def _matrices(self, state: Array, evidence: Evidence, nominal: Any, steps: Array) -> Array:
@@ -188,7 +189,7 @@ class Drifting(MatrixNoise):
         if not self._only_sizes:  # each entry has a variance of its own to learn
             own = evidence.loop.map(lambda x: diagonal(dot(x[0], x[1], x[0])), (cov, evidence.N))
             own = jnp.where(evidence.observed, jnp.maximum(own, 0) / diagonal(cov), 0)
-            held *= own / structure.rows(jnp.maximum(structure.pool(own), tiny))[..., 0]
+            held *= own / structure.rows(jnp.maximum(structure.pool(revealed), tiny))[..., 0]
         discounts = structure.rows(discounts)[..., 0]
         once, twice = (window(evidence.loop, discounts**p, held)[0] for p in (1, 2))
         values = self.strength + once * (once / jnp.where(twice > 0, twice, 1))
@@ -238,6 +239,7 @@ def _size_step(
     freedom: Float[Array, "T blocks"],
     entries: Float[Any, " blocks"],
     floor: Float[Array, " blocks"],
+    boundary: float,
 ) -> Float[Array, "1 blocks"]:
     """A factor on each block, which keeps its size off zero and makes it converge quickly.
 
@@ -249,7 +251,7 @@ def _size_step(
     terms = old, new - old, old * freedom, 1
     total, change, revealed, count = (jnp.sum(weights * term, axis=0) for term in terms)
     total, determined = jnp.where(count > 0, total, 1), jnp.maximum(freedom.sum(axis=0), 0)
-    push = jnp.where(determined > 0, BOUNDARY * jnp.exp(-determined), 0)
+    push = jnp.where(determined > 0, boundary * jnp.exp(-determined), 0)
     push = (push + floor * count / total) / values
     gain = 1 / jnp.clip(revealed / total / entries, float(info.eps) ** 0.3, 1)
     change /= total

@@ -25,6 +25,7 @@ class Evidence(NamedTuple):
         loop: For loops over time, so that they follow `smooth(parallel=)`.
         information: Only for `posterior`. For each entry, how many directly seen values would
             tell as much of its group's size as y does, when the other sizes are unknown too.
+        clipped: The steps whose covariance a model around this one holds at a bound, if it may.
     """
 
     r: Float[Array, "*T d"]
@@ -34,6 +35,7 @@ class Evidence(NamedTuple):
     schedule: Any = None
     loop: TimeLoop = SEQUENTIAL
     information: Float[Array, " d"] | None = None
+    clipped: Bool[Array, "*T"] | None = None
 
     @property
     def informed(self) -> Bool[Array, "*T"]:

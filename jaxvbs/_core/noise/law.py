@@ -25,7 +25,7 @@ SIZE_DEVIATION = math.log(100)
 DRIFT = 6.0
 """A log size's random walk has this variance times (1 - discount)² in a step. At 2, its smoother
 would have the discount's weights. But a filter sees one side and lags, and at 2 the evidence took
-constant noise for drifting in 11% of runs, against 5% at this."""
+constant noise for drifting in 11% of runs, against 3% at this."""
 
 
 class NoiseLaw(eqx.Module):
