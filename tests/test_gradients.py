@@ -33,7 +33,7 @@ def directions(inputs):
 
 def check_gradient(model, ys, iterations, forward=False, jointly=False):
     def loss(inputs):
-        return summary(vbs.smooth(*inputs, iterations=iterations, tol=1e-12))
+        return summary(vbs.smooth(*inputs, iterations=iterations, tol=1e-12, max_iterations=10_000))
 
     # One program gives the values for the differences too, which saves a compilation.
     both = jax.jit(jax.value_and_grad(loss))

@@ -95,7 +95,7 @@ def tune(
         The model with the lowest loss, and the losses.
 
     Examples:
-        >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=vbs.Drifting(1.0))
+        >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=vbs.Drifting(1.0, discount=0.8))
         >>> y = np.random.default_rng(0).normal(size=100)
         >>> tuning = vbs.tune(model, y, steps=3)
         >>> bool(tuning.losses.min() < tuning.losses[0])
