@@ -30,6 +30,10 @@ BOUNDARY = 0.25
 """The prior on a size s that the data hardly determine rises as s to half this power. So the
 estimate stays off zero, where the sweeps would crawl (Chung et al., 2013)."""
 
+BOUNDED_PACE = 0.03
+"""Between bounds, the step in a size is taken at most the inverse of this many times. Mean-field
+weights move the size too, and on noise-free data a larger gain on that made the sweeps erratic."""
+
 
 class Drifting(MatrixNoise):
     """A covariance that may drift, learned from the steps on both sides of each step.
@@ -141,7 +145,8 @@ class Drifting(MatrixNoise):
         old, found = (self._sizes(x) for x in (state, new))
         boundary = BOUNDARY
         if evidence.clipped is not None:  # a bound stands in for that prior, and EM follows at once
-            boundary, freedom = 0, jnp.where(evidence.clipped[:, None], 1, freedom)
+            boundary, least = 0, jnp.where(evidence.clipped[:, None], 1, BOUNDED_PACE)
+            freedom = jnp.clip(freedom, least.astype(freedom.dtype), 1)
         freedom = seen * pool(freedom)
         factors = _size_step(old, found, seen * count, freedom, entries, self._floor, boundary)
         return new * (factors if self._only_sizes else self.structure.rows(factors))
