@@ -32,7 +32,8 @@ estimate stays off zero, where the sweeps would crawl (Chung et al., 2013)."""
 
 BOUNDED_PACE = 0.03
 """Between bounds, the step in a size is taken at most the inverse of this many times. Mean-field
-weights move the size too, and on noise-free data a larger gain on that made the sweeps erratic."""
+weights move the size too, and on noise-free data a larger gain on that made the sweeps erratic.
+In float32 any gain amplifies the rounding of a leap, so there is none."""
 
 
 class Drifting(MatrixNoise):
@@ -145,7 +146,8 @@ class Drifting(MatrixNoise):
         old, found = (self._sizes(x) for x in (state, new))
         boundary = BOUNDARY
         if evidence.clipped is not None:  # a bound stands in for that prior, and EM follows at once
-            boundary, least = 0, jnp.where(evidence.clipped[:, None], 1, BOUNDED_PACE)
+            pace = BOUNDED_PACE if freedom.dtype == jnp.float64 else 1
+            boundary, least = 0, jnp.where(evidence.clipped[:, None], 1, pace)
             freedom = jnp.clip(freedom, least.astype(freedom.dtype), 1)
         freedom = seen * pool(freedom)
         factors = _size_step(old, found, seen * count, freedom, entries, self._floor, boundary)
