@@ -16,5 +16,6 @@ from .noise.structure import Structure
 from .noise.student_t import StudentT
 from .smoother.method import Grid, Inputs, Method, Settings
 from .smoother.posterior import Posterior, States, Status
+from .smoother.predictive import Forecast
 from .smoother.problem import bind, cast
 from .time_loop import SEQUENTIAL, TimeLoop

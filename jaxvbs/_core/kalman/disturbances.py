@@ -6,10 +6,12 @@ It inverts no state covariance, so the process noise may be singular.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..algebra import dot
 from ..time_loop import accumulate
+from .diffuse import Start, with_responses
 from .filter import Innovation, kalman_filter
 from .spans import Link
 from .system import Steps, System
@@ -22,8 +24,38 @@ class Disturbance(NamedTuple):
     N: Float[Array, "*T d d"]
 
 
-def smooth_disturbances(system: System) -> tuple[Disturbance, Disturbance]:
-    """The process noise and the measurement noise of every step."""
+def smooth_disturbances(system: System, *, even: bool = True) -> tuple[Disturbance, Disturbance]:
+    """The process noise and the measurement noise of every step.
+
+    A `Diffusion` may show more in a step than one noise can, and is then scaled down. If that is
+    `even`, all steps keep their share of the likelihood.
+    """
+    plain = system.with_plain_gain()
+    w, v = _after_a_diffuse_start(plain) if system.diffuse else _smoothed(plain)[1]
+    if plain is system:
+        return w, v
+    r, N, excess = system.map(lambda step, w: step.G.folded(*w, step.Q), w)
+    excess = (excess.max(keepdims=True) if even else excess)[:, None]
+    return Disturbance(r / jnp.sqrt(excess), N / excess[..., None]), v
+
+
+def _after_a_diffuse_start(system: System) -> tuple[Disturbance, Disturbance]:
+    axes = Disturbance(1, None)  # type: ignore[arg-type]
+    first, found = with_responses(_smoothed, system, (axes, (axes, axes)))
+    scores = first.r[np.array(system.diffuse)]
+    start = Start.of(scores[:, 0], -scores[:, 1:])
+
+    def corrected(given: Disturbance) -> Disturbance:
+        r, slopes = given.r[0], given.r[1:]
+        return Disturbance(
+            r + dot(slopes.T, start.mean), given.N - dot(slopes.T, start.cov, slopes)
+        )
+
+    return system.loop.map(lambda step: tuple(map(corrected, step)), found)
+
+
+def _smoothed(system: System) -> tuple[Disturbance, tuple[Disturbance, Disturbance]]:
+    """Under a proper prior: the disturbance of the first state, and those of the noises."""
 
     def retreat(later: Disturbance, step: Steps, innovation: Innovation) -> tuple:
         (r, N), (v, _, F_inverse, Kt), C = later, innovation, step.C
@@ -43,4 +75,4 @@ def smooth_disturbances(system: System) -> tuple[Disturbance, Disturbance]:
 
     nothing = Disturbance(jnp.zeros_like(system.m0), jnp.zeros_like(system.P0))
     innovations = kalman_filter(system)
-    return system.scan(retreat, nothing, innovations, carries=carries, reverse=True)[1]
+    return system.scan(retreat, nothing, innovations, carries=carries, reverse=True)

@@ -35,7 +35,7 @@ class Innovation(NamedTuple):
     Kt: Float[Array, "*T ny nx"]
 
 
-def _advance(moments: Moments, step: Steps) -> tuple[Moments, Innovation]:
+def advance(moments: Moments, step: Steps) -> tuple[Moments, Innovation]:
     """Update and predict at once, which shortens the chain that each step must wait for."""
     (m, P), A, C = moments, step.A, step.C
     CP = dot(C, P)
@@ -53,7 +53,7 @@ def _advance(moments: Moments, step: Steps) -> tuple[Moments, Innovation]:
 def update(moments: Moments, step: Steps) -> tuple[Moments, Innovation]:
     """Only the step's measurement."""
     identity = jnp.eye(len(moments[0]), dtype=moments[0].dtype)
-    return _advance(moments, step._replace(A=identity, b=None, G=None, Q=0 * identity))
+    return advance(moments, step._replace(A=identity, b=None, G=None, Q=0 * identity))
 
 
 def predict(moments: Moments, step: Steps) -> Moments:
@@ -63,10 +63,10 @@ def predict(moments: Moments, step: Steps) -> Moments:
 
 
 def kalman_filter(system: System) -> Innovation:
-    def advance(moments: Moments, step: Steps, _: None) -> tuple[Moments, Innovation]:
-        return _advance(moments, step)
+    def one(moments: Moments, step: Steps, _: None) -> tuple[Moments, Innovation]:
+        return advance(moments, step)
 
-    return system.scan(advance, (system.m0, system.P0), carries=predictions)[1]
+    return system.scan(one, (system.m0, system.P0), carries=predictions)[1]
 
 
 def standardised(
@@ -77,17 +77,6 @@ def standardised(
     z = solve_lower(L, jnp.where(observed, innovation.v, 0))
     terms = z**2 / 2 + jnp.log(diagonal(L) * (2 * jnp.pi) ** 0.5)
     return -jnp.sum(jnp.where(observed, terms, 0)), z
-
-
-def likelihood(system: System) -> tuple[Float[Array, ""], Float[Array, "T ny"]]:
-    """The log-likelihood, and the standardised innovations."""
-
-    def advance(moments: Moments, step: Steps, _: None) -> tuple[Moments, tuple]:
-        moments, innovation = _advance(moments, step)
-        return moments, standardised(innovation, step.observed)
-
-    _, (densities, z) = system.scan(advance, (system.m0, system.P0), carries=predictions)
-    return densities.sum(), z
 
 
 def fisher_information(innovation: Innovation, slopes: Innovation) -> Float[Array, "p p"]:

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..algebra import block_diagonal, diagonal, dot, safe_sqrt
+from .diffusion import Diffusion
 from .filter import Moments, predict, update
 from .linearise import Point, damped, linearise, point_of
 from .system import Steps, System
@@ -70,6 +71,12 @@ class Nonlinearity(eqx.Module):
         slope, value, error = linearise(functools.partial(self.move, inputs), point)
         b = value - dot(slope, point.mean)
         step = step._replace(A=step.A + slope, b=b if step.b is None else step.b + b)
+        if isinstance(step.G, Diffusion):  # the function is then a `Flow`
+            W, n = step.G.gramians, self.states
+            W = W.at[:, :n, :n].set(
+                self.functions.A.gramians(point.mean[:n], inputs.A, W[:, :n, :n])
+            )
+            return step._replace(G=step.G.having(W if error is None else W.at[-1].add(error)))
         if error is None:
             return step
         if step.G is None:

@@ -7,11 +7,13 @@ that runs forwards, so every covariance is a sum of positive terms and the prior
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import loops
 from ..algebra import dot, fortify, semidefinite_root, symmetrize
 from ..time_loop import accumulate
+from .diffuse import Start
 from .filter import Moments
 from .spans import Information, Link, condition, later_information
 from .system import Steps, System
@@ -22,10 +24,17 @@ def _chain(system: System) -> tuple[Moments, Link]:
         information, link = condition(later, step)
         return information.plus(Information.of(step)), link
 
-    m0, P0 = system.m0, system.P0
+    system, m0, P0 = system.with_plain_gain(), system.m0, system.P0
     nothing = Information(jnp.zeros_like(m0), jnp.zeros_like(P0))
     (h, J), links = system.scan(retreat, nothing, carries=later_information, reverse=True)
-    _, first = condition(Information(h, fortify(J)), Link.of(m0, P0).as_step())
+    prior = Link.of(m0, P0)
+    if system.diffuse:  # these states start from an unknown δ
+        own = np.array(system.diffuse)
+        prior = prior._replace(A=prior.A.at[own, own].set(1))
+    (h, J), first = condition(Information(h, fortify(J)), prior.as_step())
+    if system.diffuse:
+        start = Start.of(h[own], J[np.ix_(own, own)])
+        first = Link.of(*start[:2]).then(first._replace(A=first.A[:, own]))
     return (first.b, fortify(first.cov)), links
 
 

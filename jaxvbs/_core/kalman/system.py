@@ -4,11 +4,18 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..algebra import block_diagonal, diagonal, dot, row_sums, safe_sqrt
 from ..time_loop import SEQUENTIAL, TimeLoop
+from .diffusion import Diffusion
+
+
+@jax.tree_util.register_static
+class Indices(tuple[int, ...]):
+    """Entries of the state, as known while tracing."""
 
 
 class Steps(NamedTuple):
@@ -19,7 +26,7 @@ class Steps(NamedTuple):
 
     A: Float[Array, "*T nx nx"]
     b: Float[Array, "*T nx"] | None
-    G: Float[Array, "*T nx nw"] | None
+    G: Any  # Float[Array, "*T nx nw"], a `Diffusion`, or None for the identity
     C: Float[Array, "*T ny nx"]
     y: Float[Array, "*T ny"]  # less the offset, and zero where missing
     observed: Bool[Array, "*T ny"]
@@ -36,6 +43,8 @@ class Steps(NamedTuple):
         return r if self.G is None else dot(self.G.T, r)
 
     def GQGt(self, Q: Float[Array, "nw nw"]) -> Float[Array, "nx nx"]:
+        if isinstance(self.G, Diffusion):
+            return self.G.covariance(Q)
         return Q if self.G is None else dot(self.G, Q, self.G.T)
 
     def GtNG(self, N: Float[Array, "nx nx"]) -> Float[Array, "nw nw"]:
@@ -50,9 +59,17 @@ class System(NamedTuple):
     P0: Float[Array, "nx nx"]
     steps: Steps
     loop: TimeLoop = SEQUENTIAL
+    diffuse: Any = None  # the `Indices` of the states whose prior is flat
 
     def with_noise(self, Q: Float[Array, "*T nw nw"], R: Float[Array, "*T ny ny"]) -> "System":
         return self._replace(steps=self.steps._replace(Q=Q, R=R))
+
+    def with_plain_gain(self) -> "System":
+        """A `Diffusion` becomes a noise in each state, as the smoothers need a gain."""
+        if not isinstance(self.steps.G, Diffusion):
+            return self
+        Q = self.map(lambda step: step.GQGt(step.Q))
+        return self._replace(steps=self.steps._replace(G=None, Q=Q))
 
     def with_means(self, w: Float[Array, "T _"] | None, v: Float[Array, "T ny"] | None) -> "System":
         """With noises whose means are not zero. That of w may leave out its last entries."""
@@ -60,6 +77,8 @@ class System(NamedTuple):
         if v is not None:
             steps = steps._replace(y=jnp.where(steps.observed, steps.y - v, 0))
         if w is not None:
+            if isinstance(steps.G, Diffusion):
+                raise TypeError("This model's Q cannot have a mean. Give that as an input.")
             w = jnp.pad(w, [(0, 0), (0, steps.Q.shape[-1] - w.shape[1])])
             b = w if steps.G is None else row_sums(jnp.array(steps.G, ndmin=3) * w[:, None])
             steps = steps._replace(b=b if steps.b is None else jnp.atleast_2d(steps.b) + b)
@@ -74,17 +93,20 @@ class System(NamedTuple):
         (ny, nx), hidden, dtype = C.shape[-2:], decays.shape[-1], self.m0.dtype
         identity = jnp.array(jnp.eye(hidden, dtype=dtype), ndmin=decays.ndim + 1)
         kept, renewed = jnp.exp(-decays), safe_sqrt(-jnp.expm1(-2 * decays))
-        G = jnp.eye(nx, dtype=dtype) if G is None else G
+        if isinstance(G, Diffusion):
+            G = G.beside(renewed)
+        else:
+            G = jnp.eye(nx, dtype=dtype) if G is None else G
+            G = block_diagonal(G, renewed[..., None] * identity)
         sums = jnp.tile(jnp.eye(ny, dtype=dtype), (*C.shape[:-2], 1, hidden // ny))
         steps = self.steps._replace(
             A=block_diagonal(A, kept[..., None] * identity),
             b=None if b is None else jnp.pad(b, [(0, 0)] * (b.ndim - 1) + [(0, hidden)]),
-            G=block_diagonal(G, renewed[..., None] * identity),
+            G=G,
             C=jnp.concatenate([C, sums], axis=-1),
         )
-        return System(
-            jnp.pad(self.m0, (0, hidden)), jnp.pad(self.P0, (0, hidden)), steps, self.loop
-        )
+        m0, P0 = (jnp.pad(part, (0, hidden)) for part in (self.m0, self.P0))
+        return self._replace(m0=m0, P0=P0, steps=steps)
 
     def stationary(self, hidden: int) -> "System":
         """The system with the prior of its Gauss-Markov errors set to their variance in Q."""
@@ -139,9 +161,9 @@ class System(NamedTuple):
         seen = self.steps.observed.any(axis=1)
         index = jnp.arange(len(seen))
         before_last = index < jnp.max(jnp.where(seen, index, 0))
-        if self.steps.G is None:
+        if (G := self.steps.G) is None:
             return before_last
-        return before_last & (self.steps.G != 0).any(axis=(-2, -1))
+        return before_last & (G.enters if isinstance(G, Diffusion) else (G != 0).any(axis=(-2, -1)))
 
 
 def pad_last(transitions: Array, value: Array) -> Array:

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .. import checks
+from ..kalman.likelihood import with_proper_prior
 from ..model.measurements import no_infinity
 from ..noise.law import NoiseLaw, Take, standard_normal
 from ..smoother.method import Inputs, Method
-from ..smoother.problem import Pair, Problem, State, bind, each
+from ..smoother.problem import Pair, Problem, State, bind, cast, each
 from ..smoother.timescale import at_timescale, typical_timescale
 from .filter import log_likelihood
 from .integral import log_integral
@@ -23,7 +24,7 @@ def log_evidence_of(drifts: bool, inputs: Inputs) -> Float[Array, ""]:
     points = None
     if not model._is_linear:
         points = Method().learn(inputs).learned.points
-    parameters = model._as_stated(), y, points
+    parameters = cast(model._as_stated(), y.dtype)._discrete(), y, points
     sizes = coordinates_of(*parameters[:2])
 
     def log_joint(z: Array, parameters: Any) -> Array:
@@ -52,7 +53,9 @@ def coordinates_of(model: Any, y: Any) -> list[int]:
 def _log_joint(drifts: bool, take: Take, model: Any, y: Array, points: Any) -> Float[Array, ""]:
     problem, Q, R, log_prior = _laws(take, model, y)
     system = problem.given(State(None, None, points), Pair(Q.cov, R.cov), Pair(None, None))
-    return log_prior + log_likelihood(system, Q, R, drifts=drifts)
+    system, correction = with_proper_prior(system)
+    correction = jnp.where(jnp.isfinite(correction), correction, jnp.nan)
+    return log_prior + correction + log_likelihood(system, Q, R, drifts=drifts)
 
 
 def _laws(take: Take, model: Any, y: Array) -> tuple[Problem, NoiseLaw, NoiseLaw, Any]:

@@ -35,13 +35,19 @@ def log_likelihood(system: System, Q: NoiseLaw, R: NoiseLaw, *, drifts: bool) ->
     """`system` holds the laws' covariances."""
     # A step takes the noise of the transition before it, whose weight its measurement tells of.
     steps, dtype = system.steps, system.m0.dtype
-    G, cov = (x if x is None or x.ndim < 3 else jnp.roll(x, 1, 0) for x in (steps.G, steps.Q))
+    G, cov = (
+        x if x is None or x.ndim < 3 else jax.tree.map(lambda leaf: jnp.roll(leaf, 1, 0), x)
+        for x in (steps.G, steps.Q)
+    )
     system = system._replace(steps=steps._replace(G=G, Q=cov))
     moved = (jnp.arange(len(steps.y)) > 0).astype(dtype)
     groups = [_masks(law.drifting, x, dtype) for law, x in ((Q, cov), (R, steps.R))]
 
     def advance(moments: Moments, step: Steps, moved: Array) -> Found:
-        (m, P), density = _with_process_noise(moments, step._replace(Q=moved * step.Q), Q, R)
+        gain = jax.tree.map(lambda leaf: moved * leaf, step.G)
+        (m, P), density = _with_process_noise(
+            moments, step._replace(G=gain, Q=moved * step.Q), Q, R
+        )
         return (step.propagate(m), dot(step.A, P, step.A.T)), density
 
     start, count = (system.m0, system.P0), len(Q.drift) + len(R.drift)
@@ -104,11 +110,8 @@ def _with_process_noise(moments: Moments, step: Steps, Q: NoiseLaw, R: NoiseLaw)
     cov, total = step.Q, jnp.zeros((), step.y.dtype)
     for index, (own, dof) in enumerate(zip(_masks(Q.heavy, cov), Q.dof, strict=True), 1):
         v, _, F_inverse, _ = update((moments[0], moments[1] + step.GQGt(cov)), step)[1]
-        r, N = (
-            step.into_noise(dot(step.C.T, F_inverse, v)),
-            step.GtNG(dot(step.C.T, F_inverse, step.C)),
-        )
-        spectrum = spectral_moments(r, N, cov * np.outer(own, own))
+        r, N = dot(step.C.T, F_inverse, v), dot(step.C.T, F_inverse, step.C)
+        spectrum = spectral_moments(r, N, step.GQGt(cov * np.outer(own, own)) - step.GQGt(0 * cov))
         given = functools.partial(found_over, cov, own)
         (m, P), p, t, density = _mixed(given, spectrum, dof, rivals=bool(R.heavy))
         if index == len(Q.heavy):

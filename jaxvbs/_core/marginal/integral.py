@@ -34,11 +34,10 @@ REACH, MAX_STEPS = 3.0, 60
 """Of Newton's method: the longest step in a coordinate, and their count. They cross 1e78."""
 
 
-def log_integral(f: Density, parameters: Any, start: Vector) -> Float[Array, ""]:
-    """Of exp f(z, parameters) over z. It is NaN if no peak was found."""
+def peak_of(f: Density, parameters: Any, start: Vector) -> tuple[Vector, Square]:
+    """Where f(z, parameters) is greatest, and the covariance there. NaN if no peak was found."""
     heights = jax.vmap(f, (0, None))
     z, axes = _peak(lambda points: heights(points, lax.stop_gradient(parameters)), start)
-    places = STRIDE * np.r_[-NODES:0, 1 : NODES + 1].astype(z.dtype)
 
     def refine(z: Vector, _: None) -> tuple[Vector, Square]:
         slope, curvature = _derivatives(lambda points: heights(points, parameters), z, axes)
@@ -47,7 +46,13 @@ def log_integral(f: Density, parameters: Any, start: Vector) -> Float[Array, ""]
 
     # One Newton step gives the peak its derivative, and the next gives the curvature its own.
     z, covs = loops.scan(refine, z, length=2)
-    axes = cholesky(covs[1]).T
+    return z, covs[1]
+
+
+def log_integral(f: Density, parameters: Any, start: Vector) -> Float[Array, ""]:
+    """Of exp f(z, parameters) over z. It is NaN if no peak was found."""
+    heights, (z, cov) = jax.vmap(f, (0, None)), peak_of(f, parameters, start)
+    axes, places = cholesky(cov).T, STRIDE * np.r_[-NODES:0, 1 : NODES + 1].astype(z.dtype)
     moves = 2 * np.sinh(places)[None, :, None] * axes[:, None]
     near = jnp.abs(moves).max(axis=-1) < FARTHEST
     moves = jnp.where(near[..., None], moves, 0).reshape(-1, len(z))

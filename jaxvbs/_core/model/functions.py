@@ -39,12 +39,12 @@ def as_function(
     name: str, f: Callable[..., Any], x: Float[Array, " nx"], inputs: PyTree, size: int, why: str
 ) -> Function:
     """Checked to take a state like `x`, and one step of `inputs`, to `size` numbers."""
-    f = jax.tree.map(lambda leaf: _as_leaf(name, leaf), f)
+    f = with_array_leaves(name, f)
     step = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), inputs)
     try:
         traced = jax.make_jaxpr(lambda f, x, u: evaluate(f, x, u))(f, x, step)
     except TypeError as error:
-        call = f"{name}(x)" if inputs is None else f"{name}(x, u), with u from {name}_inputs"
+        call = f"{name}(x)" if inputs is None else f"{name}(x, u), with u from its inputs"
         raise TypeError(
             f"{name} must be a JAX function that can be called as {call}: {error}"
         ) from error
@@ -61,6 +61,10 @@ def as_function(
     return _Closure(values, program, dtypes)
 
 
+def with_array_leaves(name: str, module: Any) -> Any:
+    return jax.tree.map(lambda leaf: _as_leaf(name, leaf), module)
+
+
 def _as_leaf(name: str, leaf: Any) -> Any:
     if callable(leaf):
         return jax.tree_util.Partial(leaf)
@@ -69,16 +73,14 @@ def _as_leaf(name: str, leaf: Any) -> Any:
     return _as_array(f"A field of {name}", leaf)
 
 
-def as_inputs(name: str, inputs: Any, function: Any) -> PyTree:
+def as_inputs(name: str, inputs: Any) -> PyTree:
     if inputs is None:
         return None
-    if not callable(function):
-        raise ValueError(f"{name}_inputs are for a function, but {name} is a matrix. Use b or d.")
 
     def as_steps(leaf: Any) -> Array:
-        array = _as_array(f"{name}_inputs", leaf)
+        array = _as_array(name, leaf)
         if not array.ndim:
-            raise ValueError(f"{name}_inputs need a leading time axis. Close over a constant.")
+            raise ValueError(f"{name} need a leading time axis. Close over a constant.")
         return array
 
     return jax.tree.map(as_steps, inputs, is_leaf=lambda node: isinstance(node, list))

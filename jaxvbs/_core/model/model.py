@@ -54,6 +54,8 @@ class Model(Parametrised):
         C: The measurement matrix, or likewise C(x).
         m0: The prior mean of the state at the first measurement.
         P0: Its covariance.
+        diffuse: The states of which nothing is known at the start, or True for all. Their prior is
+            exactly flat. With True, a linear model needs no m0 and P0.
         Q: A noise model such as `Drifting`, or an array if it is known. It may be singular.
         R: Likewise, but positive definite.
         b: A known input to the state.
@@ -93,6 +95,7 @@ class Model(Parametrised):
     clock: Clock | None
     angles: tuple[int, ...] = eqx.field(static=True)
     sigma_points: bool = eqx.field(static=True)
+    diffuse: tuple[int, ...] | None = eqx.field(static=True)
 
     _time_axes: ClassVar[Mapping[str, TimeAxis]] = TIME_AXES
     _method: ClassVar[Any] = None  # a `Method` in the place of the paper's
@@ -102,8 +105,8 @@ class Model(Parametrised):
         *,
         A: ArrayLike | Function,
         C: ArrayLike | Function,
-        m0: ArrayLike,
-        P0: ArrayLike,
+        m0: ArrayLike | None = None,
+        P0: ArrayLike | None = None,
         Q: NoiseModel | ArrayLike,
         R: NoiseModel | ArrayLike,
         b: ArrayLike | None = None,
@@ -115,27 +118,37 @@ class Model(Parametrised):
         angles: int | Sequence[int] = (),
         guess: ArrayLike | None = None,
         sigma_points: bool = False,
+        diffuse: bool | int | Sequence[int] = (),
     ) -> None:
         self.clock = None
+        if m0 is None or P0 is None:
+            m0, P0 = _flat_prior(m0, P0, A, diffuse is True and not (callable(A) or callable(C)))
         self.m0, self.P0 = _as_vector("m0", m0), checks.as_square("P0", P0)
         self.Q, self.R = as_noise_model("Q", Q), as_noise_model("R", R)
         self.b = None if b is None else _as_vector("b", b)
         self.d = None if d is None else _as_vector("d", d)
-        self.G = None if G is None else checks.as_matrix("G", G)
+        self.G = None if G is None else checks.as_matrix(self._named("G"), G)
         self.lasting, self.sigma_points = as_lasting(lasting), bool(sigma_points)
-        self.A_inputs, self.C_inputs = as_inputs("A", A_inputs, A), as_inputs("C", C_inputs, C)
+        for name, part, inputs in (("A", A, A_inputs), ("C", C, C_inputs)):
+            if inputs is not None and not callable(part):
+                raise ValueError(
+                    f"{name}_inputs are for a function, but {name} is a matrix. Use b or d."
+                )
+            setattr(self, f"{name}_inputs", as_inputs(f"{name}_inputs", inputs))
         self.guess = None if guess is None else checks.as_array("guess", guess)
         x: Any = jax.ShapeDtypeStruct(self.m0.shape[-1:], jnp.result_type(self.m0, self.P0))
         nx, ny = x.shape[0], self.R.shape[-1]
         if callable(A):
-            self.A = as_function("A", A, x, self.A_inputs, nx, f"m0 has {nx} states")
+            self.A = as_function(self._named("A"), A, x, self.A_inputs, nx, f"m0 has {nx} states")
         else:
-            self.A = checks.as_square("A", A)
+            self.A = checks.as_square(self._named("A"), A)
         if callable(C):
             self.C = as_function("C", C, x, self.C_inputs, ny, f"R has {ny} rows")
         else:
             self.C = checks.as_matrix("C", C)
-        self.angles = _as_angles(angles, self._sensors)
+        self.angles = as_indices("angles", "columns of y", angles, self._sensors)
+        diffuse = range(nx * diffuse) if isinstance(diffuse, bool) else diffuse
+        self.diffuse = as_indices("diffuse", "states", diffuse, nx) or None
         self._check_shapes()
         checks.enforce(self._rules())
 
@@ -176,14 +189,14 @@ class Model(Parametrised):
         """Check the sizes, and with `steps` the lengths of the time axes."""
         nx, ny = (self.m0 if callable(self.A) else self.A).shape[-1], self._sensors
         nw = nx if self.G is None else self.G.shape[-1]
-        states, sensors = f"A has {nx} states", f"C has {ny} rows"
+        states, sensors = f"{self._named('A')} has {nx} states", f"C has {ny} rows"
         expected = {
             "m0": ((nx,), states),
             "P0": ((nx, nx), states),
             "A": ((nx, nx), "it is square"),
             "b": ((nx,), states),
             "G": ((nx, nw), states),
-            "Q": ((nw, nw), states if self.G is None else f"G has {nw} columns"),
+            "Q": ((nw, nw), states if self.G is None else f"{self._named('G')} has {nw} columns"),
             "C": ((ny, nx), states),
             "d": ((ny,), sensors),
             "R": ((ny, ny), sensors),
@@ -193,15 +206,17 @@ class Model(Parametrised):
             if not (part is None or callable(part) or shape in (part.shape, part.shape[timed:])):
                 either = ", with or without a leading time axis" * timed
                 raise ValueError(
-                    f"{name} must have shape {shape}{either}, as {reason}, but has {part.shape}."
+                    f"{self._named(name)} must have shape {shape}{either}, as {reason}, "
+                    f"but has {part.shape}."
                 )
         if self.guess is not None and self.guess.shape[1:] != (nx,):
             raise ValueError(f"guess must have shape (T, {nx}), but has {self.guess.shape}.")
         for name, length, shorter in self._lengths():
             if steps is not None and length != steps - shorter:
                 raise ValueError(
-                    f"{name} has a time axis of length {length}, but the {steps} steps of "
-                    f"y need {steps - shorter}: one for each {'transition' if shorter else 'step'}."
+                    f"{self._named(name)} has a time axis of length {length}, but the {steps} "
+                    f"steps of y need {steps - shorter}: "
+                    f"one for each {'transition' if shorter else 'step'}."
                 )
         for error in self.lasting:
             error._check_shapes(ny)
@@ -212,6 +227,9 @@ class Model(Parametrised):
         return dict.fromkeys(arrays, Finite()) | {"P0": Covariance()}
 
     def _rules(self) -> Iterator[checks.Rule]:
+        P0, xp = checks.inspectable(self.P0)
+        message = "P0 must be finite. Name the states of which nothing is known in diffuse=."
+        yield checks.Rule(~xp.isinf(P0).any(), message)
         yield from rules_of(self)
         for name in ("A_inputs", "C_inputs"):
             yield from (checks.finite(name, leaf) for leaf in jax.tree.leaves(getattr(self, name)))
@@ -247,6 +265,33 @@ class Model(Parametrised):
             both, xp = checks.namespace((given, own))
             same &= xp.allclose(*both, rtol=1e-4, atol=np.finfo(own.dtype).tiny ** 0.5)
         return checks.Rule(same, EDITED)
+
+    def _discrete(self) -> Self:
+        """The model as the Kalman scans read it. It has been cast to the working dtype."""
+        return self
+
+    # Its use for other steps than it was built for.
+
+    def _named(self, field: str) -> str:
+        """The argument in which the user gives a field that varies in time."""
+        return field
+
+    def _field_from(self, field: str, value: Any, steps: int) -> Any:
+        """That field for so many steps, from that argument."""
+        if field.endswith("inputs"):
+            return as_inputs(field, value)
+        return (_as_vector if field in ("b", "d") else checks.as_matrix)(field, value)
+
+    def _started_from(self, y: Float[Array, "T ny"]) -> Self:
+        """With whatever it takes from its data taken from y, but for the noise."""
+        return (
+            self._with(guess=None) if self.guess is not None and len(self.guess) != len(y) else self
+        )
+
+    @property
+    def _parts(self) -> tuple[tuple[str, tuple[int, ...]], ...]:
+        """The names of sums of states."""
+        return ()
 
     # What a subclass may add to the paper's iteration.
 
@@ -294,21 +339,33 @@ class Model(Parametrised):
         return "{}({})".format(type(self).__name__, "\n  ".join([size, *self._lines()]))
 
     def _lines(self) -> list[str]:
-        lines = [f"{name}: a function" for name in "AC" if callable(getattr(self, name))]
+        lines = [
+            f"{self._named(name)}: a function" for name in "AC" if callable(getattr(self, name))
+        ]
         lines += [f"angles: columns {list(self.angles)}"] * bool(self.angles)
+        lines += [f"diffuse: {len(self.diffuse)} of the states"] if self.diffuse else []
         lines += [f"Q: {self.Q}", f"R: {self.R}"]
         return lines + [f"lasting: {error}" for error in self.lasting if not error._absent]
 
 
-def _as_angles(angles: Any, sensors: int) -> tuple[int, ...]:
-    columns = np.atleast_1d(angles)
-    if columns.size and (
-        columns.dtype.kind not in "iu" or not np.isin(columns, range(sensors)).all()
+def as_indices(name: str, what: str, given: Any, count: int) -> tuple[int, ...]:
+    indices = np.atleast_1d(given)
+    if indices.size and (
+        indices.dtype.kind not in "iu" or not np.isin(indices, range(count)).all()
     ):
-        raise ValueError(
-            f"angles must list columns of y, from 0 to {sensors - 1}, but is {angles}."
+        raise ValueError(f"{name} must list {what}, from 0 to {count - 1}, but is {given}.")
+    return tuple(sorted(set(indices.tolist())))
+
+
+def _flat_prior(m0: Any, P0: Any, A: Any, allowed: bool) -> tuple[Any, Any]:
+    if not allowed:
+        raise TypeError(
+            "m0 and P0 are needed, unless the model is linear and has diffuse=True. A nonlinear "
+            "model is first linearised from them."
         )
-    return tuple(sorted(set(columns.tolist())))
+    A = checks.as_square("A", A)
+    zeros = np.zeros(A.shape[-2:], A.dtype)
+    return zeros[0] if m0 is None else m0, zeros if P0 is None else P0
 
 
 def _as_vector(name: str, value: Any) -> Array:

@@ -80,6 +80,7 @@ class StudentT(Wrapper):
     dof: Float[Array, ""] | None
     per_sensor: bool = eqx.field(static=True)
     _holds_dof: bool = eqx.field(static=True)
+    _centred: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -88,11 +89,11 @@ class StudentT(Wrapper):
         *,
         per_sensor: bool = False,
     ) -> None:
-        if any(map(_is_student_t, jax.tree.leaves(noise, is_leaf=_is_student_t))):
+        if has_tails(noise):
             raise TypeError("noise already has heavy tails. Use one StudentT.")
         self.noise = as_noise_model("noise", noise)
         self.dof = None if dof is None else checks.as_scalar("dof", dof)
-        self.per_sensor, self._holds_dof = bool(per_sensor), False
+        self.per_sensor, self._holds_dof, self._centred = bool(per_sensor), False, False
 
     @property
     def discount(self) -> Float[Array, ""]:
@@ -116,6 +117,8 @@ class StudentT(Wrapper):
         return weighed(self.noise.covariance(state.inner), state.precisions)
 
     def noise_mean(self, state: _State) -> Float[Array, "T d"] | None:
+        if self._centred:
+            return self.noise.noise_mean(state.inner)
         own = state.shift * safe_sqrt(diagonal(self.covariance(state)))
         return own if (inner := self.noise.noise_mean(state.inner)) is None else own + inner
 
@@ -169,6 +172,7 @@ class StudentT(Wrapper):
         (r, N, like), dof = self._at_weights(state, evidence), self._current_dof(state)
         found = tilted(like, dof)
         weights, precisions = next_sites(like, found, dof)
+        precisions = weights if self._centred else precisions
 
         def entries(x: Array) -> Array:
             return x.reshape(len(x), -1)
@@ -249,13 +253,25 @@ def _is_student_t(node: Any) -> bool:
     return isinstance(node, StudentT)
 
 
+def has_tails(noise: Any) -> bool:
+    return any(map(_is_student_t, jax.tree.leaves(noise, is_leaf=_is_student_t)))
+
+
+def _with_tails(noise: NoiseModel, **fields: bool) -> NoiseModel:
+    def one(node: Any) -> Any:
+        return edited(node, **fields) if _is_student_t(node) else node
+
+    return jax.tree.map(one, noise, is_leaf=_is_student_t)
+
+
 def with_fixed_tails(noise: NoiseModel) -> NoiseModel:
     """A learned dof then keeps its first value, as it must while the sizes are far off."""
+    return _with_tails(noise, _holds_dof=True)
 
-    def fixed(node: Any) -> Any:
-        return edited(node, _holds_dof=True) if _is_student_t(node) else node
 
-    return jax.tree.map(fixed, noise, is_leaf=_is_student_t)
+def with_centred_sites(noise: NoiseModel) -> NoiseModel:
+    """For a noise that can take no mean. The sites then match the posterior's mean alone."""
+    return _with_tails(noise, _centred=True)
 
 
 def own_part(weight: Array, dof: Array, d: Array) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..algebra import diagonal, dot, safe_sqrt, symmetrize
-from ..kalman.filter import likelihood
+from ..kalman.likelihood import likelihood
 from ..kalman.system import System
 from ..model.gauss_markov import LastingError
 from ..noise.posterior import NoisePosterior, weighed
@@ -52,7 +52,14 @@ def conclude(outcome: Outcome, tol: Array, last: Any = -1) -> Posterior:
 
     outputs = (mean, cov, Q.mean, R.mean, log_likelihood)
     finite = jnp.stack([jnp.isfinite(output).all() for output in outputs]).all()
+    unidentified = jnp.isposinf(log_likelihood) & bool(system.diffuse)
+    if system.diffuse:
+        mean, cov, log_likelihood = (
+            x * jnp.where(unidentified, jnp.nan, 1).astype(x.dtype)
+            for x in (mean, cov, log_likelihood)
+        )
     endings = {
+        Status.NOT_IDENTIFIED: unidentified,
         Status.COLLAPSED: outcome.collapsed,
         Status.DIVERGED: far & ~(outcome.change <= tol) & (~finite | (not one_past)),
         Status.NOT_FINITE: ~finite | jnp.isnan(outcome.change),

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..algebra import block_diagonal, diagonal, dot, inverse, lift, outer, symmetrize
 from ..kalman.filter import Innovation, fisher_information, kalman_filter
+from ..kalman.likelihood import with_proper_prior
 from ..kalman.system import System
 from ..noise.base import size_members
 from ..noise.composite import elements
@@ -29,6 +30,7 @@ def members_of(noises: Pair, steps: int) -> Pair:
 
 def fisher_matrix(system: System, members: Pair) -> Float[Array, "sizes sizes"]:
     """On the logs of the sizes."""
+    system, _ = with_proper_prior(system)
 
     def resized(cov: Array, own: Bool[Any, "sizes d"], logs: Array) -> Array:
         own = np.pad(own, [(0, 0), (0, cov.shape[-1] - own.shape[1])]).astype(logs.dtype)

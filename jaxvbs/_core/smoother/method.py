@@ -9,17 +9,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .. import checks, loops
-from ..kalman.filter import Moments, predict
+from ..kalman.filter import Moments
 from ..kalman.nonlinear import Sides
 from ..kalman.states import sample_deviations, smooth_states
 from ..model.measurements import no_infinity
 from ..model.model import Model
-from ..noise.posterior import weighed
 from ..time_loop import TimeLoop
 from .conclusion import conclude
 from .drivers import run_count, run_to_convergence
+from .forecast import forecast_of, future_noise
 from .posterior import Posterior, States, invalid_unless
-from .problem import bind, cast, fitted_system, nonlinearity_of, plain_system
+from .predictive import Forecast
+from .problem import bind, fitted_system
 from .timescale import with_timescales
 
 RELINEARISATIONS = 5
@@ -66,26 +67,25 @@ class Method:
 
     def conclude(self, inputs: Inputs, learned: Any, last: Any) -> Posterior:
         """The last pass. A live filter can go on from the row `last`."""
-        return conclude(learned, inputs.settings.tol, last)
+        posterior = conclude(learned, inputs.settings.tol, last)
+        return dataclasses.replace(posterior, _parts=inputs.model._parts)
 
-    def forecast(self, model: Any, posterior: Posterior, dt: Array, steps: int) -> States:
-        model = cast(model if model.clock is None else model._over(dt), dt.dtype)
-        nonlinearity, nothing = nonlinearity_of(model), jnp.zeros((1, model._sensors), dt.dtype)
-        step = plain_system(model, nothing).steps._replace(Q=future_noise(posterior))
-
-        def advance(moments: Moments, _: None) -> tuple[Moments, Moments]:
-            point = nonlinearity.point(moments)
-            moments = predict(moments, nonlinearity.transition(step, nonlinearity.inputs, point))
-            return moments, moments
-
-        return States(
-            *loops.scan(advance, (posterior.mean[-1], posterior.cov[-1]), length=steps)[1]
-        )
+    def forecast(
+        self, model: Any, posterior: Posterior, future: dict, dt: Array, steps: int
+    ) -> Forecast:
+        """`future` holds the parts that vary in time, but for those that follow from `dt`."""
+        model = model._with(**future)
+        return forecast_of(model if model.clock is None else model._over(dt), posterior, dt, steps)
 
     def states_at(self, model: Any, y: Array, posterior: Posterior, grid: Grid) -> States:
-        """Each new time takes the noise of the row before it."""
+        """Each new time takes the noise and the inputs of the row before it."""
         (latest, is_row, dt), nx = grid, len(model.m0)
-        model, y = model._over(dt), jnp.where(is_row[:, None], y[latest], jnp.nan)
+        held = model._along_time(
+            lambda x, axis: (
+                x.take(latest[: len(latest) - axis.shorter], 0, mode="clip") if len(x) else x
+            )
+        )
+        model, y = model._with(**held)._over(dt), jnp.where(is_row[:, None], y[latest], jnp.nan)
         known = jnp.arange(len(posterior.mean))[:, None, None] < latest[-1]
 
         def smoothed(points: Sides | None, *, for_mean: bool = True) -> Moments:
@@ -128,12 +128,3 @@ def checked_posterior_of(inputs: Inputs) -> Posterior:
     """Of traced values, whose faults go to the status."""
     rules = *method_of(inputs.model).rules(inputs.model), no_infinity(inputs.y)
     return invalid_unless(checks.all_hold(rules), posterior_of(inputs))
-
-
-def future_noise(posterior: Posterior) -> Float[Array, "nw nw"]:
-    """The covariance of the last process noise. It is NaN if its tails are too heavy for one."""
-    Q, dof = posterior.Q.mean[-1:].sum(axis=0), posterior.Q.tail_dof
-    if dof is None:
-        return Q
-    kept = jnp.where(dof > 2, 1 - 2 / dof, jnp.nan)
-    return weighed(Q, kept[None])[0]

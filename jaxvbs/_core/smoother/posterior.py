@@ -45,7 +45,7 @@ class Status(enum.IntEnum):
     ON_BOUND = 7
     """Only from `fit`: the evidence is greatest at the edge of a parameter's range."""
     NOT_IDENTIFIED = 8
-    """Only from `fit`: the evidence does not depend on some parameter, or combination of them."""
+    """y says nothing of some diffuse state or, in `fit`, parameter; or of a combination of them."""
 
 
 def describe(status: int) -> str:
@@ -117,6 +117,18 @@ class Posterior(States):
     lasting: LastingPosterior | None = None
     _points: Sides | None = None  # where a nonlinear model was linearised
     _findings: Any = None  # what another method than the paper's keeps for later queries
+    _parts: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True, default=())
+
+    @property
+    def parts(self) -> dict[str, States]:
+        """Of a `structural` model, by name: the level, each season and so on, of one column."""
+        return {
+            name: States(
+                self.mean[..., np.array(own)].sum(axis=-1, keepdims=True),
+                self.cov[..., *np.ix_(own, own)].sum(axis=(-2, -1), keepdims=True),
+            )
+            for name, own in self._parts
+        }
 
     @property
     def converged(self) -> Bool[Array, ""]:

@@ -9,11 +9,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..algebra import diagonal, outer, symmetrize
+from ..kalman.diffusion import Diffusion
 from ..kalman.disturbances import Disturbance, smooth_disturbances
 from ..kalman.filter import Moments
 from ..kalman.nonlinear import Nonlinearity, Sides
 from ..kalman.states import smooth_states
-from ..kalman.system import Steps, System, pad_last
+from ..kalman.system import Indices, Steps, System, pad_last
 from ..model.gauss_markov import LastingError, forever
 from ..model.model import Model, TimeAxis
 from ..noise.base import NoiseModel, learns
@@ -23,6 +24,7 @@ from ..noise.drifting import Drifting
 from ..noise.evidence import Evidence
 from ..noise.known import Known
 from ..noise.posterior import NoisePosterior, weighed
+from ..noise.student_t import has_tails, with_centred_sites
 from ..time_loop import SEQUENTIAL, TimeLoop
 from .scale import Scale
 
@@ -125,7 +127,8 @@ class Problem(NamedTuple):
                 found.r[:, :d], found.N[:, :d, :d], observed, weight, schedule, system.loop
             )
 
-        found = Pair(*smooth_disturbances(system))
+        # A Student-t weight rests on its own step alone, which must not be scaled down for others.
+        found = Pair(*smooth_disturbances(system, even=not has_tails(self.noises.Q)))
         return each(of, self.noises, found, self.observed, self.schedules)
 
     def states(self, system: System) -> Moments:
@@ -188,7 +191,7 @@ def _under_weights(noise: NoisePosterior, cov: Float[Array, "*T n n"]) -> Float[
 
 def bind(model: Model, y: Float[Array, "T ny"], loop: TimeLoop = SEQUENTIAL) -> Problem:
     """Join a model to its measurements, in their dtype."""
-    model = with_last_transition(cast(model, y.dtype))
+    model = with_last_transition(cast(model, y.dtype)._discrete())
     problem = _assemble(model, y, Pair(*model._adjusted(model.Q, model.R, y, loop)), loop)
     return problem._replace(Q_factor=model._Q_factor)
 
@@ -197,7 +200,7 @@ def fitted_system(
     model: Model, y: Float[Array, "T ny"], Q: Array, R: Array, points: Sides | None
 ) -> System:
     """The system under exactly these covariances, and linearised at these points."""
-    model = with_last_transition(cast(model, y.dtype)._with(Q=Known(Q), R=Known(R)))
+    model = with_last_transition(cast(model, y.dtype)._with(Q=Known(Q), R=Known(R))._discrete())
     problem = _assemble(model, y, Pair(model.Q, model.R), SEQUENTIAL)
     return problem.given(State(*each(lambda noise: noise.init(len(y)), problem.noises), points))
 
@@ -208,7 +211,7 @@ def with_last_transition(model: Model) -> Model:
     def extended(leaf: Array, axis: TimeAxis) -> Array:
         if not axis.shorter:
             return leaf
-        if axis.rank == 2:
+        if axis.rank == 2 and leaf.ndim == 3:
             return pad_last(leaf, jnp.eye(leaf.shape[1], leaf.shape[2], dtype=leaf.dtype))
         return pad_last(leaf, leaf[-1:].sum(axis=0, dtype=leaf.dtype))  # or zero, if T = 1
 
@@ -222,7 +225,8 @@ def plain_system(model: Model, y: Float[Array, "T ny"]) -> System:
     nx = len(model.m0)
     A = jnp.zeros((nx, nx), y.dtype) if callable(model.A) else model.A
     C = jnp.zeros((y.shape[1], nx), y.dtype) if callable(model.C) else model.C
-    return System(model.m0, symmetrize(model.P0), Steps(A, model.b, model.G, C, y, observed))
+    steps = Steps(A, model.b, model.G, C, y, observed)
+    return System(model.m0, symmetrize(model.P0), steps, diffuse=Indices(model.diffuse or ()))
 
 
 def nonlinearity_of(model: Model) -> Nonlinearity:
@@ -238,6 +242,8 @@ def timescales_of(model: Model, dtype: Any) -> Float[Array, "errors ny"]:
 
 
 def _assemble(model: Model, y: Float[Array, "T ny"], noises: Pair, loop: TimeLoop) -> Problem:
+    if isinstance(model.G, Diffusion):
+        noises = noises._replace(Q=with_centred_sites(noises.Q))
     system, timescales = plain_system(model, y)._replace(loop=loop), timescales_of(model, y.dtype)
     observed = Pair(system.informed_transitions()[:, None], system.steps.observed)
     if model.lasting:

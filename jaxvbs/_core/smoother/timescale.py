@@ -5,7 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..kalman.filter import likelihood
+from ..kalman.likelihood import likelihood
 from ..model.clock import typical_gap
 from ..model.gauss_markov import LastingError
 from ..model.model import Model
