@@ -17,7 +17,7 @@ from ._core.smoother.diagnostics import LAGS, autocorrelation
 from ._io.report.ellipses import ellipses
 from ._learning.tune import Tuning
 
-__all__ = ["noise", "path", "residuals", "track", "tuning"]
+__all__ = ["noise", "parts", "path", "residuals", "track", "tuning"]
 
 _MOST_POINTS = 20_000
 
@@ -68,6 +68,49 @@ def track(
     curves = (np.asarray(part)[shown, column] for part in (fitted.mean, *fitted.interval(level)))
     _band(ax, t[shown], *curves, label=f"smoothed, {level:.0%} band")
     return _legend(ax)
+
+
+def parts(
+    posterior: Posterior,
+    y: ArrayLike | None = None,
+    *,
+    times: ArrayLike | None = None,
+    level: float = 0.9,
+    axes: Sequence[Axes] | None = None,
+) -> list[Axes]:
+    """Each part of a `structural` model with its band, one above another.
+
+    Args:
+        posterior: Its result.
+        y: Its measurements, to draw behind the first part.
+        times: For the horizontal axis. By default the steps.
+        level: The probability of the bands.
+        axes: Where to draw, one for each part. By default on a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> y = np.tile([3.0, -1, -2], 30) + np.random.default_rng(0).normal(10, 0.1, 90)
+        >>> axes = vbs.plot.parts(vbs.smooth(vbs.structural(y, seasons=[3]), y), y)
+    """
+    if not (count := len(posterior.parts)):
+        raise ValueError("Only the posterior of a structural model has parts.")
+    if axes is None:
+        figure = plt.figure(figsize=(7, 1 + 1.4 * count), layout="constrained")
+        axes = list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
+    if len(axes) != count:
+        raise ValueError(f"axes must hold one for each of the {count} parts, but has {len(axes)}.")
+    for ax, (name, part) in zip(axes, posterior.parts.items(), strict=True):
+        _, t, shown = _time_axes(ax, times, len(part.mean), name)
+        if y is not None and ax is axes[0]:
+            values = np.asarray(as_measurements(y, 1))[shown, 0]
+            ax.plot(t[shown], values, ".", label="measured", markersize=2, color="0.6")
+        curves = (np.asarray(curve)[shown, 0] for curve in (part.mean, *part.interval(level)))
+        _band(ax, t[shown], *curves, label=f"smoothed, {level:.0%} band")
+        ax.set_xlabel(ax.get_xlabel() * (ax is axes[-1]))
+    _legend(axes[0])
+    return list(axes)
 
 
 def path(

@@ -75,6 +75,8 @@ class Filter:
         model, dtype = as_run(model), working_dtype(np.zeros(0, int), model)
         if history is not None:
             _, model = as_fitted(model, history)
+        elif model.diffuse:
+            raise ValueError("A live filter has no diffuse start. Give history=, or a wide P0.")
         _check(model)
         self._timing = Timing.of(model, history, dtype)
         if model._method and history is None:
@@ -100,9 +102,9 @@ class Filter:
         Args:
             state: From `init` or the last step.
             y: Shape (ny,). NaN means missing.
-            time: Its time, on the clock of a ready model: a number or a date.
-            A_inputs: Those of the transition into this step, in the place of the model's. The first
-                step ignores them.
+            time: Its time, on the clock of a ready or continuous model: a number or a date.
+            A_inputs: Those of the transition into this step, in the place of the model's; for
+                `continuous`, its inputs. The first step ignores them.
             C_inputs: This step's, in the place of the model's.
 
         Returns:

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core import Model, Posterior, StudentT, cast
+from .._core import Known, Model, Posterior, StudentT, cast
 from .._core.algebra import block_diagonal, symmetrize
+from .._core.domains import edited
 from .._core.kalman.filter import Moments
 from .._core.kalman.nonlinear import Sides
 from .._core.model.model import TIME_AXES
@@ -104,8 +105,11 @@ class ModelFilter(eqx.Module):
         for name, value in given:
             if value is not None and getattr(self.model, name) is None:
                 raise ValueError(f"{name} are for a model that was built with some.")
-            parts |= {} if value is None else {name: value}
-        model = self.model._over(dt)._with(**parts)
+            if value is not None:
+                parts[name] = value if callable(getattr(self.model, name[0])) else jnp.ravel(value)
+        if isinstance(self.model.Q, Known):
+            parts["Q"] = edited(self.model.Q, cov=shapes[0])
+        model = self.model._over(dt)._with(**parts)._discrete()
         system = plain_system(model, y[None])
         if model.lasting:
             system = system.with_gauss_markov_errors(dt / timescales_of(model, y.dtype).ravel())

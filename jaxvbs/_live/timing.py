@@ -37,7 +37,9 @@ class Timing(eqx.Module):
                 raise ValueError("This model was built with times, so each step needs time=.")
             return last.at[0].add(jnp.where(first, 0, 1)), jnp.where(first, 0, self.period)
         if not self.takes_time:
-            raise ValueError("Only ready models know of time. Pass a function its A_inputs=.")
+            raise ValueError(
+                "Only ready and continuous models know of time. Pass a function its A_inputs=."
+            )
         if time.shape != (2,):
             whole = time.reshape(()) * 1.0
             # One number that is coarser than the time steps has lost them.

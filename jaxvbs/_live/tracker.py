@@ -155,5 +155,5 @@ def _standing_still(step: Steps, still: Array) -> Steps:
     return step._replace(
         A=jnp.where(still, identity, step.A),
         b=None if step.b is None else jnp.where(still, 0, step.b),
-        G=jnp.where(still, 0, identity if step.G is None else step.G),
+        G=jax.tree.map(lambda G: jnp.where(still, 0, G), identity if step.G is None else step.G),
     )

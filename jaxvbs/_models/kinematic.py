@@ -17,6 +17,7 @@ from .bounds import Bounded, Floored, Weighted, for_bounds
 from .dynamics import transition
 from .learned import equivalents
 from .learned.sweeps import DISCOUNTS, Findings, findings_of
+from .priors import openings, prior
 from .ready import ReadyModel
 
 NAMES = ("local level", "constant velocity", "constant acceleration")
@@ -71,6 +72,12 @@ class KinematicModel(ReadyModel):
         damping = None if self.damping is None else self.damping.astype(dt.dtype)
         A, G = transition(self.order, self._sensors, dt, damping, self.noise_unit)
         return {"A": A, "G": G}
+
+    def _started_from(self, y: Float[Array, "T ny"]) -> "KinematicModel":
+        slow = sum(error.std.astype(y.dtype) for error in self.lasting if error.std is not None)
+        start = prior(self.order, openings(y, self._time_steps(y.dtype)), slow)
+        plain = {"accuracy": None, "smoothness": self.smoothness**0, "guarded": (False, False)}
+        return self._with(**{k: checks.as_array(k, start[k]) for k in ("m0", "P0")}, **plain)
 
     def _findings(
         self, y: Float[Array, "T ny"], loop: TimeLoop, discounts: Any = DISCOUNTS

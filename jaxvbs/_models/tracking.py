@@ -31,6 +31,11 @@ class TrackingModel(ReadyModel):
     def _motion(self, dt: Float[Array, "*K"]) -> dict[str, Array]:
         return _motion(self.m0.shape[-1], dt)
 
+    def _started_from(self, y: Float[Array, "T ny"]) -> "TrackingModel":
+        sensor, dt = self.C if callable(self.C) else None, self._time_steps(y.dtype)
+        start, *_ = _start(callable(self.A), self.angles, sensor, y, dt)
+        return self._with(**{name: start[name] for name in ("m0", "P0", "guess")})
+
 
 def ranges(
     y: ArrayLike,

@@ -1,4 +1,4 @@
-"""What follows from a posterior: forecasts, states between the samples, and sampled paths."""
+"""What follows from a posterior: states between the samples, and sampled paths."""
 
 import functools
 from typing import Any
@@ -19,53 +19,14 @@ from .._core import (
     as_measurements,
     checks,
 )
-from .._core.model.clock import typical_gap
 from .._core.model.model import EDITED
 from .._core.smoother.method import method_of
 from .programs import jit, stored
 from .times import as_times
 
 
-def forecast(model: Model, posterior: Posterior, steps: int) -> States:
-    """The states at the next `steps` steps, under the last process noise that was learned.
-
-    A ready model with times goes on at the median time between its measurements; `interpolate`
-    takes any times. Any other model must have constant A, b and G, and no `A_inputs`.
-
-    Args:
-        model: The model that was smoothed.
-        posterior: Its result, for one series.
-        steps: How many.
-
-    Returns:
-        The states after the last row.
-
-    Examples:
-        >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=1)
-        >>> y = np.random.default_rng(0).normal(size=100)
-        >>> future = vbs.forecast(model, vbs.smooth(model, y), steps=5)
-        >>> bool(future.std[-1, 0] > future.std[0, 0])
-        True
-    """
-    steps = checks.positive_integer("steps", steps)
-    method, model = as_fitted(model, posterior)
-    _check_future(posterior)
-    _check_no_offset(posterior.Q)
-    dt = model._time_steps(posterior.mean.dtype)
-    if model.clock is not None:
-        checks.enforce([unedited := model._same_motion()])
-        dt = jnp.where(unedited.holds, typical_gap(dt, posterior.observed.any(axis=1)), jnp.nan)
-    fixed = {"Q", *model._motion(dt)} if model.clock is not None else {"Q"}
-    if {name for name, _, shorter in model._lengths() if shorter} - fixed:
-        raise ValueError(
-            "The model varies in time, so its future is unknown. Extend A, b, G and A_inputs, "
-            "append rows of NaN to y, and smooth that."
-        )
-    return _forecast(method, steps, model, posterior, dt)
-
-
 def interpolate(model: Model, y: ArrayLike, posterior: Posterior, times: ArrayLike) -> States:
-    """The states of a ready model at any times, between the samples or after the last.
+    """The states of a ready or continuous model at any times, between the rows or after them.
 
     Args:
         model: The model that was smoothed.
@@ -85,15 +46,14 @@ def interpolate(model: Model, y: ArrayLike, posterior: Posterior, times: ArrayLi
     """
     if not model._knows_time:
         raise TypeError(
-            "Only auto and the ready models, such as constant_velocity, are defined between "
-            "steps. For another model, add the steps to it, with rows of NaN in y."
+            "Only continuous, auto and the ready models, such as constant_velocity, are defined "
+            "between steps. For another model, add the steps to it, with rows of NaN in y."
         )
     if checks.is_traced((times, model.clock)):
         raise TypeError("interpolate needs concrete times. Close over the model and the times.")
     (method, model), dtype = as_fitted(model, posterior), posterior.mean.dtype
-    _check_no_offset(posterior.Q, posterior.R)
-    steady = model.b is None and not {"C", "d", "C_inputs"} & {n for n, *_ in model._lengths()}
-    checks.enforce([unedited := model._same_motion(), checks.Rule(steady, EDITED)])
+    check_no_offset(posterior.Q, posterior.R)
+    checks.enforce([unedited := model._same_motion(), checks.Rule(model.b is None, EDITED)])
     y = as_measurements(y, model._sensors)
     if len(y) != len(posterior.mean):
         raise ValueError(f"y has {len(y)} rows, but the posterior has {len(posterior.mean)}.")
@@ -102,7 +62,10 @@ def interpolate(model: Model, y: ArrayLike, posterior: Posterior, times: ArrayLi
     if not (np.isfinite(wanted) & (wanted >= known[0])).all():
         raise ValueError(f"times must be finite, and not before the first sample's, {known[0]}.")
     if (wanted > known[-1]).any():
-        _check_future(posterior)
+        check_future(posterior)
+        varying = {name for name, _, shorter in model._lengths() if shorter}
+        if varying - {"Q", *model._motion(jnp.ones(()))}:
+            raise ValueError("After the last row the model's inputs are unknown. Use forecast.")
 
     merged = np.concatenate([known, wanted])
     order = np.argsort(merged, kind="stable")
@@ -142,7 +105,6 @@ def _states_at(method: Method, *arguments: Any) -> States:
     return method.states_at(*arguments)
 
 
-_forecast = jit(lambda method, steps, *arguments: method.forecast(*arguments, steps), 2)
 _deviations = jit(lambda method, *arguments: method.deviations(*arguments), 1)
 
 
@@ -163,7 +125,7 @@ def as_fitted(model: Model, posterior: Posterior) -> tuple[Method, Model]:
     return method, model._with(lasting=errors) if errors else model
 
 
-def _check_no_offset(*noises: NoisePosterior) -> None:
+def check_no_offset(*noises: NoisePosterior) -> None:
     if any(noise.offset is not None for noise in noises):
         raise TypeError(
             "The noise has a mean, which is unknown at other times. Add those times as steps of "
@@ -171,7 +133,7 @@ def _check_no_offset(*noises: NoisePosterior) -> None:
         )
 
 
-def _check_future(posterior: Posterior) -> None:
+def check_future(posterior: Posterior) -> None:
     if posterior._findings is None and not len(posterior.Q.mean):
         raise ValueError("One step says nothing of the process noise. Append rows of NaN to y.")
     if (dof := posterior.Q.tail_dof) is not None:

@@ -74,7 +74,7 @@ def _seconds(dates: Any) -> np.ndarray:
     return (stamps - np.zeros((), stamps.dtype)) / np.timedelta64(1, "s")
 
 
-def time_steps(times: Float[Array, " T"], y: Float[Array, "T ny"]) -> Float[Array, " T-1"]:
+def time_steps(times: Float[Array, " T"], y: Float[Any, "T ny"]) -> Float[Array, " T-1"]:
     """The steps between times. Padding at the end may have NaN for its times as well as for y."""
     if len(times) != len(y):
         raise ValueError(f"times has {len(times)} entries, but y has {len(y)} rows.")

@@ -1,6 +1,7 @@
 """Drawing states and measurements from a model."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._core import Known, Model, NoiseModel, bind, cast, checks, working_dtype
-from .._core.algebra import semidefinite_root, symmetrize
+from .._core.algebra import dot, outer, semidefinite_root, symmetrize
+from .._core.kalman.diffusion import Diffusion
+from .._core.kalman.linearise import Point
 from .._core.kalman.nonlinear import Nonlinearity, Sides
 from .._core.kalman.system import Steps, System
 from .._core.noise.composite import elements
@@ -23,7 +26,7 @@ def simulate(
     """Draw the states x and the measurements y of one run.
 
     Q and R must be known: arrays, `Known`, or `StudentT` around one with a given dof. So must
-    the size of a Gauss-Markov error.
+    the size of a Gauss-Markov error. Diffuse states start from m0 and P0, like the others.
 
     Args:
         model: What to draw from.
@@ -77,9 +80,9 @@ def _roots(model: Model, y: Array) -> tuple[Array, ...]:
 
 def _known_system(model: Model, y: Array) -> tuple[System, Nonlinearity]:
     """With scale matrices in the place of heavy tails."""
-    Q, R = map(Known, known_covariances(model))
+    (Q, R), model = map(Known, known_covariances(model)), cast(model, y.dtype)._discrete()
     problem = bind(model._with(Q=Q, R=R), y)
-    nonlinearity = nonlinearity_of(with_last_transition(cast(model, y.dtype)))
+    nonlinearity = nonlinearity_of(with_last_transition(model))
     return problem.linear_part(problem.initial()), nonlinearity
 
 
@@ -91,26 +94,41 @@ def draw(
     # Bound to zeros, the system's y is minus the offset d.
     system, nonlinearity = _known_system(model, jnp.zeros((steps, model._sensors), dtype))
 
-    def noise(root: Array, count: int, given: NoiseModel | None, key: PRNGKeyArray) -> Array:
-        normal_key, tail_key = jax.random.split(key)
-        z = jax.random.normal(normal_key, (count, root.shape[-1]), dtype)
-        w = (jnp.array(root, ndmin=3)[:count] * z[:, None, :]).sum(axis=-1)
+    def tails(given: NoiseModel | None, count: int, size: int, key: PRNGKeyArray) -> Array:
+        """A factor on each entry's deviation."""
+        factors = jnp.ones((count, size), dtype)
         if given is None or not (law := given.from_prior(jnp.zeros, count)).heavy:
-            return w
+            return factors
         dof = jnp.stack(law.dof).astype(dtype)[None]
-        factors = jnp.sqrt(dof / jax.random.chisquare(tail_key, dof, (count, dof.size), dtype))
-        for factor, group in zip(factors.T, law.heavy, strict=True):
-            w = w.at[:, np.array(group)].multiply(factor[:, None])
-        return w
+        drawn = jnp.sqrt(dof / jax.random.chisquare(key, dof, (count, dof.size), dtype))
+        for factor, group in zip(drawn.T, law.heavy, strict=True):
+            factors = factors.at[:, np.array(group)].set(factor[:, None])
+        return factors
+
+    def noise(root: Array, count: int, given: NoiseModel | None, key: PRNGKeyArray) -> Any:
+        normal_key, tail_key = jax.random.split(key)
+        factors = tails(given, count, root.shape[-1], tail_key)
+        if given is model.Q and isinstance(system.steps.G, Diffusion):
+            return factors, jax.random.normal(normal_key, (count, len(system.m0)), dtype)
+        z = jax.random.normal(normal_key, (count, root.shape[-1]), dtype)
+        return factors * (jnp.array(root, ndmin=3)[:count] * z[:, None, :]).sum(axis=-1)
 
     models = None, model.Q, model.R
     start, w, v = map(noise, roots, (1, steps - 1, steps), models, jax.random.split(key, 3))
 
-    def advance(x: Array, step: Steps, own: tuple[Array, Array, Sides]) -> tuple[Array, tuple]:
+    def disturbance(x: Array, step: Steps, w: Any, inputs: Sides) -> Array:
+        if not isinstance(step.G, Diffusion):
+            return step.into_state(w)
+        (factors, z), step = w, nonlinearity.transition(step, inputs, Point(x))
+        return dot(semidefinite_root(symmetrize(step.GQGt(step.Q * outer(factors, factors)))), z)
+
+    def advance(x: Array, step: Steps, own: tuple[Any, Array, Sides]) -> tuple[Array, tuple]:
         w, v, inputs = own
-        following = step.propagate(x) + nonlinearity.move(inputs, x) + step.into_state(w)
+        following = (
+            step.propagate(x) + nonlinearity.move(inputs, x) + disturbance(x, step, w, inputs)
+        )
         return following, (x, nonlinearity.wrap(nonlinearity.measure(step, inputs, x) - step.y + v))
 
-    own = jnp.pad(w, ((0, 1), (0, 0))), v, nonlinearity.inputs
+    own = jax.tree.map(lambda w: jnp.pad(w, ((0, 1), (0, 0))), w), v, nonlinearity.inputs
     _, (x, y) = system.scan(advance, system.m0 + start[0], own)
     return x[:, : len(model.m0)], y

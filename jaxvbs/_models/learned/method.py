@@ -8,6 +8,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..._core import Grid, Inputs, Method, Posterior, States, cast, checks
 from ..._core.algebra import side_by_side
+from ..._core.smoother.predictive import Forecast, Predictive, Share, last_noise
 from .posterior import Columns, conclude
 from .sweeps import Findings
 
@@ -23,16 +24,21 @@ class LearnedUpdate(Method):
     def conclude(self, inputs: Inputs, learned: Findings, last: Any) -> Posterior:
         return conclude(inputs.model, ~jnp.isnan(inputs.y), learned, inputs.settings.loop, last)
 
-    def forecast(self, model: Any, posterior: Posterior, dt: Array, steps: int) -> States:
+    def forecast(
+        self, model: Any, posterior: Posterior, future: dict, dt: Array, steps: int
+    ) -> Forecast:
         rows, index = len(posterior.mean), jnp.arange(len(posterior.mean) + steps)
         known = jnp.broadcast_to(model._time_steps(dt.dtype), rows - 1)
-        grid = Grid(jnp.minimum(index, rows - 1), index < rows, jnp.append(known, dt.repeat(steps)))
-        return jax.tree.map(lambda leaf: leaf[rows:], self.states_at(model, None, posterior, grid))
+        dt = jnp.append(known, jnp.broadcast_to(dt, steps))
+        found = _states(model, posterior, Grid(jnp.minimum(index, rows - 1), index < rows, dt))
+        means, covs, variances = (leaf[:, rows:] for leaf in found)
+        measured = (means[..., 0] + means[..., 2:].sum(axis=-1)).T
+        cov, zeros = jax.vmap(jnp.diag)(variances.T), jnp.zeros_like(measured)
+        y = Predictive(measured, Share.of(cov, zeros, zeros), Share.of(*last_noise(posterior.R)))
+        return Forecast(*side_by_side(means[..., :2], covs[..., :2, :2]), y)
 
     def states_at(self, model: Any, y: Any, posterior: Posterior, grid: Grid) -> States:
-        observed = posterior.observed[grid.latest] & grid.is_row[:, None]
-        columns = Columns.of(model, posterior._findings.at(grid.latest), observed, grid.dt)
-        means, covs, _ = jax.vmap(Columns.states)(columns)
+        means, covs, _ = _states(model, posterior, grid)
         return States(*side_by_side(means[..., :2], covs[..., :2, :2]))
 
     def deviations(self, model: Any, posterior: Posterior, keys: PRNGKeyArray) -> Array:
@@ -43,3 +49,9 @@ class LearnedUpdate(Method):
         columns = Columns.of(model, posterior._findings, posterior.observed, dt)
         paths = jax.vmap(Columns.deviations, 0, 2)(columns, split(keys, model._sensors))
         return paths.reshape(*paths.shape[:2], -1)
+
+
+def _states(model: Any, posterior: Posterior, grid: Grid) -> tuple[Array, Array, Array]:
+    observed = posterior.observed[grid.latest] & grid.is_row[:, None]
+    columns = Columns.of(model, posterior._findings.at(grid.latest), observed, grid.dt)
+    return jax.vmap(Columns.states)(columns)

@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..._core import SEQUENTIAL, LastingError, NoisePosterior, Posterior, Status, TimeLoop, cast
 from ..._core.algebra import block_diagonal, diagonal, outer, safe_sqrt, side_by_side
-from ..._core.kalman.filter import Moments, likelihood
+from ..._core.kalman.filter import Moments
+from ..._core.kalman.likelihood import likelihood
 from ..._core.kalman.states import sample_deviations, smooth_states
 from ..._core.kalman.system import System
 from ..._core.smoother.posterior import LastingPosterior
