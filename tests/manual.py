@@ -61,7 +61,9 @@ def test_the_reference_is_complete():
     for name, f in public().items():
         if inspect.isfunction(f):
             signature, text = inspect.signature(f), inspect.getdoc(f)
-            assert all(f"\n    {argument}: " in text for argument in signature.parameters), name
+            assert all(re.search(rf"\n    \**{word}: ", text) for word in signature.parameters), (
+                name
+            )
             assert "Returns:" in text or signature.return_annotation is None, name
             assert f"vbs.{name}(" in text, name
             result = signature.return_annotation

@@ -1,0 +1,68 @@
+"""The library's types that a saved file may hold, each under a name that never changes."""
+
+from typing import Any
+
+from .._core import (
+    BetaBartlett,
+    Clock,
+    Drifting,
+    Forecast,
+    Known,
+    LastingError,
+    Model,
+    NoisePosterior,
+    Posterior,
+    States,
+    Structure,
+    StudentT,
+)
+from .._core.kalman.linearise import Point
+from .._core.kalman.nonlinear import Sides
+from .._core.noise.blocks import Blocks
+from .._core.noise.point_estimate import PointEstimate
+from .._core.smoother.posterior import LastingPosterior
+from .._core.smoother.predictive import Predictive, Share
+from .._models.auto import AutoModel
+from .._models.continuous import ContinuousModel
+from .._models.dynamics import turn
+from .._models.kinematic import KinematicModel
+from .._models.learned.network import Report
+from .._models.learned.sweeps import Findings
+from .._models.learned.system import Noise
+from .._models.sensors import RangeBearing, Ranges
+from .._models.structural.model import StructuralModel
+from .._models.tracking import TrackingModel
+
+TYPES: dict[str, Any] = {
+    "model": Model,
+    "auto model": AutoModel,
+    "continuous model": ContinuousModel,
+    "kinematic model": KinematicModel,
+    "structural model": StructuralModel,
+    "tracking model": TrackingModel,
+    "clock": Clock,
+    "Gauss-Markov error": LastingError,
+    "ranges": Ranges,
+    "range and bearing": RangeBearing,
+    "Beta-Bartlett": BetaBartlett,
+    "blocks": Blocks,
+    "drifting": Drifting,
+    "known": Known,
+    "point estimate": PointEstimate,
+    "Student-t": StudentT,
+    "structure": Structure,
+    "posterior": Posterior,
+    "states": States,
+    "noise posterior": NoisePosterior,
+    "Gauss-Markov posterior": LastingPosterior,
+    "forecast": Forecast,
+    "predictive": Predictive,
+    "share": Share,
+    "sides": Sides,
+    "point": Point,
+    "learned findings": Findings,
+    "learned noise": Noise,
+    "learned report": Report,
+}
+
+FUNCTIONS = {"coordinated turn": turn}
