@@ -47,8 +47,11 @@ nav:
       - evidence.md
       - custom-noise.md
       - nonlinear.md
+      - continuous.md
+      - structural.md
       - auto.md
       - live.md
+      - saving.md
       - studies.md
       - command.md
       - files.md
