@@ -1,13 +1,17 @@
 import os
 import shutil
 import tempfile
+from pathlib import Path
 
 import hypothesis
 import jax
 import matplotlib
+import pandas as pd
 import pytest
 
 import jaxvbs as vbs
+from jaxvbs._cli import runtime
+from jaxvbs._cli.main import main
 from jaxvbs._runtime import programs
 
 # Compilation takes most of the tests' time.
@@ -51,3 +55,18 @@ def optimised():
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    """Runs `jaxvbs smooth` here on a table, text or bytes, and reads back any default output."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(runtime, "start_jax", lambda: None)
+
+    def run(content, *options, name="in.csv", status=0):
+        text = content.to_csv(index=False) if isinstance(content, pd.DataFrame) else content
+        Path(name).write_bytes(text if isinstance(text, bytes) else text.encode())
+        assert main(["smooth", name, *options]) == status
+        return pd.read_csv(out) if (out := Path("in_smoothed.csv")).exists() else None
+
+    return run

@@ -1,5 +1,7 @@
 """Made-up walks of latitude and longitude, and the files that hold them."""
 
+import struct
+
 import numpy as np
 import pandas as pd
 import pyproj
@@ -69,5 +71,46 @@ def nmea(table, kinds=("GGA", "RMC")):
             "RMC": f"GNRMC,{time},A,{place},2.7,84.4,{row.time:%d%m%y},,",
         }
         for body in (*map(bodies.get, kinds), "GPGSV,1,1,00"):
-            lines.append(f"${body}*{np.bitwise_xor.reduce(list(body.encode())):02X}\r\n")
+            lines.append(sentence(body))
     return "".join(lines)
+
+
+def sentence(body):
+    return f"${body}*{np.bitwise_xor.reduce(list(body.encode())):02X}\r\n"
+
+
+def fit(table):
+    """A FIT file of records with a time, a place, a height and a heart rate."""
+
+    def crc(content):
+        total = 0
+        for byte in content:
+            total ^= byte
+            for _ in range(8):
+                total = total >> 1 ^ (0xA001 if total & 1 else 0)
+        return struct.pack("<H", total)
+
+    fields = [253, 4, 0x86, 0, 4, 0x85, 1, 4, 0x85, 2, 2, 0x84, 3, 1, 2]
+    body = struct.pack("<BBBHB", 0x40, 0, 0, 20, 5) + bytes(fields)
+    for k, row in enumerate(table.itertuples()):
+        place = (round(degrees * 2**31 / 180) for degrees in (row.lat, row.lon))
+        seconds = int(row.time.timestamp()) - 631065600
+        body += struct.pack("<BIiiHB", 0, seconds, *place, 5 * (1010 + k % 7), 90 + k % 9)
+    content = struct.pack("<BBHI4s", 12, 16, 2100, len(body), b".FIT") + body
+    return content + crc(content)
+
+
+def tcx(table):
+    points = "".join(
+        f"<Trackpoint><Time>{row.time:%Y-%m-%dT%H:%M:%SZ}</Time><Position>"
+        f"<LatitudeDegrees>{row.lat}</LatitudeDegrees><LongitudeDegrees>{row.lon}</LongitudeDegrees>"
+        f"</Position><AltitudeMeters>51{k % 7}</AltitudeMeters>"
+        f"<HeartRateBpm><Value>{90 + k % 9}</Value></HeartRateBpm></Trackpoint>"
+        for k, row in enumerate(table.itertuples())
+    )
+    return (
+        '<?xml version="1.0"?><TrainingCenterDatabase '
+        'xmlns="http://www.garmin.com/xmlschemas/TrainingCenterDatabase/v2"><Activities>'
+        f'<Activity Sport="Running"><Lap><Track>{points}</Track></Lap></Activity>'
+        "</Activities></TrainingCenterDatabase>"
+    )

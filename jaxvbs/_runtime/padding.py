@@ -29,9 +29,10 @@ def padded_length(length: int) -> int:
 
 def padded(array: Any, length: int, *, edge: bool = False) -> np.ndarray:
     """With rows of NaN, or copies of the last."""
-    margins = [(0, length - len(array))] + [(0, 0)] * (np.ndim(array) - 1)
-    options: Any = {"mode": "edge"} if edge else {"constant_values": np.nan}
-    return np.pad(np.asarray(array), margins, **options)
+    array = np.asarray(array)
+    longer = np.empty((length, *array.shape[1:]), array.dtype)
+    longer[: len(array)], longer[len(array) :] = array, array[-1:] if edge else np.nan
+    return longer
 
 
 def padded_inputs(inputs: Inputs) -> Inputs:

@@ -37,7 +37,10 @@ def dated_index(index: Any) -> Any:
 
 
 def as_dates(values: Any) -> Any:
-    """Periods, and Python's dates and durations, with a dtype to match. The rest as it is."""
+    """Periods, and Arrow's and Python's dates and durations, in NumPy's types. The rest stays."""
+    if _kind(values) in "mM" and hasattr(values.dtype, "pyarrow_dtype"):
+        dates = values.array.__arrow_array__().to_pandas(date_as_object=False)
+        return dates.rename(values.name)
     if _kind(values) != "O" or np.ndim(values) != 1:
         return values
     kinds = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64

@@ -15,7 +15,7 @@ class Circle:
     """It is in radians if its name or its range says so, and it keeps the range that it came in."""
 
     def __init__(self, name: Hashable, values: Column) -> None:
-        unit, least, most = unit_of(name), np.nanmin(values), np.nanmax(values)
+        unit, least, most = unit_of(name).casefold(), np.nanmin(values), np.nanmax(values)
         radians = unit.startswith("rad") or (not unit and least > -3.15 and most < 6.3)
         self.turn = 2 * np.pi if radians else 360.0
         # What was unwrapped already, or is no angle after all, is left as it is.

@@ -4,43 +4,63 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from .names import geographic_pair
+from .choosing import WITNESSES
+from .conventions import CODES, FILL
+from .names import codes_in, geographic_pair, meaning_of, position_pair
 
-_NINES = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 999.25]
-CODES = np.array([*_NINES, *np.negative(_NINES), -32768, 32767, 65535])
+_ORDERED = np.sort(CODES)
 
-WITNESSES = 10
-"""So many other values are needed to show that a code is none of them."""
+LEAP = 10
+"""A point at (0, 0) is missing if the track stays so many of its typical steps away."""
 
 
 def blank_codes(
     names: Sequence[Hashable], numbers: Mapping[int, np.ndarray], stated: Sequence[float]
 ) -> Iterator[str]:
-    """Turn the `stated` codes, and those that are plain, to NaN in place. Yields notes."""
+    """Turn the `stated` codes, a standard's and the plain ones to NaN in place. Yields notes."""
+    standard = codes_in(names)
     for index, column in numbers.items():
         column[np.isin(column, stated)] = np.nan
-        for code in _plain_codes(column):
-            found = np.isclose(column, code, rtol=1e-7)
-            column[found] = np.nan
-            yield f"{code:g} in {names[index]} was taken as missing ({found.sum()} rows)"
-    positions = list(numbers)
-    if pair := geographic_pair([names[i] for i in positions]):
-        latitude, longitude = (numbers[positions[i]] for i in pair)
-        null = (latitude == 0) & (longitude == 0)
-        near = np.hypot(latitude, (longitude + 180) % 360 - 180) < 1
-        if null.any() and not (near & ~null).any():
-            latitude[null] = longitude[null] = np.nan
-            yield f"fixes at (0, 0) were taken as missing ({null.sum()} rows)"
+        own = [*standard.get(meaning_of(names[index]).role, ()), *standard.get("any", ())]
+        for codes in (lambda own=own: own, lambda column=column: _plain_codes(column)):
+            for code in codes():
+                if (found := np.abs(column - code) <= 1e-7 * abs(code)).any():
+                    column[found] = np.nan
+                    yield f"{code:g} in {names[index]} was taken as missing ({found.sum()} rows)"
 
 
 def _plain_codes(column: np.ndarray) -> list[float]:
     """Those that lie further from all other values than these span."""
-    distinct = np.unique(column[~np.isnan(column)])
-    ordered = np.sort(CODES)
-    nearest = ordered[np.searchsorted((ordered[1:] + ordered[:-1]) / 2, distinct)]
-    matches = np.isclose(distinct, nearest, rtol=1e-7)
+    distinct = np.unique(column[np.isfinite(column)])
+    nearest = _ORDERED[np.searchsorted((_ORDERED[1:] + _ORDERED[:-1]) / 2, distinct)]
+    nearest = np.where(np.abs(distinct) >= FILL * (1 - 1e-6), distinct, nearest)
+    matches = np.abs(distinct - nearest) <= 1e-7 * np.abs(nearest)
     others = distinct[~matches]
-    if len(others) < 2 or np.isin(column, others).sum() < WITNESSES:
+    if not matches.any() or not len(others):
         return []
     codes = np.unique(nearest[matches])
+    if len(others) < 2 or np.isin(column, others).sum() < WITNESSES:
+        return codes[np.abs(codes) > FILL**0.5 * (1 + np.abs(others).max())].tolist()
     return codes[np.maximum(others[0] - codes, codes - others[-1]) > np.ptp(others)].tolist()
+
+
+def blank_null_points(names: Sequence[Hashable], columns: list[np.ndarray]) -> Iterator[str]:
+    """For the columns of one signal: a receiver with no fix, or a detector that found nothing."""
+    if not (pair := position_pair(names)):
+        return
+    points, on_earth = np.c_[*(columns[i] for i in pair)], bool(geographic_pair(names))
+    for code in (0,) if on_earth else (0, -1):
+        if not (null := (points == code).all(axis=1)).any():
+            continue
+        others = points[~null & ~np.isnan(points).any(axis=1)] - code
+        if on_earth:
+            others[:, 0], reach = (others[:, 0] + 180) % 360 - 180, 1
+        elif len(others) >= WITNESSES:
+            reach = LEAP * np.median(np.hypot(*np.diff(others, axis=0).T))
+            reach = max(reach, LEAP * np.diff(np.unique(others)).min(initial=np.inf))
+        else:
+            continue
+        if not (np.hypot(*others.T) <= reach).any():
+            for column in (columns[i] for i in pair) if on_earth else columns:
+                column[null] = np.nan
+            yield f"fixes at ({code}, {code}) were taken as missing ({null.sum()} rows)"

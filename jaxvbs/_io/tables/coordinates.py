@@ -20,7 +20,9 @@ class LocalFrame:
     ) -> None:
         self.geographic = geographic_pair(names)
         self.circles = {i: Circle(names[i], values[:, i]) for i in angles}
-        self._origin = np.nanmedian(self._unwrapped(values), axis=0)
+        self._origin = np.array(
+            [np.sort(x)[np.count_nonzero(x == x) // 2] for x in self._unwrapped(values).T]
+        )
         for index, least, most in zip(self.geographic, (-90, -180), (90, 360), strict=False):
             column = values[:, index]
             if (outside := (column < least) | (column > most)).any():

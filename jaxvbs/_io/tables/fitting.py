@@ -1,6 +1,7 @@
 """Fitting many series with few compilations: they are padded to a few lengths, and batched."""
 
 import collections
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -9,13 +10,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..._core import Lasting, LastingError, Posterior, as_lasting
+from ..._core import Inputs, Lasting, LastingError, Posterior, as_lasting
 from ..._models import builders
 from ..._models.kinematic import KinematicModel
 from ..._models.learned import one_shape
 from ..._runtime.batch import smooth_batch
 from ..._runtime.padding import padded, padded_length
-from ..._runtime.smooth import smooth
+from ..._runtime.programs import stored
+from ..._runtime.smooth import kernel, settings_for, smooth
 from .series import Series
 
 READY = (
@@ -34,6 +36,9 @@ COMPILATION = 400_000
 
 BLOCK = 2**16
 """The steps that are in memory at once."""
+
+MANY, SHORT, SHORTEST = 200, 256, 8
+"""So many series of at most this length run side by side, padded to the last at least."""
 
 PIECE_TOL = 1e-4
 """The pieces of a long series differ from each other by far more than this."""
@@ -85,6 +90,9 @@ def fit_all(
 
     cores = jax.local_device_count()
     for length, members in _buckets(series, recipe):
+        if len(members) >= MANY and recipe.is_ready and not recipe.tuned and length <= SHORT:
+            yield from _together([series[i] for i in members], members, length, recipe, columns)
+            continue
         blocks = np.array_split(members, math.ceil(len(members) / max(2 * cores, BLOCK // length)))
         ready = {members[0]: begin(members[0], length)}  # alone, as it compiles
         for block in blocks:
@@ -105,22 +113,25 @@ def _buckets(series: Sequence[Series], recipe: Recipe) -> Iterator[tuple[int, li
     kinds: dict[Any, dict[int, list[int]]] = collections.defaultdict(dict)
     for index, one in enumerate(series):
         lengths = kinds[one.y.shape[1], one.accuracy is None]
-        lengths.setdefault(padded_length(len(one.y)), []).append(index)
+        length = min(padded_length(len(one.y)), max(SHORTEST, 2 ** (len(one.y) - 1).bit_length()))
+        lengths.setdefault(length, []).append(index)
     for lengths in kinds.values():
         targets = sorted({*lengths, max(USUAL, min(lengths))})
         for length, longer in zip(targets, [*targets[1:], math.inf], strict=True):
             if not (members := lengths.get(length)):
                 continue
-            if len(members) * (longer - length) < COMPILATION:
+            together = len(members) >= MANY and length <= SHORT
+            if len(members) * (longer - length) < COMPILATION / (10 if together else 1):
                 lengths.setdefault(int(longer), []).extend(members)
             else:
                 yield length, members
 
 
-def _prepared(series: Series, length: int, recipe: Recipe, columns: list[int]) -> _Prepared:
-    own = [columns.index(i) for i in series.signal.columns]
+def _arguments(series: Series, length: int, recipe: Recipe, columns: list[int]) -> tuple[Any, dict]:
+    """Those of the builder: y, and the others by name."""
     lasting = recipe.lasting
-    if len(own) < len(columns):
+    if lasting and len(series.signal.columns) < len(columns):
+        own = [columns.index(i) for i in series.signal.columns]
         lasting = [_for_columns(error, own, len(columns)) for error in as_lasting(lasting)]
     options = {
         "accuracy": None if series.accuracy is None else padded(series.accuracy, length),
@@ -129,11 +140,45 @@ def _prepared(series: Series, length: int, recipe: Recipe, columns: list[int]) -
     }
     # A user's own builder need not know the options that are not used.
     given = {name: value for name, value in options.items() if value is not None}
-    y, times = padded(series.y, length), padded(series.times - series.times[0], length, edge=True)
-    model = recipe.build(y, times=times, **given)
+    times = padded(series.times - series.times[0], length, edge=True)
+    return padded(series.y, length), {"times": times, **given}
+
+
+def _together(
+    series: list[Series], members: list[int], length: int, recipe: Recipe, columns: list[int]
+) -> Iterator[tuple[int, Fit]]:
+    """For a short series, a call takes longer than its arithmetic."""
+    size = min(len(series), BLOCK // 8 // length)
+
+    def launch(start: int) -> tuple[Any, ...]:
+        own = [_arguments(one, length, recipe, columns) for one in series[start : start + size]]
+        y, named = jax.tree.map(lambda *rows: np.stack(rows), *own, *own[-1:] * (size - len(own)))
+        return _side_by_side(recipe.build, y, named), y
+
+    running = launch(0)
+    for start in range(0, len(series), size):
+        ((models, posteriors), y) = running
+        running = launch(start + size) if start + size < len(series) else running
+        leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, Fit(models, y, posteriors)))
+        for row, index in enumerate(members[start : start + size]):
+            yield index, jax.tree.unflatten(structure, [leaf[row, ...] for leaf in leaves])
+
+
+@functools.partial(stored, static=1)
+def _side_by_side(build: Callable[..., Any], y: Any, named: dict) -> tuple[Any, Posterior]:
+    def one(y: Any, named: dict) -> tuple[Any, Posterior]:
+        model = build(y, **named)
+        return model, kernel(Inputs(model, y, settings_for(y.dtype, None)))
+
+    return jax.vmap(one)(y, named)
+
+
+def _prepared(series: Series, length: int, recipe: Recipe, columns: list[int]) -> _Prepared:
+    y, named = _arguments(series, length, recipe, columns)
+    model = recipe.build(y, **named)
     if not isinstance(model, KinematicModel):  # it is stated for the values, and not their offsets
         origin = series.frame.to_shown(np.zeros(y.shape[1]))
-        model = recipe.build(y + origin, times=times, **given)
+        model = recipe.build(y + origin, **named)
         model = model._with(d=-origin if model.d is None else np.asarray(model.d) - origin)
     if recipe.tuned:
         from ..._learning.tune import tune  # Optax takes a while to load

@@ -12,12 +12,13 @@ from ..._core import Lasting, Model, Status
 from ..._core.smoother.posterior import describe
 from ..._models.builders import auto
 from ..._runtime.times import as_dates, as_times, dated_index
+from .choosing import SAMPLE, value_columns
 from .fitting import Recipe
 from .job import Smoothed, smooth_all
-from .names import choose_clock, find_column, quality_of, time_columns, value_columns
+from .names import choose_clock, find_column, listed, time_columns
 from .output import merged
 from .splitting import tracks_in
-from .summary import as_text, listed, summarise
+from .summary import as_text, summarise
 from .table import Choices, table_of
 
 _ROW_NUMBER = "the row number"
@@ -49,14 +50,14 @@ def smooth_table(
         time: The column of times, or a level of the index. By default an index of dates, a column
             that holds dates or is named like a time, a numeric index of floats or named like a
             time, or the row number.
-        columns: What to smooth. By default latitude and longitude, or x, y and z, or else every
-            numeric column.
+        columns: What to smooth. By default a place and its height, or x, y, z and a rotation, or
+            else every numeric column that is no counter, id, checksum, score or accuracy.
         model: `auto`, a ready model such as `constant_velocity`, or your own function
             `model(y, times=)`. Only kinematic models give rates.
         tune: Whether to tune the discounts first.
         accuracy: The column that states each row's accuracy, or a list with one for each smoothed
-            column. Only its ratios count. By default a column named like an accuracy, an HDOP or
-            a likelihood; `[]` for none.
+            column. Only its ratios count. By default a column named like an accuracy, an HDOP, an
+            Argos class or a confidence; `[]` for none.
         lasting: As in `auto`. For latitude and longitude, sizes are in metres.
         smoothness: As in `auto`.
         by: The columns, or levels of the index, that tell tracks apart. Each is smoothed on its
@@ -85,20 +86,22 @@ def smooth_table(
     taken = stated + [find_column(names, n) for n in _listed(by, names) if not _is_level(data, n)]
     clock = _choose_clock(data, chosen + taken) if time is None else as_dates(_named(data, time))
     numeric = [i for i, kind in enumerate(data.dtypes) if kind.kind in "iuf"]
-    values = value_columns(names, numeric, dated=clock.dtype.kind in "mM")
-    chosen = chosen or [i for i in values if names[i] != clock.name and i not in taken]
+    taken += [i for i, name in enumerate(names) if name == clock.name]
+    if not chosen:
+        free, dated = [i for i in numeric if i not in taken], clock.dtype.kind in "mM"
+        values = value_columns(names, free, lambda i: _numbers(data.iloc[:SAMPLE, i]), dated=dated)
+        chosen = [i for i in values if i not in taken]
     if not chosen:
         raise ValueError("data has no numeric column to smooth. Name one with columns=.")
     recipe = Recipe(model, tune, lasting, smoothness)
-    hints = [i for i in numeric if quality_of(names[i]) and i not in chosen + taken]
-    hints = hints if accuracy is None and recipe.is_ready else []
+    hinted, keys_at = accuracy is None and recipe.is_ready, [i for i in taken if i not in stated]
     codes = np.atleast_1d(np.asarray(missing, float)).tolist()
     table, notes, suspicion = table_of(
         data,
-        {i: _numbers(data.iloc[:, i]) for i in chosen + stated + hints},
+        {i: _numbers(data.iloc[:, i]) for i in chosen + stated},
         None if clock.name == _ROW_NUMBER else _seconds(clock),
         tracks_in(keys if keys.shape[1] else data.iloc[:, :0]),
-        Choices(chosen, stated, hints, turning, codes, recipe.is_ready, by is None),
+        Choices(chosen, stated, keys_at, turning, codes, hinted, recipe.is_ready, by is None),
     )
     if suspicion:
         notes.append(f"{suspicion.column!r} may tell {suspicion.tracks} tracks apart: pass by=")
@@ -107,7 +110,8 @@ def smooth_table(
     smoothed = smooth_all(table, recipe, progress=progress)
     _warn(smoothed)
     result = merged(data, smoothed.results, chosen)
-    lines = [*summarise(smoothed.kept, smoothed.digests, recipe, str(clock.name or "the index"))]
+    unit = "s" if clock.dtype.kind in "mM" else ""
+    lines = [*summarise(table, smoothed, recipe, str(clock.name or "the index"), unit)]
     lines += [("Note", note) for note in notes] + [("Failed", text) for text in smoothed.failures]
     result.attrs = data.attrs | {"summary": as_text(lines)}
     return result

@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from ..._runtime.progress import progress_bar
+from .digest import Digest, digest
 from .fitting import Recipe, fit_all
 from .output import Output
 from .series import PIECE, Series
 from .signals import Signal
-from .summary import Digest, digest
 from .table import Table
 from .track import Track
 
-KEPT = 40
-"""So many fits are kept whole, for pictures, or fewer if they are long."""
+KEPT = 100
+"""So many fits are kept for pictures, or fewer if they are long. Troubled ones come first."""
 
 
 class Smoothed(NamedTuple):
@@ -64,8 +64,8 @@ def smooth_all(
             series += (pieces := whole.pieces() if recipe.is_ready else [whole])
             owners += [track] * len(pieces)
 
-    kept: dict[int, Track] = {}
-    digests, left_empty, travelled = {}, 0, 0.0
+    kept: dict[tuple[bool, int], Track] = {}
+    digests, left_empty, travelled, held = {}, 0, 0.0, 0
     with progress_bar(len(series), "series", progress if len(series) > 1 else False) as bar:
         for index, fit in fit_all(series, recipe, table.columns):
             bar.update()
@@ -73,7 +73,7 @@ def smooth_all(
             try:
                 if isinstance(fit, ValueError):
                     raise fit
-                fitted = Track(label(track, one.signal, one), one, fit)
+                fitted = Track(label(track, one.signal, one), track, one, fit)
             except ValueError as error:
                 fail(track, one.signal, error, one)
                 continue
@@ -85,9 +85,10 @@ def smooth_all(
                 new.add(one.signal, ends[track] + asked, results)
                 left_empty += empty
             digests[index] = digest(fitted)
-            kept[index] = fitted
-            while len(kept) > KEPT or sum(len(t.mean) for t in list(kept.values())[1:]) > 3 * PIECE:
-                del kept[max(kept)]
+            kept[one.is_piece or not digests[index].troubled, index] = fitted
+            held += len(fitted.mean)
+            while len(kept) > KEPT or (len(kept) > len(table.signals[:4]) and held > 8 * PIECE):
+                held -= len(kept.pop(max(kept)).mean)
 
     failures.sort(key=lambda failure: failure[0])
     if not digests:
@@ -96,7 +97,7 @@ def smooth_all(
     return Smoothed(
         old.table(table.columns),
         new.table(table.columns) if ends[-1] else None,
-        [kept[index] for index in sorted(kept)],
+        [kept[key] for key in sorted(kept, key=lambda key: key[1])],
         [digests[index] for index in sorted(digests)],
         [f"{name} is left as it was measured. {error}" for _, name, error in failures],
         left_empty,

@@ -1,34 +1,48 @@
-"""What a column's name says about it."""
+"""What a column's name says about it, by the table in `conventions.py`."""
 
+import functools
 import re
 from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
-_TIME = re.compile(
-    r"(t|ts|secs?|seconds|ms|millis|epoch|unix|utc|elapsed|year|zeit|datum|temps|tiempo|fecha"
-    r"|date|datetime|(gps|unix|epoch|utc|elapsed|local)?[ _]?time[ _]?(stamp)?)"
-    r"([ _](s|secs?|seconds|ms|us|ns|min|h|utc))?"
-)
-_LATITUDE = re.compile(r"(gps[ _]?)?lat(itude)?([ _](deg|degrees|dd))?")
-_LONGITUDE = re.compile(r"(gps[ _]?)?(lon|lng|long|longitude)([ _](deg|degrees|dd))?")
+from .conventions import PROGRAMS, QUALIFIERS, Program
+
+QUALITIES = "accuracy", "class", "dilution", "confidence", "vertical accuracy"
+"""The roles that speak of another column's error. Of several, the first is preferred."""
+
+_AFTER_ANY_STEM = {*QUALITIES, "short confidence", "label", "angle"} - {"class"}
+_SPELLED_OUT = {"latitude", "longitude", "id", "identifier", "heading", "yaw", "azimuth", "bearing"}
+_ONLY_ALONE = {"n", "no", "row", "sample"}  # after a stem they may be a unit, or a gas
+
 _AXIS = re.compile(r"[xyz]([ _](m|mm|cm|km|px))?")
-_LABEL = re.compile(r"|id|index|idx|row|no|n|#|frame|sample|unnamed: \d+|.*[ _]id")
-_IDENTITY = re.compile(
-    r"(.*[ _.-])?(id|identifier)|(track|trip|animal|individual|subject|tag|device|vehicle|object"
-    r"|particle|user|ship|bird|fish)([ _.-]?(id|name|no|number))?|mmsi"
-)
-_ANGLE = re.compile(
-    r"((true|mag(netic)?|compass|gps|wind)[ _]?)?(heading|hdg|bearing|course|cog|azimuth|yaw"
-    r"|dir(ection)?)([ _](deg|degrees|rad|radians))?|wdir|compass"
-)
-_PART = re.compile(r"(?:(.*)[ _.-])?[xyz]|[xyz]_?(\d+)")
-_QUALITY = re.compile(
-    r"(?:(.*?)[ _.-])??(?:(?P<likelihood>likelihood|confidence)|(?:(?:horizontal|gps|location|h)"
-    r"[ _-]?)?accuracy|h_?acc|eph|(?:gps[ _:-]?)?hdop|error[ _-]?radius)(?:_m)?"
-)
-
+_PART = re.compile(r"(?:(.*?)(?:[ _.:-]|(?<=[a-z])(?=[W-Z])))?([w-zW-Z])|([w-zW-Z])_?(\d+)")
 _BRACKETS = re.compile(r"\s*[(\[](.*)[)\]]$")
+_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+|[^\W\d_a-zA-Z]+")
 _LENGTH = re.compile(r"|[kcmµμun]?m|met(er|re)s?|px|pixels?|ft|feet|in|mi")
 _DEGREES = re.compile(r"°?\s*[cfk]|deg ?[cf]|celsius|kelvin")
+_UNIT_WORD = re.compile(
+    r"[ _](s|secs?|seconds|[mun]s|min|h|utc|deg|degrees|dd|rad|radians|[kcm]?m|meters|ft|px|knots"
+    r"|[hk]?Pa|m?V|m?A|k?W|degC|mbar|bar|ppm|rpm|kg)$"
+)
+
+
+def _key(words: Sequence[str]) -> str:
+    return "".join(words).replace(" ", "")
+
+
+_ROLES = {
+    _key([name]): (role, program)
+    for program in PROGRAMS.values()
+    for role, names in program.names.items()
+    for name in names.split(",")
+}
+_QUALIFIED = re.compile(f"({'|'.join(sorted(QUALIFIERS - {'h'}, key=len, reverse=True))})+")
+
+
+class Meaning(NamedTuple):
+    role: str = ""
+    stem: str = ""  # what it speaks of, as `stem_key` gives it
+    program: Program | None = None
 
 
 def _text(name: Hashable) -> str:
@@ -43,10 +57,80 @@ def _bare(name: Hashable) -> str:
     return _BRACKETS.sub("", _text(name).casefold())
 
 
+def _words(text: str) -> list[str]:
+    return [word.casefold() for word in _WORD.findall(text)]
+
+
+def stem_key(stem: Hashable) -> str:
+    levels = stem if isinstance(stem, tuple) else [stem]
+    return _key([w for level in levels for w in _words(str(level)) if w not in QUALIFIERS])
+
+
+@functools.lru_cache(maxsize=2**16)
+def meaning_of(name: Hashable) -> Meaning:
+    text = _BRACKETS.sub("", _text(name))
+    above = stem_key(name[:-1]) if isinstance(name, tuple) and name[-1] != "" else ""
+    if not _words(text) or re.fullmatch(r"(?i)unnamed: \d+", text):
+        return Meaning("label")
+    for words in (_words(text), _words(_UNIT_WORD.sub("", text))):
+        numbered = len(words) > 1 and words[-1].isdigit()
+        for own, number in [(words, ""), (words[:-1], words[-1] if numbered else "")][
+            : 1 + numbered
+        ]:
+            if (found := _ending(own)).role and (not number or found.role in _AFTER_ANY_STEM):
+                return found._replace(stem=above + found.stem + number)
+    return Meaning()
+
+
+def _ending(words: list[str]) -> Meaning:
+    """By the longest name that the words end in."""
+    for cut in range(len(words)):
+        key, stem = _key(words[cut:]), _key([w for w in words[:cut] if w not in QUALIFIERS])
+        if key not in _ROLES and (run := _QUALIFIED.match(key)):  # with no separator at all
+            key = key[run.end() :]
+        role, program = _ROLES.get(key, ("", None))
+        free = (role in _AFTER_ANY_STEM and key not in _ONLY_ALONE) or key in _SPELLED_OUT
+        if role and (free or not stem):
+            return Meaning(role, stem, program)
+    return Meaning()
+
+
+def meanings(names: Sequence[Hashable]) -> list[Meaning]:
+    """One letter is a confidence only beside the coordinates of a point."""
+    points = {stem_key(stem) for name in names if (stem := stem_of(name)) is not None}
+
+    def settled(meaning: Meaning) -> Meaning:
+        if meaning.role != "short confidence":
+            return meaning
+        return meaning._replace(role="confidence") if meaning.stem in points else Meaning()
+
+    return [settled(meaning_of(name)) for name in names]
+
+
+def with_role(names: Sequence[Hashable], *roles: str) -> list[int]:
+    return [index for index, name in enumerate(names) if meaning_of(name).role in roles]
+
+
+def codes_in(names: Sequence[Hashable]) -> dict[str, list[float]]:
+    """For each role, what means "not available" in a table with these columns."""
+    keys, codes = [_key(_words(_bare(name))) for name in names], dict[str, list[float]]()
+    for program in PROGRAMS.values():
+        if any(key.endswith(_key([program.evident_by])) for key in keys):
+            for role, own in program.codes.items():
+                codes.setdefault(role, []).extend(own)
+    return codes
+
+
 def unit_of(name: Hashable) -> str:
-    text = _text(name).casefold()
-    match = _BRACKETS.search(text) or re.search(r"[ _](deg|degrees|rad|radians)$", text)
+    """As the name spells it."""
+    match = _BRACKETS.search(_text(name)) or _UNIT_WORD.search(_text(name))
     return match[1].strip() if match else ""
+
+
+def without_unit(name: Hashable) -> str:
+    return (_BRACKETS if _BRACKETS.search(_text(name)) else _UNIT_WORD).sub(
+        "", _text(name)
+    ) or _text(name)
 
 
 def suffixed(name: Hashable, suffix: str) -> Hashable:
@@ -56,16 +140,12 @@ def suffixed(name: Hashable, suffix: str) -> Hashable:
     return (*name[:last], f"{name[last]}_{suffix}", *name[last + 1 :])
 
 
-def _matching(pattern: re.Pattern, names: Sequence[Hashable]) -> list[int]:
-    return [index for index, name in enumerate(names) if pattern.fullmatch(_bare(name))]
-
-
 def time_columns(names: Sequence[Hashable], *, dated: bool = False) -> list[int]:
     """Those named like a time. If the table is `dated` anyway, T is a temperature."""
     return [
         index
-        for index in _matching(_TIME, names)
-        if not _DEGREES.fullmatch(unit_of(names[index]))
+        for index in with_role(names, "time", "fix time")
+        if not _DEGREES.fullmatch(unit_of(names[index]).casefold())
         and not (dated and _BRACKETS.sub("", _text(names[index])) == "T")
     ]
 
@@ -73,67 +153,72 @@ def time_columns(names: Sequence[Hashable], *, dated: bool = False) -> list[int]
 def choose_clock(
     names: Sequence[Hashable], dated: list[int], free: list[int], distinct: Callable[[int], int]
 ) -> int | None:
-    """Among the `free` columns, that with the most `distinct` times. Dates win a tie."""
+    """Among the `free` columns, the fixes' own, or that with the most `distinct` times.
+
+    Dates win a tie. A count of frames serves if there is nothing else.
+    """
+    own = with_role(names, "fix time") if geographic_pair(names) else []
     named = [i for i in time_columns(names, dated=bool(dated)) if i in free]
-    candidates = sorted(dated, key=lambda i: i not in named) + named
-    return max(candidates, key=distinct, default=None)
+    candidates = [i for i in own if i in free] or sorted(
+        dated, key=lambda i: i not in named
+    ) + named
+    frames = [i for i in with_role(names, "frame") if i in free and distinct(i) > 1]
+    return max(candidates or frames, key=distinct, default=None)
 
 
 def geographic_pair(names: Sequence[Hashable]) -> list[int]:
-    """The positions of latitude and longitude, or nothing."""
-    pair = _matching(_LATITUDE, names)[:1] + _matching(_LONGITUDE, names)[:1]
-    return pair if len(pair) == 2 else []
+    """The positions of latitude and longitude, or nothing. The plainest names win."""
+    latitudes, longitudes = (
+        sorted(with_role(names, role), key=lambda i: len(_words(_bare(names[i]))))
+        for role in ("latitude", "longitude")
+    )
+    pairs = ([a, b] for a in latitudes for b in longitudes)
+    return next((p for p in pairs if len({meaning_of(names[i]).stem for i in p}) == 1), [])
 
 
-def value_columns(
-    names: Sequence[Hashable], numeric: Sequence[int], *, dated: bool = False
-) -> list[int]:
-    """The coordinates, if any are named as such. Else the numeric columns that are no labels."""
-    axes = [i for i in _matching(_AXIS, names) if _LENGTH.fullmatch(unit_of(names[i]))]
-    others = set(_matching(_LABEL, names) + time_columns(names, dated=dated))
-    plain = [i for i in numeric if i not in others]
-    measured = [i for i in plain if not quality_of(names[i])] or plain
-    return sorted(geographic_pair(names)) or axes or measured
+def axis_columns(names: Sequence[Hashable]) -> list[int]:
+    """Those named x, y or z, unless their unit is no length."""
+    plain = (i for i, name in enumerate(names) if _AXIS.fullmatch(_bare(name)))
+    return [i for i in plain if _LENGTH.fullmatch(unit_of(names[i]).casefold())]
+
+
+@functools.lru_cache(maxsize=2**16)
+def part_of(name: Hashable) -> tuple[Hashable, str] | None:
+    """The stem and the axis of a coordinate such as nose_x; None for other columns."""
+    if _AXIS.fullmatch(bare := _bare(name)):
+        return (*name[:-1], "") if isinstance(name, tuple) else "", bare[0]
+    if isinstance(name, tuple) or not (match := _PART.fullmatch(_BRACKETS.sub("", _text(name)))):
+        return None
+    return match[1] or match[4] or "", (match[2] or match[3]).casefold()
+
+
+def stem_of(name: Hashable) -> Hashable | None:
+    """What the coordinates of one point share, as nose_x and nose_y do."""
+    part = part_of(name)
+    return None if part is None or part[1] == "w" else part[0]
 
 
 def position_pair(names: Sequence[Hashable]) -> list[int]:
     """The positions of east and north, or of x and y, or nothing."""
-    axes = [
-        re.sub(r"^.*[ _.-](?=[xy]$)|[ _]?\d+$| ?_?(m|mm|cm|km|px)$", "", _bare(n)) for n in names
-    ]
+    axes = [part and part[1] for part in map(part_of, names)]
     planar = [axes.index(axis) for axis in "xy" if axis in axes]
     return geographic_pair(names)[::-1] or (planar if len(planar) == 2 else [])
 
 
-def stem_of(name: Hashable) -> Hashable | None:
-    """What the coordinates of one point share, as nose_x and nose_y do; None for other columns."""
-    if isinstance(name, tuple):
-        return (*name[:-1], "") if _AXIS.fullmatch(_bare(name[-1])) else None
-    if _AXIS.fullmatch(_bare(name)):
-        return ""
-    match = _PART.fullmatch(_bare(name))
-    return _text(name)[slice(*match.span(match.lastindex or 0))] if match else None
+def quaternion_columns(names: Sequence[Hashable]) -> dict[Hashable, list[int]]:
+    """Sets of four that are named like a quaternion's parts, by their stem."""
+    found: dict[Hashable, list[int]] = {}
+    for index, name in enumerate(names):
+        short = re.fullmatch(r"(.*?(?:q|quat|quaternion))[ _.-]?[w-z0-4]", _bare(name))
+        if part := short or part_of(name):
+            found.setdefault(_text(name)[: len(short[1])] if short else part[0], []).append(index)
+    return {stem: columns for stem, columns in found.items() if len(columns) == 4}
 
 
-def quality_of(name: Hashable) -> tuple[Hashable, str] | None:
-    """The stem that a column speaks of, and whether it is an accuracy or a likelihood."""
-    if not (match := _QUALITY.fullmatch(_bare(name))):
-        return None
-    nested = isinstance(name, tuple) and name[-1] != ""
-    stem = (*name[:-1], "") if nested else _text(name)[: len(match[1] or "")]  # type: ignore[index]
-    return stem, "likelihood" if match["likelihood"] else "accuracy"
-
-
-def elevation_column(names: Sequence[Hashable]) -> list[int]:
-    return _matching(re.compile(r"ele(vation)?|alt(itude)?"), names)[:1]
-
-
-def is_angle(name: Hashable) -> bool:
-    return bool(_ANGLE.fullmatch(_bare(name)))
-
-
-def is_identity(name: Hashable) -> bool:
-    return bool(_IDENTITY.fullmatch(_bare(name)))
+def in_seconds(name: Hashable) -> bool:
+    return bool(
+        re.search(r"(?:^|[ _(\[])(s|secs?|seconds)(?:[)\]]|[ _]elapsed)?$", _text(name).casefold())
+    )
 
 
 def is_date(name: Hashable) -> bool:
@@ -148,4 +233,9 @@ def find_column(names: Sequence[Hashable], wanted: Hashable) -> int:
             return found[0]
         if found:
             raise ValueError(f"{len(found)} columns are named {wanted!r}. Rename all but one.")
-    raise ValueError(f"No column is named {wanted!r}. There are: {', '.join(map(str, names))}.")
+    raise ValueError(f"No column is named {wanted!r}. There are: {listed(names, 40)}.")
+
+
+def listed(names: Sequence[Hashable], most: int = 8) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ("; " if any("," in str(n) for n in names) else ", ").join(map(str, names[:most])) + more

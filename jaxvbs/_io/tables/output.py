@@ -16,10 +16,10 @@ class Output:
 
     def __init__(self, names: Sequence[Hashable], signals: list[Signal], rows: int) -> None:
         self._names, self._signals, self._rows = names, signals, rows
-        self._results: list[Results] = [{} for _ in signals]
+        self._results: dict[int, Results] = {signal.columns[0]: {} for signal in signals}
 
     def add(self, signal: Signal, rows: np.ndarray, results: Results) -> None:
-        own = self._results[self._signals.index(signal)]
+        own = self._results[signal.columns[0]]
         for part, values in results.items():
             if part not in own:
                 own[part] = np.full((self._rows, *values.shape[1:]), np.nan)
@@ -30,7 +30,7 @@ class Output:
         values: dict[int, np.ndarray] = {}
         others: list[tuple[Hashable, Any]] = []
         flags = []
-        for signal, results in zip(self._signals, self._results, strict=True):
+        for signal, results in zip(self._signals, self._results.values(), strict=True):
             values |= dict(zip(signal.columns, results["value"].T, strict=True))
             for part, array in results.items():
                 if array.ndim > 1 and part != "value":
@@ -57,16 +57,18 @@ def _flag_name(stem: Hashable) -> Hashable:
 
 def merged(original: pd.DataFrame, results: pd.DataFrame, positions: Sequence[int]) -> pd.DataFrame:
     """The original with the smoothed values at `positions`, and the other results after it."""
-    table, labels = original.copy(deep=False), list(original.columns)
-    for source, position in enumerate(positions):
-        table.isetitem(position, results.iloc[:, source].array)
-    more, levels = results.iloc[:, len(positions) :], table.columns.nlevels
-    for label in more.columns:
+    labels, levels, width = list(original.columns), original.columns.nlevels, original.shape[1]
+    taken = set(labels)
+    for label in results.columns[len(positions) :]:
         if levels > 1 and not isinstance(label, tuple):
             label = (label, *[""] * (levels - 1))
-        while label in labels:  # the user's own column keeps its name
+        while label in taken:  # the user's own column keeps its name
             label = suffixed(label, "new")
         labels.append(label)
-    table = pd.concat([table, more.set_axis(table.index)], axis=1, ignore_index=True)
+        taken.add(label)
+    order = np.r_[:width, width + len(positions) : width + results.shape[1]]
+    order[list(positions)] = width + np.arange(len(positions))
+    both = pd.concat([original, results.set_axis(original.index)], axis=1, ignore_index=True)
+    table = both.iloc[:, order]
     columns = pd.Index(labels, tupleize_cols=levels > 1).set_names(original.columns.names)
     return table.set_axis(columns, axis=1)

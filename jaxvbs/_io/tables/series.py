@@ -8,7 +8,9 @@ import numpy as np
 
 from .coordinates import Columns, LocalFrame
 from .earth import FARTHEST
+from .rotations import continuous_signs
 from .signals import Signal
+from .ticks import spread_within_ticks
 
 LONG, PIECE, OVERLAP = 2**18, 2**14, 2**10
 """A longer series is smoothed in pieces, which look so many rows beyond what they answer for."""
@@ -20,6 +22,8 @@ class Series:
     Attributes:
         rows: The input row of each step.
         times, y, accuracy: For each step.
+        signs: For a rotation, the factors that made it continuous.
+        spread, holds: Whether the times were spread within their ticks, and fixes repeat.
         own: The steps that it answers for: all, unless it is a piece.
     """
 
@@ -35,7 +39,7 @@ class Series:
         self.row_count, rows = len(rows), rows[~np.isnan(times[rows])]
         self.rows = rows[np.argsort(times[rows], kind="stable")]
         self.times, self.own = times[self.rows], slice(0, len(rows))
-        if len(np.unique(self.times)) < 2:
+        if not len(rows) or self.times[0] == self.times[-1]:
             raise ValueError("Smoothing needs rows at two or more different times.")
         values, accuracy = signal.read(numbers, self.rows)
         for name, column in zip(self.names, values.T, strict=True):
@@ -43,13 +47,22 @@ class Series:
                 raise ValueError(f"Column {name!r} holds no value at a known time. Leave it out.")
             if np.isinf(column).any():
                 raise ValueError(f"Column {name!r} holds an infinity. Mark it as missing.")
+        self.signs = continuous_signs(values) if signal.rotation else None
+        values = values if self.signs is None else values * self.signs[:, None]
         self.frame = LocalFrame(self.names, values, signal.angles)
-        self.y = self.frame.to_local(values)
-        if np.mean(np.linalg.norm(self.y[:, self.frame.geographic], axis=1) > FARTHEST) > 0.005:
+        self.y, pair = self.frame.to_local(values), self.frame.geographic
+        if pair and np.mean(np.hypot(*self.y[:, pair].T) > FARTHEST) > 0.005:
             raise ValueError("The track reaches right around the Earth. Smooth it in two parts.")
         self.accuracy = accuracy if accuracy.size else None
-        if accuracy.size:
-            self.y[_stale(values, accuracy)] = np.nan
+        repeated = np.append(False, (values[1:] == values[:-1]).all(axis=1))
+        if accuracy.size and repeated.any():
+            self.y[repeated & _poor(accuracy)] = np.nan
+        spread = spread_within_ticks(self.times, self.y)
+        self.spread, self.times = spread is not None, self.times if spread is None else spread
+        # A logger that runs faster than its receiver writes each fix again, with the fix's time.
+        copies = repeated & np.append(False, self.times[1:] == self.times[:-1])
+        self.holds = bool(pair and copies.any())
+        self.y[copies & self.holds] = np.nan
 
     def pieces(self) -> list["Series"]:
         """They bound the memory, and share the cores. A short or sparse series stays whole."""
@@ -66,6 +79,7 @@ class Series:
         piece, steps = copy.copy(self), slice(first, first + PIECE)
         piece.rows, piece.times, piece.y = self.rows[steps], self.times[steps], self.y[steps]
         piece.accuracy = None if self.accuracy is None else self.accuracy[steps]
+        piece.signs = None if self.signs is None else self.signs[steps]
         piece.own = slice(start - first, stop - first)
         piece.row_count = PIECE + self.row_count - len(self.rows)
         return piece
@@ -79,8 +93,8 @@ class Series:
         return (times >= ends[0]) & (times < ends[1])
 
 
-def _stale(values: Columns, accuracy: Columns) -> np.ndarray:
+def _poor(accuracy: Columns) -> np.ndarray:
     """A poor fix that is written again and again is one measurement, not many that agree."""
-    repeated = np.append(False, (values[1:] == values[:-1]).all(axis=1))
     known = accuracy[~np.isnan(accuracy)]
-    return repeated & (accuracy > 3 * (np.quantile(known, 0.25) if len(known) else np.inf)).all(1)
+    usual = np.quantile(known, 0.25) if len(known) else np.inf
+    return np.min(accuracy, axis=1) > 3 * usual

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .coordinates import Columns
-from .names import is_identity
+from .names import with_role
 
 SAMPLE = 50_000
 
@@ -48,18 +47,19 @@ class Suspicion(NamedTuple):
 
 
 def several_tracks(
-    columns: Iterable[tuple[Hashable, pd.Series]], times: np.ndarray, values: Columns
+    columns: Iterable[tuple[Hashable, pd.Series]], times: np.ndarray, signals: list[np.ndarray]
 ) -> Suspicion | None:
     """The column that seems to tell tracks apart, if any.
 
     It is plain if in the order of time the values leap between its groups, and not within them.
     """
+    values = np.c_[*signals[:4]]  # as few rows may have all of very many
     known = np.flatnonzero(~np.isnan(times) & ~np.isnan(values).any(axis=1))
     order = known[np.argsort(times[known], kind="stable")][:SAMPLE]
     repeats = np.count_nonzero(np.diff(times[order]) == 0)
     found = []
     for name, column in columns:
-        if not (named := is_identity(name)) and repeats < len(order) / 10:
+        if not (named := bool(with_role([name], "identity"))) and repeats < len(order) / 10:
             continue
         codes, labels = pd.factorize(column.astype(str))
         if not 2 <= len(labels) <= len(column) / 3:

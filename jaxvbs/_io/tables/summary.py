@@ -1,128 +1,149 @@
 """The fit of a table, in words."""
 
 import collections
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from ..._core import as_lasting
 from ..._core.smoother.posterior import describe
 from ..._learning.parameters import discount_of
+from .digest import Digest, Figures
 from .fitting import Recipe
+from .job import Smoothed
+from .names import geographic_pair, listed
+from .quantities import amount, counted, pace
+from .table import Table
 from .track import Track
-from .verdict import stated_accuracy, verdict
-
-GAP = 5
-"""A gap is a pause of more than so many typical time steps."""
 
 LISTED = 8
 
 Line = tuple[str, str]
 
 
-class Digest(NamedTuple):
-    """What the summary of many fits needs of each."""
-
-    label: str
-    status: int
-    rows: int
-    outliers: int
-    noise: float
-    verdict: str
-    notes: list[str]
-
-
-def digest(track: Track) -> Digest:
-    outliers = track.outliers[track.series.own]
-    counts = int(track.posterior.status), len(outliers), int(outliers.sum())
-    noise = float(np.median(track.noise_std))
-    return Digest(track.label, *counts, noise, verdict(track), list(_notes(track)))
-
-
 def as_text(lines: Iterable[Line]) -> str:
     return "\n".join(f"{topic:<10}{text}" for topic, text in lines)
 
 
+def by_track(digests: list[Digest]) -> dict[int, list[Digest]]:
+    tracks = collections.defaultdict(list)
+    for one in digests:
+        tracks[one.track].append(one)
+    return tracks
+
+
+def by_column(digests: list[Digest]) -> dict[int, list[Figures]]:
+    columns = collections.defaultdict(list)
+    for one in digests:
+        for index, figures in one.columns.items():
+            columns[index].append(figures)
+    return columns
+
+
+def duration(digests: list[Digest]) -> float:
+    """Of one track."""
+    return max(one.span[1] for one in digests) - min(one.span[0] for one in digests)
+
+
 def summarise(
-    kept: list[Track], digests: list[Digest], recipe: Recipe, clock: str, unit: str = ""
+    table: Table, smoothed: Smoothed, recipe: Recipe, clock: str, unit: str = ""
 ) -> Iterator[Line]:
     """`clock` names the times, and `unit` is theirs if it is known."""
-    if len(digests) == 1:
-        yield from _of_one(kept[0], recipe, clock, f" {unit}".rstrip())
+    digests, tracks = smoothed.digests, by_track(smoothed.digests)
+    rows = [len(table.tracks[track].rows) for track in tracks]
+    if len(tracks) == 1:
+        yield (
+            "Time",
+            f"{clock}: {counted(rows[0], 'row')} over {amount(duration(digests), unit, 4)}",
+        )
     else:
-        yield from _of_many(digests, recipe, clock)
+        yield "Time", f"{clock}: from {min(rows)} to {max(rows)} rows in a track"
+    names = [table.names[i] for i in table.columns]
+    yield "Smoothed", listed(names) + ", with the place in metres" * bool(geographic_pair(names))
+    if table.left:
+        yield "Left", f"as they were: {listed(table.left, 2 * LISTED)}"
+    if len(digests) > 1:
+        labels = [one.label for one in digests]
+        yield "Series", f"{len(labels)}, each smoothed on its own: {listed(labels)}"
+    yield from _model(smoothed.kept, recipe, unit, alone=len(digests) == 1)
+    yield from _noise(table, digests)
+    outliers, steps = (sum(getattr(one, name) for one in digests) for name in ("outliers", "rows"))
+    yield "Outliers", f"{outliers} ({outliers / steps:.1%} of the rows)"
+    gaps = [gap for one in digests for gap in one.gaps]
+    longest = f", the longest {amount(max(gaps), unit)}" if gaps else ""
+    yield "Gaps", f"{len(gaps)}{longest}; {sum(one.missing for one in digests)} missing values"
+    if text := travel(digests, unit):
+        yield "Distance", text
+    yield from _verdicts(digests)
     yield "Drift", _drift(recipe)
     notes = dict.fromkeys(note for one in digests for note in one.notes)
     yield from (("Note", note) for note in list(notes)[:LISTED])
 
 
-def listed(names: Sequence[Hashable]) -> str:
-    more = f" and {len(names) - LISTED} more" if len(names) > LISTED else ""
-    return ("; " if any("," in str(n) for n in names) else ", ").join(
-        map(str, names[:LISTED])
-    ) + more
+def travel(digests: list[Digest], unit: str) -> str:
+    """How far, how fast and how high, if they are places on Earth."""
+    if np.isnan(distances := [one.distance for one in digests]).all():
+        return ""
+    distance, time = np.nansum(distances), sum(map(duration, by_track(digests).values()))
+    speed = pace(distance, time, unit)
+    return f"{amount(distance, 'm')} in {amount(time, unit)}" + f", a mean of {speed}" * bool(speed)
 
 
-def _of_one(track: Track, recipe: Recipe, clock: str, unit: str) -> Iterator[Line]:
-    model, post, series = track.model, track.posterior, track.series
-    in_metres = ", smoothed in metres" if series.frame.geographic else ""
-    yield "Time", f"{clock}: {len(series.rows)} rows over {np.ptp(series.times):.6g}{unit}"
-    yield "Values", f"{', '.join(map(str, series.names))}{in_metres}"
+def _model(kept: list[Track], recipe: Recipe, unit: str, *, alone: bool) -> Iterator[Line]:
+    track = kept[0]
     asked = f", smoothness {track.smoothness:g}" if track.smoothness != 1 else ""
-    asked += ", with the stated accuracy" * (series.accuracy is not None)
-    yield "Model", getattr(model, "name", "your own") + asked
-    yield from (("Found", text) for text in _found(track, unit))
+    asked += ", with the stated accuracy" * any(t.series.accuracy is not None for t in kept)
+    yield "Model", getattr(track.model, "name", "your own") + asked + ", tuned" * recipe.tuned
+    if not alone:
+        return
     if recipe.tuned:
-        yield "Tuned", f"discounts: Q {discount_of(model.Q):.4f}, R {discount_of(model.R):.4f}"
+        Q, R = (discount_of(noise) for noise in (track.model.Q, track.model.R))
+        yield "Tuned", f"discounts: Q {Q:.4f}, R {R:.4f}"
+    if (found := track.posterior._findings) is None:
+        return
+    for i, name in enumerate(track.series.names):
+        rough = found.report.rough[i] > 0
+        path = "a rough path, whose rate is only a trend" if rough else "a smooth path"
+        std, span = amount(track.coloured.std[i]), amount(track.coloured.timescale[i], unit)
+        coloured = f"coloured noise of {std} that lasts {span}"
+        yield (
+            "Found",
+            f"{name}: {path}; {coloured if track.coloured.std[i] else 'no coloured noise'}",
+        )
 
-    for name, column in zip(series.names, track.noise_std.T, strict=True):
-        spread = f"from {column.min():.3g} to {column.max():.3g}"
-        yield "Noise", f"{name}: standard deviation {np.median(column):.3g} ({spread})"
-    stds = np.sqrt(np.median(np.diagonal(track.cov, axis1=1, axis2=2), axis=0))
-    for name, stated, std in zip(series.names, stated_accuracy(track), stds, strict=True):
+
+def _noise(table: Table, digests: list[Digest]) -> Iterator[Line]:
+    columns = by_column(digests)
+    for index, own in list(columns.items())[:LISTED]:
+        (name, *_), noise, least, most, error, stated = zip(*own, strict=True)
+        unit, (noise, error, stated) = table.units[index], np.median([noise, error, stated], axis=1)
+        spread = f"from {amount(min(least), unit)} to {amount(max(most), unit)}"
+        result = f"after smoothing {amount(error, unit)}"
+        yield "Noise", f"{name}: standard deviation {amount(noise, unit)} ({spread}); {result}"
         if not np.isnan(stated):
-            yield "Accuracy", f"{name}: stated as {stated:.3g}; the result's deviation is {std:.3g}"
-    yield "Outliers", f"{track.outliers.sum()} ({track.outliers.mean():.1%} of the rows)"
+            yield (
+                "Accuracy",
+                f"{name}: stated as {stated:.3g}; the result's deviation is {error:.3g}",
+            )
+    if len(columns) > LISTED:
+        yield "Noise", f"the other {len(columns) - LISTED} have theirs in the output's _noise_std"
+    for index in columns if geographic_pair([table.names[i] for i in columns]) else ():
+        if np.isfinite(rises := [one.ascent for one in digests if index in one.columns]).all():
+            yield "Ascent", f"{table.names[index]}: {amount(sum(rises), table.units[index])}"
 
-    steps = np.diff(np.unique(series.times[~np.isnan(series.y).all(axis=1)]))
-    gaps = steps[steps > GAP * np.median(steps)] if len(steps) else steps
-    longest = f", the longest {gaps.max():.4g}{unit}" if len(gaps) else ""
-    yield "Gaps", f"{len(gaps)}{longest}; {np.count_nonzero(np.isnan(series.y))} missing values"
-    yield "Fit", f"{describe(int(post.status))} after {post.iterations} sweeps"
-    yield "Intervals", verdict(track)
 
-
-def _of_many(digests: list[Digest], recipe: Recipe, clock: str) -> Iterator[Line]:
-    labels, statuses, rows, outliers, noises, *_ = zip(*digests, strict=True)
-    yield "Time", f"{clock}: from {min(rows)} to {max(rows)} rows in a series"
-    yield "Series", f"{len(labels)}, each smoothed on its own: {listed(labels)}"
-    yield "Model", getattr(recipe.build, "__name__", "your own") + ", tuned" * recipe.tuned
-    spread = f"from {min(noises):.3g} to {max(noises):.3g}"
-    yield "Noise", f"standard deviation {np.median(noises):.3g} ({spread} between the series)"
-    yield "Outliers", f"{sum(outliers)} ({sum(outliers) / sum(rows):.1%} of the rows)"
-    ends = collections.Counter(statuses).most_common()
+def _verdicts(digests: list[Digest]) -> Iterator[Line]:
+    if len(digests) == 1:
+        yield "Fit", f"{describe(digests[0].status)} after {digests[0].sweeps} sweeps"
+        yield "Intervals", digests[0].verdict
+        return
+    ends = collections.Counter(one.status for one in digests).most_common()
     yield "Fit", ", ".join(f"{count} {describe(status)}" for status, count in ends)
     verdicts = collections.defaultdict(list)
-    for one in digests:
+    for one in sorted(digests, key=lambda one: not one.troubled):
         verdicts[one.verdict].append(one.label)
     for text, own in list(verdicts.items())[:LISTED]:
         yield "Intervals", f"{'all' if len(verdicts) == 1 else listed(own)}: {text}"
-
-
-def _found(track: Track, unit: str) -> Iterator[str]:
-    """What the learned update found in each column, beside white noise."""
-    if (found := track.posterior._findings) is None:
-        return
-    error = track.coloured
-    for i, name in enumerate(track.series.names):
-        path = (
-            "a rough path, whose rate is only a trend"
-            if found.report.rough[i] > 0
-            else "a smooth path"
-        )
-        coloured = f"coloured noise of {error.std[i]:.3g} that lasts {error.timescale[i]:.3g}{unit}"
-        yield f"{name}: {path}; {coloured if error.std[i] else 'no coloured noise'}"
 
 
 def _drift(recipe: Recipe) -> str:
@@ -132,21 +153,3 @@ def _drift(recipe: Recipe) -> str:
         "slow drift of the sensor cannot be learned from the data, and the intervals may be far "
         "too narrow for it; if you know its size, state it (--slow-error, or lasting=)"
     )
-
-
-def _notes(track: Track) -> Iterator[str]:
-    series = track.series
-    if series.is_piece:
-        yield "a very long series is smoothed in overlapping pieces; pictures show the first ones"
-    if untimed := series.row_count - len(series.rows):
-        yield f"{untimed} rows have no time, and get no result"
-    if (np.diff(series.rows) < 0).any():
-        yield (
-            "the rows are out of order: they were smoothed by time, and keep their places; "
-            "if the clocks went back, give --time-zone"
-        )
-    if np.mean(np.diff(series.times) == 0) > 0.25:
-        yield "many times repeat: if these are several tracks, tell them apart (--by, or by=)"
-    for index, circle in series.frame.circles.items():
-        if circle.wraps:
-            yield f"{series.names[index]} was taken as an angle that wraps at {circle.turn:.4g}"

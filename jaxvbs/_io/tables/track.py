@@ -1,12 +1,13 @@
 """The fit of one series, as columns of results."""
 
+import functools
 from typing import Any
 
 import jax
 import numpy as np
 
 from ..._core import States, Status
-from ..._runtime.padding import padded, padded_length, trimmed
+from ..._runtime.padding import padded, padded_length
 from ..._runtime.queries import interpolate
 from .coordinates import Columns
 from .fitting import Fit
@@ -24,26 +25,32 @@ Results = dict[str, np.ndarray]
 class Track:
     """
     Attributes:
-        posterior: Without the padding, which `fit` has.
+        index: Of the table's track that it is, or is one signal of.
+        posterior: With the padding.
+        states: Without it.
         mean, cov: The smoothed values, in local coordinates.
         order: The count of states for each column, or 0 for a model that is not kinematic.
     """
 
-    def __init__(self, label: str, series: Series, fit: Fit) -> None:
+    def __init__(self, label: str, index: int, series: Series, fit: Fit) -> None:
         if fit.posterior.status == Status.NOT_FINITE:
             raise ValueError("The arithmetic overflowed. Look for extreme values or times.")
         if fit.posterior.status == Status.INVALID_INPUT:
             raise ValueError("A value, a time or an accuracy is out of range.")
-        self.label, self.series, self.fit, self.model = label, series, fit, fit.model
-        self.posterior = trimmed(fit.posterior, len(series.y))
+        self.label, self.index, self.series = label, index, series
+        self.fit, self.model = fit, fit.model
+        self.posterior, steps = fit.posterior, len(series.y)
+        moments: Any = (np.asarray(x)[:steps] for x in (fit.posterior.mean, fit.posterior.cov))
+        self.states = States(*moments)
         self.order: int = getattr(self.model, "order", 0)
         self.smoothness = getattr(self.model, "smoothness", 1)
-        self.mean, self.cov = self._measured(self.posterior)
+        self.mean, self.cov = self.measured(self.states)
+        self.length = np.nan  # of its own steps, if it is a place on Earth
         self.outliers: Any = (
-            np.asarray(self.posterior.R.outliers).reshape(len(self.mean), -1).any(axis=1)
+            np.asarray(self.posterior.R.outliers)[:steps].reshape(steps, -1).any(axis=1)
         )
 
-    def _measured(self, states: States) -> tuple[np.ndarray, np.ndarray]:
+    def measured(self, states: States) -> tuple[np.ndarray, np.ndarray]:
         if order := self.order:
             return np.asarray(states.mean, float)[:, ::order], np.asarray(states.cov)[
                 :, ::order, ::order
@@ -51,13 +58,13 @@ class Track:
         mean, cov = self.model._measure(states.mean, states.cov)
         return np.asarray(mean, float), np.asarray(cov)
 
-    @property
+    @functools.cached_property
     def noise(self) -> np.ndarray:
         """The covariance of the white noise, with the Gauss-Markov error that `auto` found."""
-        R = np.asarray(self.posterior.R.mean, float)
+        R = np.asarray(self.posterior.R.mean, float)[: len(self.mean)]
         return R if self.coloured is None else R + np.diag(np.square(self.coloured.std))
 
-    @property
+    @functools.cached_property
     def noise_std(self) -> np.ndarray:
         return np.sqrt(np.diagonal(self.noise, axis1=1, axis2=2))
 
@@ -73,24 +80,31 @@ class Track:
         assert frame.plane
         distance = frame.plane.travelled(self.mean[:, frame.geographic])
         self._distance = distance + (travelled - distance[own.start])
-        return self._distance[min(own.stop, len(distance) - 1)]
+        self.length = self._distance[min(own.stop, len(distance) - 1)] - travelled
+        return travelled + self.length
 
     def results(self) -> Results:
         """For the steps that the series answers for."""
-        results = self._tabulate(self.posterior, np.arange(len(self.mean)))
+        results = self._tabulate(self.states, np.arange(len(self.mean)))
         results |= {"distance": self._distance} if self.series.frame.plane else {}
         results["outlier"] = self.outliers
         return {name: part[self.series.own] for name, part in results.items()}
 
+    def states_at(self, times: np.ndarray) -> States:
+        model, y, posterior = self.fit
+        since = np.maximum(times - self.series.times[0], 0)
+        states = interpolate(
+            model, y, posterior, padded(since, padded_length(len(times)), edge=True)
+        )
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(times)], states)
+
     def results_at(self, times: np.ndarray, max_gap: float | None) -> tuple[Results, int]:
         """At new times, and the count of those that are left empty, inside long gaps."""
-        series, (model, y, posterior) = self.series, self.fit
-        wanted = padded(times - series.times[0], padded_length(len(times)), edge=True)
-        states = interpolate(model, y, posterior, wanted)
-        states = jax.tree.map(lambda leaf: np.asarray(leaf)[: len(times)], states)
-        results = self._tabulate(states, np.searchsorted(series.times, times, side="right") - 1)
+        series, states = self.series, self.states_at(times)
+        steps = np.searchsorted(series.times, times, side="right") - 1
+        results = self._tabulate(states, np.maximum(steps, 0))
         if plane := series.frame.plane:
-            future = self._measured(states)[0][times > series.times[-1]]
+            future = self.measured(states)[0][times > series.times[-1]]
             path = np.vstack([self.mean, future])[:, series.frame.geographic]
             stamps = np.append(series.times, times[times > series.times[-1]])
             results["distance"] = self._distance[0] + np.interp(
@@ -102,7 +116,7 @@ class Track:
         return results, int(empty.sum())
 
     def _tabulate(self, states: States, steps: np.ndarray) -> Results:
-        order, frame, (values, cov) = self.order, self.series.frame, self._measured(states)
+        order, frame, (values, cov) = self.order, self.series.frame, self.measured(states)
         mean, Q = np.asarray(states.mean, float), np.asarray(self.posterior.Q.mean)
         turns = frame.to_true(values)
 
@@ -112,9 +126,15 @@ class Track:
         results = {"value": frame.to_values(values), "std": deviations(cov)}
         for i, name in enumerate(_DERIVATIVES[: max(order - 1, 0)], 1):
             results[name] = (turns @ mean[:, i::order, None])[..., 0]
+        if (signs := self.series.signs) is not None:  # as the file had them
+            results["value"] /= np.linalg.norm(results["value"], axis=1, keepdims=True)
+            for name in {"value", *_DERIVATIVES} & set(results):
+                results[name] *= signs[steps, None]
         results["noise_std"] = deviations(self.noise[steps])
         if order:
-            results["process_std"] = deviations(Q[np.minimum(steps, len(Q) - 1), ::order, ::order])
+            results["process_std"] = deviations(
+                Q[np.minimum(steps, len(self.mean) - 2), ::order, ::order]
+            )
             results["process_std"] *= float(self.model._unit) ** (0.5 - order)
         if frame.plane and order > 1:
             north, east = results["rate"][:, frame.geographic].T

@@ -25,7 +25,8 @@ def verdict(track: Track) -> str:
         return "do not trust them: the noise estimates did not converge"
     if kept := ", ".join(map(str, _passed_through(track))):
         return f"do not trust them: the fit just passes through {kept}, and cannot see the error"
-    if (stated_accuracy(track) > UNDERSTATED * np.median(track.noise_std, axis=0)).any():
+    stated = stated_accuracy(track)
+    if (stated > 0).any() and (stated > UNDERSTATED * np.median(track.noise_std, axis=0)).any():
         return (
             "too narrow if the stated accuracy is in the unit of the values: far less noise shows"
         )
@@ -42,9 +43,11 @@ def verdict(track: Track) -> str:
 
 def stated_accuracy(track: Track) -> np.ndarray:
     """Each column's median, or NaN."""
-    stated = np.nan if track.series.accuracy is None else track.series.accuracy
-    stated = np.broadcast_to(stated, track.series.y.shape)
-    return np.ma.median(np.ma.masked_invalid(stated), axis=0).filled(np.nan)
+    series, medians = track.series, np.full(len(track.series.names), np.nan)
+    if series.accuracy is not None and series.signal.likelihood is None:
+        for i, column in enumerate(np.broadcast_to(series.accuracy, series.y.shape).T):
+            medians[i] = np.median(known) if len(known := column[~np.isnan(column)]) else np.nan
+    return medians
 
 
 def _leaves_a_pattern(track: Track) -> bool:
