@@ -86,18 +86,27 @@ def long_series(who, steps):
     return seconds(lambda: vbs.smooth(model, y[0], **limit).status, repeats=1)
 
 
-def command(rows):
+def command(rows, tracks=1, columns=2):
+    """On a CSV file of so many tracks, each of so many rows."""
     import numpy as np
+    import pandas as pd
     from problems import track
 
     from jaxvbs._cli.main import main
 
     with tempfile.TemporaryDirectory() as folder:
         os.environ["XDG_CACHE_HOME"] = folder
-        path = f"{folder}/in.csv"
-        np.savetxt(path, np.column_stack(track(rows)), "%.3f", ",", header="t,x,y", comments="")
+        t, y = track(rows * tracks)
+        if columns != 2:
+            y = y[:, :1] + np.random.default_rng(0).normal(size=(len(y), columns))
+        table = pd.DataFrame(
+            y, pd.Index(t, name="t"), [*"xy"] if columns == 2 else [f"v{i}" for i in range(columns)]
+        )
+        table = table.assign(id=np.arange(len(t)) // rows) if tracks > 1 else table
+        table.to_csv(path := f"{folder}/in.csv", float_format="%.3f")
+        del t, y, table
         start = time.perf_counter()
-        assert main(["smooth", path]) == 0
+        assert main(["smooth", path, *["--by", "id"] * (tracks > 1)]) == 0
         return time.perf_counter() - start
 
 

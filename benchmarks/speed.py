@@ -235,8 +235,14 @@ def many_lengths():
     report("auto and smooth on 50 lengths from 100 to 5,000", header, [in_fresh_process("lengths")])
 
 
-def long_file(rows=1_000_000):
-    report(f"The command on {rows:,} rows", ["s", "MB"], [in_fresh_process("command", rows)])
+def large_files():
+    jobs = {
+        "20,000 tracks of 5 rows": (5, 20_000),
+        "2,000 columns of 100 rows": (100, 1, 2000),
+        "3,330,000 rows of t, x and y": (3_330_000,),
+    }
+    rows = [[name, *in_fresh_process("command", *job)] for name, job in jobs.items()]
+    report("The command, with nothing stored", ["", "s", "MB"], rows)
 
 
 def parallel():
@@ -333,6 +339,6 @@ def crossover():
 
 
 if __name__ == "__main__":
-    waits = [first_result, many_lengths, long_file, compilation]
+    waits = [first_result, many_lengths, large_files, compilation]
     sweeps = [sweep, sizes, lengths, nonlinear, parallel, cores, crossover]
     main(__doc__, [*waits, *sweeps, whole_job, no_parameter, many_tracks, gradient, scaling])

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import walks
 
-from jaxvbs._io.files import packing, reading, sheet, writing
+from jaxvbs._io.files import limits, reading, sheet, writing
 
 TIMES = [0, 0.5, 1.25, 2, 3]
 VALUES = np.array([[1.5, -2.25], [2.5, 0.125], [3, 1.5], [4.75, 1234.5], [5.5, 7]])
@@ -28,7 +28,8 @@ def read(tmp_path):
             content.save(path)
         else:
             path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        cells = reading.read_sheet(str(path), encoding=encoding, delimiter=delimiter, sheet=sheet)
+        given = {"encoding": encoding, "delimiter": delimiter, "sheet": sheet}
+        cells = reading.read_sheet(str(path), **given, max_cells=options.pop("max_cells", 10**7))
         layout = reading.layout_of(
             cells, *(options.pop(k, None) for k in ("time", "columns")), by=by
         )
@@ -189,7 +190,7 @@ def test_compact_dates_are_not_numbers(read):
 
 def test_a_file_past_the_limit_is_refused_unread(tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(packing.MAX_BYTES + 1)
+        file.truncate(limits.MAX_CELLS * limits.BYTES_PER_CELL + 1)
     with pytest.raises(ValueError, match="limit of 500 MB"):
         reading.read_sheet(file.name, encoding=None, delimiter=None, sheet=None)
 
@@ -243,6 +244,11 @@ def test_local_times_through_the_autumn_change(read, step, order):
     assert (data.clock.dates(data.times) == times.repeat(2)).all()
 
 
+def test_summer_time_in_2040(read):
+    data = read("time,x\n2040-01-01 12:00,1\n2040-07-01 12:00,2\n", time_zone="Europe/Oslo")
+    assert data.times[1] % 86400 == 23 * 3600
+
+
 def test_local_times_that_cannot_be_placed_are_refused(read):
     with pytest.raises(ValueError, match=r"Row 3.*never came in Europe/Oslo"):
         read("time,x\n2024-03-31 01:30,1\n2024-03-31 02:30,2\n", time_zone="Europe/Oslo")
@@ -276,7 +282,7 @@ WALKS = {
 def test_it_reads_as_the_walk(read, content):
     data = read(content)
     assert (data.times - data.times[0]).tolist() == [0, 1, 2, 3, 4]
-    np.testing.assert_allclose(data.values, WALK[["lat", "lon"]], atol=1e-7, rtol=0)
+    np.testing.assert_allclose(data.values[:, :2], WALK[["lat", "lon"]], atol=1e-7, rtol=0)
 
 
 @pytest.mark.parametrize(
@@ -297,8 +303,7 @@ def test_other_formats_name_their_faults(read, content, message):
         read(content)
 
 
-def test_the_limit_counts_what_a_file_expands_to(read, monkeypatch):
-    monkeypatch.setattr(packing, "MAX_BYTES", 100_000)
+def test_the_limit_counts_what_a_file_expands_to(read):
     zeros = pd.DataFrame({"t": np.zeros(50_000), "x": 0.0})
     text = zeros.to_csv(index=False).encode()
     wordy = pd.DataFrame({"t": np.zeros(500), "x": "a" * 1000})
@@ -307,10 +312,12 @@ def test_the_limit_counts_what_a_file_expands_to(read, monkeypatch):
         lzma.compress(text),
         zeros.to_parquet(),
         wordy.to_parquet(),
+        text[:20_000],
+        walks.gpx(walks.walk()[0][:200]).encode(),
     ):
         assert len(content) < 50_000
-        with pytest.raises(ValueError, match="more than the limit"):
-            read(content)
+        with pytest.raises(ValueError, match=r"more than the limit.*--max-cells"):
+            read(content, max_cells=2000)
 
 
 def test_serial_dates_show_by_their_whole_seconds(read):

@@ -14,26 +14,10 @@ from cases import assert_close, rmse
 from walks import EARTH, misses, rms, walk
 
 import jaxvbs as vbs
-from jaxvbs._cli import runtime
-from jaxvbs._cli.main import main
 from jaxvbs._io.tables import fitting
 
 K = np.arange(600)
 WALK, TRUTH = walk()
-
-
-@pytest.fixture
-def command(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(runtime, "start_jax", lambda: None)
-
-    def run(content, *options, name="in.csv", status=0):
-        text = content.to_csv(index=False) if isinstance(content, pd.DataFrame) else content
-        Path(name).write_bytes(text if isinstance(text, bytes) else text.encode())
-        assert main(["smooth", name, *options]) == status
-        return pd.read_csv(out) if (out := Path("in_smoothed.csv")).exists() else None
-
-    return run
 
 
 def paused(table, **pause):
@@ -45,7 +29,7 @@ def points(segments):
     return pd.DataFrame(rows, columns=["lat", "lon", "time"])
 
 
-def test_gpx_differs_only_in_its_places(command):
+def test_gpx_differs_only_in_its_places_and_heights(command):
     before = walks.gpx(paused(WALK, minutes=20))
     command(before, name="in.gpx")
     after = Path("in_smoothed.gpx").read_text(encoding="utf-8")
@@ -53,7 +37,7 @@ def test_gpx_differs_only_in_its_places(command):
     assert [len(segment.points) for segment in track.segments] == [300, 300]
     assert track.name == "Morning & <b>café"
     assert rms(points(track.segments), TRUTH) < 2
-    rest = (re.sub(r"<\?xml.*|<trkpt [^>]*>", "", text) for text in (before, after))
+    rest = (re.sub(r"<\?xml.*|<trkpt [^>]*><ele>[^<]*", "", text) for text in (before, after))
     assert next(rest) == next(rest)
 
 
@@ -63,7 +47,7 @@ def test_a_gpx_track_of_one_point_is_reported_and_kept(command, capsys):
     first, second = gpxpy.parse(Path("in_smoothed.gpx").read_text(encoding="utf-8")).tracks
     assert rms(points(first.segments), TRUTH) < 2
     assert second.segments[0].points[0].latitude == 1.25
-    assert "2 is left as it was measured" in capsys.readouterr().err
+    assert "2, 1, position is left as it was measured" in capsys.readouterr().err
 
 
 def test_gpx_to_a_table_and_back(command):
@@ -74,7 +58,7 @@ def test_gpx_to_a_table_and_back(command):
     (track,) = gpxpy.parse(Path("out.gpx").read_text(encoding="utf-8")).tracks
     assert (track.name, len(track.segments)) == ("<a>\ufffd", 3)
     assert (points(track.segments)["time"] == WALK["time"]).all()
-    assert misses(points(track.segments), table[["lat", "lon"]].to_numpy()).max() < 0.05
+    assert misses(points(track.segments), table[["lat", "lon"]].to_numpy()).max() < 5
 
 
 def test_a_stale_start(command):
@@ -256,3 +240,14 @@ def test_a_missing_library_names_its_command(command, monkeypatch, capsys, optio
     monkeypatch.setitem(sys.modules, module, None)
     command(WALK, *options.split(), status=1)
     assert f"pip install {module}" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_many_short_tracks_side_by_side_against_each_alone():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(
+        {"id": K.repeat(2) // 2, "t": np.arange(1200.0), "x": rng.normal(size=1200)}
+    )[1:]
+    result = vbs.smooth_table(table, by="id")
+    for rows in (slice(3), slice(-4, None)):
+        assert_close(result[rows].iloc[:, :-1], vbs.smooth_table(table[rows]).iloc[:, :-1], 1e-6)

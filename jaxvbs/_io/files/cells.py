@@ -6,26 +6,33 @@ from typing import Any
 
 import pandas as pd
 
+from ..tables.conventions import WORDS_FOR_MISSING
+
 ERRORS = frozenset(
     ["#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#spill!", "#calc!"]
 )
-MISSING = ERRORS | {
-    "",
-    "na",
-    "n/a",
-    "#n/a",
-    "<na>",
-    "nan",
-    "-nan",
-    "nat",
-    "null",
-    "none",
-    "-",
-    "--",
-}
+MISSING = (
+    ERRORS
+    | WORDS_FOR_MISSING
+    | {
+        "",
+        "na",
+        "n/a",
+        "#n/a",
+        "<na>",
+        "nan",
+        "-nan",
+        "nat",
+        "null",
+        "none",
+        "-",
+        "--",
+    }
+)
 
 NUMBER = re.compile(r"[+−-]?(\d+([.,'\u00a0\u202f]\d+)*[.,]?|[.,]\d+)([eE][+-]?\d+)?")
-PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?")
+PLAIN_NUMBER = re.compile(r"-?(?![\d.]{19})(0|[1-9]\d{0,14})(\.\d+)?", re.ASCII)
+"""One that a float holds, so that it can be stored as a number and lose nothing."""
 UNIT = re.compile(
     r"([kcmµμun]?(m|s|g|v|a|w|n|l|pa|hz|bar)|hpa|secs?|seconds?|min|h|hrs?|met(er|re)s?|ft|mi|px"
     r"|pixels?|kts?|knots|[km]ph|bpm|rpm|pp[mb]|dbm?|psi|rad"
@@ -38,24 +45,26 @@ NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DATE = re.compile(
     r"([a-z]{3,9},? )?"
-    rf"(\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d{{4}}-\d\d|\d{{8}}T\d{{4,6}}|\d{{1,6}}:\d\d"
+    rf"(\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d{{4}}-\d\d|\d{{8}}T\d{{4,6}}|-?\d{{1,6}}:\d\d"
     rf"|\d\d?[- ]{_MONTH}[- ,]+\d{{2,4}}|{_MONTH}[- ]+(\d\d?[a-z]{{0,2}},? )?[\d: ]*\d{{4}})"
     r"(,? (?=\d))?([\dT:./+ -]|(?<=:\d\d),(?=\d)|Z|[AP]M|[A-Z]{2,3}T|UTC)*",
     re.IGNORECASE,
 )
-TIME_OF_DAY = re.compile(r"\d+:\d\d")
+TIME_OF_DAY = re.compile(r"-?\d+:\d\d")
 
 
 def text_of(cell: Any) -> str:
     if type(cell) is str:
         return cell.strip()
-    if cell is pd.NaT:
+    if cell is pd.NaT or cell is pd.NA:
         return ""
     if isinstance(cell, datetime.datetime) and not cell.tzinfo and cell.time() == datetime.time():
         cell = cell.date()  # a workbook gives a plain date as its midnight
     if isinstance(cell, datetime.timedelta):
-        minutes, rest = divmod(cell, datetime.timedelta(minutes=1))
-        return f"{minutes // 60}:{minutes % 60:02}:{rest.total_seconds():09.6f}"
+        minutes, rest = divmod(abs(cell), datetime.timedelta(minutes=1))
+        seconds = f"{rest.seconds:02}.{rest.microseconds:06}"
+        seconds += f"{nanoseconds:03}" if (nanoseconds := getattr(rest, "nanoseconds", 0)) else ""
+        return f"{'-' * (cell != abs(cell))}{minutes // 60}:{minutes % 60:02}:{seconds}"
     return "" if cell is None else str(cell).strip()
 
 

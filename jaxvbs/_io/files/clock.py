@@ -4,12 +4,13 @@ import datetime
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
 from ..._runtime.times import as_times
-from ..tables.names import is_date
+from ..tables.names import in_seconds, is_date
 from .cells import TIME_OF_DAY
 from .sheet import refuse_cells
 from .zones import localised
@@ -27,7 +28,8 @@ class TimeColumn(NamedTuple):
     unit: str
     spell: Callable[[np.ndarray], list[str]]  # new times, for the same column
     cells: Callable[[np.ndarray], list[Any]]  # the same, as a workbook holds them
-    start: pd.Timestamp | None = None  # the date at time 0, if it is known
+    start: pd.Timestamp | None = None  # the date at time 0 on the file's clock, if it is known
+    period: float | None = None  # after which the times start again
 
     def dates(self, times: np.ndarray) -> pd.DatetimeIndex:
         return _after(self.start, times)
@@ -50,15 +52,19 @@ def numeric_times(text: pd.Series, numbers: pd.Series, zone: Zone | None = None)
         style = "%Y%m%d" if len(text.iloc[0]) == 8 else "%Y%m%d%H%M%S"
         stamps = pd.to_datetime(text, format=style, errors="coerce", utc=True)
         if stamps.notna().all():
-            return _dated(text, stamps, zone, zoned=False)
+            return _dated(text, stamps, zone)
     in_days = numbers.between(15_000, 80_000).all()  # 1941 to 2119
     if in_days and (is_date(text.name) or _in_whole_seconds(numbers.to_numpy())):
         return _serial(text, numbers, zone)
     for factor, unit in _EPOCH_UNITS.items():
         if numbers.between(3e8 * factor, 4e9 * factor).all():  # 1979 to 2096
-            clock = _counted(numbers, factor, f"epoch {unit}", "s")
-            return clock._replace(start=pd.Timestamp(0, unit="us", tz="UTC"))
-    return _counted(numbers, 1, "numbers", "")
+            origin = int(numbers.min() / factor) if factor > 1e3 else 0
+            if origin and text.str.isdigit().all():  # a float would not hold all their digits
+                numbers = text.astype("int64")
+            clock = _counted(numbers, int(factor), f"epoch {unit}", "s", origin)
+            start = pd.Timestamp(origin, unit="s", tz="UTC").as_unit("us")
+            return clock._replace(start=start.tz_convert(ZoneInfo(zone.name)) if zone else start)
+    return _counted(numbers, 1, "numbers", "s" if in_seconds(text.name) else "")
 
 
 def _in_whole_seconds(days: np.ndarray) -> bool:
@@ -70,7 +76,7 @@ def _in_whole_seconds(days: np.ndarray) -> bool:
 def _serial(text: pd.Series, days: pd.Series, zone: Zone | None) -> TimeColumn:
     """A spreadsheet's days. New times are spelled as days too, where a workbook gets dates."""
     stamps = pd.Series(_after(_SERIAL_ZERO, (days.to_numpy() * _DAY).round(3)), days.index)
-    clock = _dated(text, stamps, zone, zoned=False)
+    clock = _dated(text, stamps, zone)
 
     def spell(times: np.ndarray) -> list[str]:
         since = clock.dates(times).tz_localize(None) - _SERIAL_ZERO.tz_localize(None)
@@ -79,13 +85,25 @@ def _serial(text: pd.Series, days: pd.Series, zone: Zone | None) -> TimeColumn:
     return clock._replace(kind="spreadsheet dates", spell=spell)
 
 
-def _counted(numbers: pd.Series, factor: float, kind: str, unit: str) -> TimeColumn:
+def _counted(numbers: pd.Series, factor: int, kind: str, unit: str, origin: int = 0) -> TimeColumn:
     def spell(times: np.ndarray) -> list[str]:
-        return [f"{time:.15g}" if factor == 1 else f"{time * factor:.0f}" for time in times]
+        if factor == 1:
+            return [f"{time:.15g}" for time in times]
+        return [str(origin * factor + round(time * factor)) for time in times.tolist()]
 
-    return TimeColumn(
-        numbers / factor, kind, unit, spell, lambda times: list(map(float, spell(times)))
-    )
+    def cells(times: np.ndarray) -> list[Any]:
+        return list(map(float if factor == 1 else int, spell(times)))
+
+    return TimeColumn((numbers - origin * factor) / factor, kind, unit, spell, cells)
+
+
+def typed_times(column: pd.Series, zone: Zone | None) -> TimeColumn:
+    """Of a column that holds dates as such."""
+    stamps, own = column.dropna(), column.dt.tz
+    if stamps.empty:
+        raise ValueError(f"Column {column.name!r} holds no times. Name another with --time.")
+    utc = stamps.dt.tz_convert("UTC") if own else stamps.dt.tz_localize("UTC")
+    return _dated(stamps.astype(str) if zone else stamps, utc, zone, own)
 
 
 def written_times(text: pd.Series, order: str | None, zone: Zone | None = None) -> TimeColumn:
@@ -100,8 +118,9 @@ def written_times(text: pd.Series, order: str | None, zone: Zone | None = None) 
     refuse_cells(text, ~tidy.str.contains(r"\d.*\d"), _NOT_A_TIME)
     short_years = not tidy.str.replace(r"\d\d?:\d\d.*", "", regex=True).str.contains(r"\d{4}").any()
     tidy = _year_first(text, tidy, order)
-    stamps = pd.to_datetime(tidy, format="ISO8601", errors="coerce", utc=True).dt.as_unit("us")
+    stamps = pd.to_datetime(tidy, format="ISO8601", errors="coerce", utc=True)
     if (unread := stamps.isna()).any():
+        stamps = stamps.dt.as_unit("us")
         named_zone = tidy.str.contains(r"\d\s*(?:[AP]M\s*)?(?!UTC|GMT)[A-Z]{2,3}T\b")
         refuse_cells(text, named_zone, "has a zone's abbreviation. Write its offset, as +01:00.")
         undated = ~tidy.str.contains(r"\d{4}|\d[- ][A-Za-z]{3,}[- ]\d\d")
@@ -111,7 +130,12 @@ def written_times(text: pd.Series, order: str | None, zone: Zone | None = None) 
         stamps = stamps.fillna(others)
     refuse_cells(text, stamps.isna(), _NOT_A_TIME)
     stamps = _in_one_run(stamps) if short_years else stamps
-    return _dated(text, stamps, zone, zoned=bool(zoned.iloc[0]))
+    return _dated(text, stamps, zone, _offset(tidy.iloc[0]) if zoned.iloc[0] else None)
+
+
+def _offset(text: str) -> datetime.tzinfo:
+    with warnings.catch_warnings(action="ignore"):
+        return datetime.timezone(pd.Timestamp(text).utcoffset() or datetime.timedelta())
 
 
 def _stamp(text: str) -> Any:
@@ -152,13 +176,14 @@ def _year_first(text: pd.Series, tidy: pd.Series, order: str | None) -> pd.Serie
     return (best.dt.strftime("%Y-%m-%d") + parts[3]).reindex(tidy.index).fillna(tidy)
 
 
-def _dated(text: pd.Series, stamps: pd.Series, zone: Zone | None, *, zoned: bool) -> TimeColumn:
-    """Unless they are `zoned`, `stamps` are local times that are marked as UTC."""
-    stamps = stamps.dt.as_unit("us")
-    if zone is not None and not zoned:
+def _dated(text: pd.Series, stamps: pd.Series, zone: Zone | None, own: Any = None) -> TimeColumn:
+    """Unless they have their `own` zone, `stamps` are local times that are marked as UTC."""
+    if zone is not None and own is None:
         stamps = localised(text, stamps.dt.tz_localize(None), *zone)
-    times, start = pd.Series(as_times(stamps - stamps.min()), stamps.index), stamps.min()
-    start = start.tz_convert(zone.name) if zone else start if zoned else start.tz_localize(None)
+    start = stamps.min().floor("us").as_unit("us")
+    stamps = stamps if (stamps.max().year - start.year) < 250 else stamps.dt.as_unit("us")
+    times = pd.Series(as_times(stamps - start), stamps.index)
+    start = start.tz_convert(ZoneInfo(zone.name) if zone else own)
 
     def spell(times: np.ndarray) -> list[str]:
         return [stamp.isoformat() for stamp in _after(start, times)]
@@ -172,7 +197,7 @@ def _dated(text: pd.Series, stamps: pd.Series, zone: Zone | None, *, zoned: bool
 
 
 def _time_of_day(text: pd.Series, tidy: pd.Series) -> TimeColumn:
-    pattern = r"(?i)^(\d+):([0-5]\d(?:\.\d+)?)(?::([0-5]\d(?:\.\d+)?))?\s*([AP]M)?$"
+    pattern = r"(?i)^-?(\d+):([0-5]\d(?:\.\d+)?)(?::([0-5]\d(?:\.\d+)?))?\s*([AP]M)?$"
     parts = tidy.str.extract(pattern)
     refuse_cells(text, parts[0].isna(), _NOT_A_TIME)
     hours, minutes, seconds = (parts[i].astype(float).fillna(0) for i in range(3))
@@ -181,13 +206,17 @@ def _time_of_day(text: pd.Series, tidy: pd.Series) -> TimeColumn:
     # With a fraction, two fields are a stopwatch's minutes and seconds.
     stopwatch = parts[2].isna().all() and parts[1].str.contains(".", regex=False).any()
     times = (3600 * hours + 60 * minutes + seconds) / (60 if stopwatch else 1)
-    wrapped = (times.diff() < -(3600 if stopwatch else _DAY) / 2) & (stopwatch or hours.max() < 24)
-    refuse_cells(text, wrapped, "may lie past midnight. Add the dates, or sort the rows.")
+    negative = tidy.str.startswith("-").to_numpy(bool)
+    times = times.where(~negative, -times)
+    period = None if negative.any() else 3600 if stopwatch else _DAY if hours.max() < 24 else None
 
     def spell(times: np.ndarray) -> list[str]:
-        return [f"{t // 3600:02.0f}:{t // 60 % 60:02.0f}:{t % 60:06.3f}" for t in times.round(3)]
+        return [
+            f"{'-' * bool(time < 0)}{t // 3600:02.0f}:{t // 60 % 60:02.0f}:{t % 60:06.3f}"
+            for time, t in zip(times, np.abs(times).round(3), strict=True)
+        ]
 
     def cells(times: np.ndarray) -> list[Any]:
         return [datetime.timedelta(seconds=time) for time in times.round(6)]
 
-    return TimeColumn(times, "times of day", "s", spell, cells)
+    return TimeColumn(times, "times of day", "s", spell, cells, period=period)

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 from .cells import is_datum, is_missing
 from .headers import Row
+from .limits import Limit
 from .sheet import BATCH, SAMPLE, Sheet, arrange
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
@@ -23,18 +24,32 @@ _MARKS = {
 }
 
 
-def read_delimited(content: bytes, encoding: str | None, delimiter: str | None) -> Sheet:
+def read_delimited(
+    content: bytes, encoding: str | None, delimiter: str | None, limit: Limit
+) -> Sheet:
     text, notes = _decode(content, encoding)
-    return read_text(text, delimiter, notes)
+    return read_text(text, delimiter, notes, limit)
 
 
-def read_text(text: str, delimiter: str | None, notes: tuple[str, ...] = ()) -> Sheet:
+def read_text(
+    text: str, delimiter: str | None, notes: tuple[str, ...] = (), limit: Limit | None = None
+) -> Sheet:
     text = text.removeprefix("\ufeff").rstrip("\x1a")
     if "\0" in text:
         raise ValueError("The file is not text. Save it as CSV, TSV or xlsx.")
     if delimiter is None:
-        head = text[: 2**18]
-        delimiter = max((*DELIMITERS, _WHOLE_LINE), key=lambda mark: _plausibility(head, mark))
+        start = text[: 2**18]
+        delimiter = max((*DELIMITERS, _WHOLE_LINE), key=lambda mark: _plausibility(start, mark))
+    if limit is not None:
+        lines = max(text.count("\n"), text.count("\r"))
+        head = [
+            row
+            for _, row in itertools.islice(
+                split_rows(text[: 2**20], delimiter, strict=False), SAMPLE
+            )
+        ]
+        limit.check(lines * statistics.median_high(map(len, head or [[]])))
+        limit.check(0 if delimiter == " " else text.count(delimiter) / 2)
     rows = split_rows(text, delimiter)
     with contextlib.suppress(ValueError):  # the whole file tells the cause, or has its table later
         first = arrange(list(itertools.islice(rows, BATCH)), delimiter, notes)

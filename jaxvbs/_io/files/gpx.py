@@ -1,7 +1,6 @@
 """GPX. A file that was read is edited in place, so all that is not smoothed stays as it was."""
 
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -17,14 +16,8 @@ WRITTEN = ("lat", "lon", "ele")
 """The columns that go back into the file."""
 
 
-def is_xml(content: bytes) -> bool:
-    head = content[:1000].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
-    return bool(re.match(rb"<(\?xml|!--|!DOCTYPE|(\w+:)?gpx)", head, re.IGNORECASE))
-
-
-def read_gpx(content: bytes, encoding: str | None) -> Sheet:
+def read_gpx(root: Any) -> Sheet:
     """One row for each track point, under its line's number."""
-    root = _parsed(content, encoding)
     rows, points, taken = [], [], set()
     for number, track in enumerate(root.iterfind("{*}trk"), 1):
         name = (track.findtext("{*}name") or "").strip() or str(number)
@@ -39,28 +32,12 @@ def read_gpx(content: bytes, encoding: str | None) -> Sheet:
     blank = {name: "" for row in rows for name in row}
     index = pd.RangeIndex(1, len(rows) + 1)
     cells = pd.DataFrame([blank | row for row in rows], index, dtype=object)
-    return Sheet(cells, True, None, document=Document(root, points))
-
-
-def _parsed(content: bytes, encoding: str | None) -> Any:
-    options = {"resolve_entities": False, "load_dtd": False, "no_network": True}
-    try:
-        parser = etree.XMLParser(encoding=encoding, strip_cdata=False, **options)
-        root = etree.fromstring(
-            content.lstrip(b" \t\r\n") if content[1:2] != b"\0" else content, parser
-        )
-    except LookupError:
-        raise ValueError(f"There is no encoding {encoding!r}. Try utf-8 or cp1252.") from None
-    except etree.XMLSyntaxError as error:
-        raise ValueError(
-            f"The file is not sound XML: {error.msg}. Export it again, or if its encoding is not "
-            "the one that it declares, give --encoding."
-        ) from None
-    if root.getroottree().docinfo.doctype:
-        raise ValueError("The XML has a DOCTYPE, whose entities are never read. Remove it.")
-    if (kind := etree.QName(root).localname) != "gpx":
-        raise ValueError(f"The file is XML with the root <{kind}>, not <gpx>. Export it as GPX.")
-    return root
+    if "time" in cells:  # GPX is in UTC, whether or not a time says so
+        times = cells["time"].astype(str)
+        bare = times.str.fullmatch(r".*T[\d:.]+")
+        if not bare[times != ""].all():
+            cells["time"] = times.where(~bare, times + "Z").astype(object)
+    return Sheet(cells, True, None, document=Document(root, points), units={"ele": "m"})
 
 
 def _fields(point: Any) -> dict[str, Any]:
@@ -78,7 +55,7 @@ class Document:
     def __init__(self, root: Any, points: list[Any]) -> None:
         self._root, self._points = root, points
 
-    def write(self, smoothed: pd.DataFrame, file: BinaryIO) -> None:
+    def edit(self, smoothed: pd.DataFrame) -> None:
         """A point keeps what it has no smoothed value for, and gains no element."""
         for name, column in smoothed.items():
             for point, value in zip(self._points, column.to_numpy(float), strict=True):
@@ -88,43 +65,68 @@ class Document:
                     point.set(name, _spelled(str(name), value))
                 elif (element := point.find("{*}ele")) is not None:
                     element.text = _spelled("ele", value)
+
+    def add(self, rows: np.ndarray, points: pd.DataFrame, *, instead: bool) -> None:
+        """New points, after those at these rows or `instead` of them."""
+        segment = self._points[rows.max()].getparent()
+        for point in (self._points[row] for row in rows) if instead else ():
+            point.getparent().remove(point)
+        _add_points(segment, points)
+
+    def write(self, file: BinaryIO) -> None:
+        placed = (own for own in self._root.iter("{*}trkpt", "{*}rtept", "{*}wpt"))
+        for bounds in self._root.iter("{*}bounds"):
+            places = pd.DataFrame([dict(own.attrib) for own in placed], columns=WRITTEN[:2])
+            for name, column in places.apply(pd.to_numeric, errors="coerce").items():
+                bounds.set(f"min{name}", f"{column.min():.8f}")
+                bounds.set(f"max{name}", f"{column.max():.8f}")
         _write(self._root, file)
 
 
 def write_tracks(tracks: Iterable[tuple[str, pd.DataFrame]], file: BinaryIO) -> None:
-    """A new file, from columns named as in GPX. An empty row ends a segment."""
-    root = etree.Element(_tag("gpx"), version="1.1", creator="jaxvbs", nsmap={None: NAMESPACE})
+    """A new file, from columns named as in GPX."""
+    root = etree.Element(
+        f"{{{NAMESPACE}}}gpx", version="1.1", creator="jaxvbs", nsmap={None: NAMESPACE}
+    )
     for name, table in tracks:
-        track, segment = etree.SubElement(root, _tag("trk")), None
+        track = _child(root, "trk")
         if name:
-            etree.SubElement(track, _tag("name")).text = NOT_XML.sub("\ufffd", name)
-        for row in table.to_dict("records"):
-            if np.isnan(row["lat"]) or row.get("starts"):
-                segment = None
-            if not np.isnan(row["lat"]):
-                segment = etree.SubElement(track, _tag("trkseg")) if segment is None else segment
-                _add_point(segment, row)
+            _child(track, "name").text = NOT_XML.sub("\ufffd", name)
+        _add_points(_child(track, "trkseg"), table)
     etree.indent(root)
     _write(root, file)
 
 
-def _add_point(segment: Any, row: dict[Any, Any]) -> None:
-    place: Sequence[str] = WRITTEN[:2]
-    point = etree.SubElement(segment, _tag("trkpt"), {n: _spelled(n, row[n]) for n in place})
-    if np.isfinite(row.get("ele", np.nan)):
-        etree.SubElement(point, _tag("ele")).text = _spelled("ele", row["ele"])
-    if "time" in row:
-        etree.SubElement(point, _tag("time")).text = row["time"]
+def _add_points(segment: Any, table: pd.DataFrame) -> None:
+    """An empty row ends a segment, and a row that `starts` one does."""
+    ended, extensions = False, segment.find("{*}extensions")
+    for row in table.to_dict("records"):
+        ended |= bool(np.isnan(row["lat"]) or row.get("starts"))
+        if np.isnan(row["lat"]):
+            continue
+        if ended and segment.find("{*}trkpt") is not None:
+            segment.addnext(segment := segment.makeelement(segment.tag))
+            extensions = None
+        point, ended = (
+            _child(segment, "trkpt", **{n: _spelled(n, row[n]) for n in WRITTEN[:2]}),
+            False,
+        )
+        if extensions is not None:  # which the schema wants last
+            extensions.addprevious(point)
+        if np.isfinite(row.get("ele", np.nan)):
+            _child(point, "ele").text = _spelled("ele", row["ele"])
+        if "time" in row:
+            _child(point, "time").text = row["time"]
+
+
+def _child(parent: Any, name: str, **attributes: str) -> Any:
+    return etree.SubElement(parent, etree.QName(etree.QName(parent).namespace, name), attributes)
 
 
 def _spelled(name: str, value: float) -> str:
     if name == "lon":  # the schema allows -180, but not 180
         value = (round(value, 8) + 180) % 360 - 180
     return f"{value:.{3 if name == 'ele' else 8}f}"
-
-
-def _tag(name: str) -> str:
-    return f"{{{NAMESPACE}}}{name}"
 
 
 def _write(root: Any, file: BinaryIO) -> None:

@@ -1,25 +1,37 @@
-"""Headers of more than one row: a row of units, and DeepLabCut's levels."""
+"""Headers of more than one row: a row of units, and those that a program is known by."""
 
 import itertools
 from typing import Any
 
+from ..tables.conventions import HEADERS
 from .cells import UNIT, is_datum, is_missing, text_of
 
 Row = tuple[int, list[Any]]
 """A row's number in the file, and its cells."""
 
-_LEVELS = ["scorer", "bodyparts", "coords"], ["scorer", "individuals", "bodyparts", "coords"]
 
-
-def flattened(rows: list[Row]) -> list[Row]:
-    """DeepLabCut's levels as one row of names, such as nose_x."""
+def flattened(rows: list[Row]) -> tuple[list[Row], list[str], frozenset[str]]:
+    """With a known header as one row of names, such as nose_x; its units, and its missing cells."""
     texts = [list(map(text_of, row)) for _, row in rows[:4]]
-    for levels in _LEVELS:
-        if [row[0].casefold() for row in texts[: len(levels)]] == levels:
-            columns = list(zip(*texts[1 : len(levels)], strict=False))[1:]
-            names = ["frame", *("_".join(filter(None, parts)) for parts in columns)]
-            return [(rows[len(levels) - 1][0], names), *rows[len(levels) :]]
-    return rows
+    for header in HEADERS:
+        firsts = zip(header.first_cells, texts, strict=False)
+        count = len(header.first_cells)
+        if len(texts) >= count and all(want in (None, row[0].casefold()) for want, row in firsts):
+            *above, last = texts[header.names]
+            # A workbook holds merged cells in the first of them.
+            above = [[*itertools.accumulate(row + [""] * len(last), _or_last)] for row in above]
+            names = ["_".join(filter(None, parts)) for parts in zip(*above, last, strict=False)]
+            names = [
+                header.corner or names[0],
+                *names[1 : len(list(itertools.takewhile(bool, last)))],
+            ]
+            units = [] if header.units is None else texts[header.units]
+            return [(rows[count - 1][0], names), *rows[count:]], units, header.missing
+    return rows, [], frozenset()
+
+
+def _or_last(last: str, cell: str) -> str:
+    return cell or last
 
 
 def units_row(rows: list[list[str]]) -> int | None:

@@ -1,30 +1,37 @@
 """The rows of the output: the input's own, a forecast after them, or an even grid of times."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..tables.job import Smoothed
-from ..tables.names import elevation_column, geographic_pair
 from ..tables.output import merged
 from .formats import format_of
-from .gpx import SEGMENT, WRITTEN
+from .gpx import TRACK
+from .limits import Limit
 from .reading import Layout, Measurements
-from .sheet import Sheet
-
-MAX_NEW_ROWS = 10_000_000
 
 
-def new_times(data: Measurements, step: float | None, horizon: float | None) -> list[np.ndarray]:
-    """For each track, the whole grid when resampling, or else the times of any forecast."""
-    grids = [_grid(data.times[rows], step, horizon) for _, rows in data.tracks]
-    if (total := sum(count for _, _, count in grids)) > MAX_NEW_ROWS:
-        raise ValueError(
-            f"That would be {total:.3g} new rows, and the limit is {MAX_NEW_ROWS:,}. "
-            "Use a longer --resample step or a shorter --forecast."
-        )
+def new_times(
+    data: Measurements, step: float | None, horizon: float | None, limit: Limit, *, segments: bool
+) -> list[np.ndarray]:
+    """For each track, the whole grid when resampling, or else the times of any forecast.
+
+    Of the `segments` of a GPX track, only the last has a future.
+    """
+    if not (step or horizon):
+        return [np.zeros(0)] * len(data.tracks)
+    names = [
+        data.cells[TRACK].iloc[rows[0]] if segments else i
+        for i, (_, rows) in enumerate(data.tracks)
+    ]
+    grids = [
+        _grid(data.times[rows], step, None if name == following else horizon)
+        for (_, rows), name, following in zip(data.tracks, names, [*names[1:], None], strict=True)
+    ]
+    cells = sum(count for _, _, count in grids) * (1 + data.values.shape[1])
+    limit.check(cells, "With this --resample or --forecast, the new rows would hold")
     return [start + step * np.arange(count) for start, step, count in grids]
 
 
@@ -77,43 +84,3 @@ def _spelled(data: Measurements, times: np.ndarray, path: str, *, alone: bool) -
     counted = data.time is not None and data.cells.dtypes.iloc[data.time].kind in "iuf"
     native = counted or format_of(path) == "xlsx"
     return pd.Series((data.clock.cells if native else data.clock.spell)(times), dtype=object)
-
-
-def gpx_columns(sheet: Sheet, layout: Layout) -> dict[str, int]:
-    """Which of the smoothed columns is each of GPX's."""
-    names = [sheet.names[i] for i in layout.values]
-    positions = geographic_pair(names)
-    found = dict(zip(WRITTEN, positions + elevation_column(names), strict=False))
-    if not positions or len(found) < len(names):
-        raise ValueError(
-            f"GPX holds a latitude, a longitude and an elevation, but {', '.join(names)} would be "
-            "smoothed. Write a CSV file with -o, or choose with --columns."
-        )
-    return found
-
-
-def as_gpx_tracks(
-    data: Measurements,
-    columns: dict[str, int],
-    smoothed: Smoothed,
-    wanted: list[np.ndarray],
-    *,
-    resampled: bool,
-) -> Iterator[tuple[str, pd.DataFrame]]:
-    """Each track's points, in the order of time."""
-    ends = np.cumsum([0, *map(len, wanted)])
-    for (name, rows), times, end in zip(data.tracks, wanted, ends[1:], strict=True):
-        rows = rows[:0] if resampled else rows[~np.isnan(data.times[rows])]
-        rows = rows[np.argsort(data.times[rows], kind="stable")]
-        parts = [smoothed.results.iloc[rows]]
-        parts += [] if smoothed.new is None else [smoothed.new.iloc[end - len(times) : end]]
-        values = np.vstack([part.iloc[:, list(columns.values())] for part in parts])
-        points = pd.DataFrame(values, columns=list(columns))
-        if data.clock.start is not None:
-            dates = data.clock.dates(np.append(data.times[rows], times))
-            dates = dates.tz_convert("UTC") if dates.tz else dates
-            points["time"] = [date.isoformat().replace("+00:00", "Z") for date in dates]
-        if list(data.cells.columns).count(SEGMENT) == 1:
-            segments = pd.factorize(data.cells[SEGMENT].iloc[rows])[0]
-            points["starts"] = np.pad(np.diff(segments, prepend=0) != 0, (0, len(times)))
-        yield name, points

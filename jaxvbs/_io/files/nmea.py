@@ -1,4 +1,4 @@
-"""Reading the fixes of an NMEA 0183 log, from its RMC and GGA sentences."""
+"""Reading the fixes of an NMEA 0183 log, from its RMC, GGA and GLL sentences, and ZDA's dates."""
 
 import datetime
 import re
@@ -7,65 +7,91 @@ from typing import Any
 import pandas as pd
 import pynmea2
 
+from .limits import Limit
 from .sheet import Sheet
 
-_SENTENCE = re.compile(r"\$[A-Z]{2}(RMC|GGA),[^$\r\n]*")
+_SENTENCE = re.compile(r"\$[A-Z]{2}(RMC|GGA|GLL|ZDA),[^$*\r\n]*(\*[0-9A-Fa-f]{2})?")
 _DAY = datetime.timedelta(days=1)
+
+JITTER = datetime.timedelta(minutes=1)
+"""A time may go back so far. If it goes further, it is of the next day."""
+
+_COLUMNS = {
+    "GGA": {"altitude": "altitude", "hdop": "horizontal_dil", "satellites": "num_sats"},
+    "RMC": {"sog_knots": "spd_over_grnd", "cog": "true_course"},
+    "GLL": {},
+}
+_MEASURED = range(1, 6)
+"""The qualities of a fix that was measured. From 6 it is dead reckoning, typed in or simulated."""
+
+_NOT_MEASURED = {"E", "M", "S", "N"}
+"""The same, and no fix, as a mode."""
 
 
 def is_nmea(content: bytes) -> bool:
-    return bool(re.search(rb"(?m)^\W{0,3}\$[A-Z]{2}(RMC|GGA),", content[: 2**16]))
+    return bool(re.search(rb"\$[A-Z]{2}(RMC|GGA|GLL),[\d.]*,", content[: 2**16]))
 
 
-def read_nmea(content: bytes) -> Sheet:
+def read_nmea(content: bytes, limit: Limit) -> Sheet:
+    limit.check(4 * sum(content.count(f"{kind},".encode()) for kind in _COLUMNS))
     fixes: dict[int, dict[str, Any]] = {}
     fix: dict[str, Any] = {}
-    damaged = 0
-    for number, line in enumerate(content.decode("latin-1").splitlines(), 1):
+    damaged, void, checked = 0, 0, b"*" in content[: 2**16]
+    for number, line in enumerate(re.split("\r\n|\r|\n", content.decode("latin-1")), 1):
         for match in _SENTENCE.finditer(line):
             try:
-                fields = _fields(pynmea2.parse(match[0].strip(), check=b"*" in content[: 2**16]))
+                fields = _fields(pynmea2.parse(match[0].strip(' \t"'), check=checked))
             except (ValueError, TypeError, AttributeError):
                 damaged += 1
                 continue
+            void += not fields
             if fields and fields["time"] != fix.get("time"):
-                fix = fixes.setdefault(number, {})
+                fix = fixes[max(number, next(reversed(fixes), 0) + 1)] = {}
             fix |= fields
-    if not fixes:
-        raise ValueError("The NMEA log has no sound RMC or GGA sentence with a time.")
+    # A receiver that has no fix counts from 1980, so only the dates of fixes are believed.
+    if not (fixes := {number: fix for number, fix in fixes.items() if "lat" in fix}):
+        raise ValueError("The receiver never had a fix: the NMEA log holds no measured position.")
     _date(list(fixes.values()))
-    cells = pd.DataFrame.from_dict(fixes, "index").dropna(axis=1, how="all")
-    if "lat" not in cells:
-        raise ValueError("The receiver never had a fix: the NMEA log holds no position.")
-    order = ["time", "lat", "lon", "altitude", "hdop", "satellites", "sog_knots", "cog"]
-    notes = (f"{damaged} damaged NMEA sentences were skipped",) * bool(damaged)
-    return Sheet(cells[[name for name in order if name in cells]], True, None, notes)
+    cells = pd.DataFrame.from_dict(fixes, "index")
+    order = ["time", "lat", "lon", *(name for own in _COLUMNS.values() for name in own)]
+    skipped = {"damaged NMEA sentences": damaged, "NMEA sentences with no measured fix": void}
+    notes = tuple(f"{count} {what} were skipped" for what, count in skipped.items() if count)
+    return Sheet(
+        cells[[n for n in order if n in cells]], True, None, notes, units={"altitude": "m"}
+    )
 
 
 def _fields(sentence: Any) -> dict[str, Any]:
-    if sentence.timestamp is None:
+    """Nothing, of a void sentence."""
+    kind = sentence.sentence_type
+    if sentence.timestamp is None or not (_is_fix(sentence) if kind != "ZDA" else sentence.year):
         return {}
     fields = {"time": datetime.datetime.combine(datetime.date.min, sentence.timestamp)}
-    if sentence.sentence_type == "RMC":
-        valid, more = sentence.status == "A", {"sog_knots": "spd_over_grnd", "cog": "true_course"}
-        if sentence.datestamp is not None:
-            fields["date"] = datetime.datetime.combine(sentence.datestamp, sentence.timestamp)
-    else:
-        valid = bool(sentence.gps_qual)
-        more = {"altitude": "altitude", "hdop": "horizontal_dil", "satellites": "num_sats"}
-    if not (valid and sentence.lat and sentence.lon):
+    if kind in ("RMC", "ZDA") and sentence.datestamp is not None:
+        fields["date"] = datetime.datetime.combine(sentence.datestamp, sentence.timestamp)
+    if kind == "ZDA":
         return fields
-    values = {name: getattr(sentence, field) for name, field in more.items()}
+    values = {name: getattr(sentence, field) for name, field in _COLUMNS[kind].items()}
     numbers = {name: float(value) for name, value in values.items() if value not in (None, "")}
     return fields | {"lat": sentence.latitude, "lon": sentence.longitude} | numbers
 
 
+def _is_fix(sentence: Any) -> bool:
+    placed = sentence.lat_dir in ("N", "S") and sentence.lon_dir in ("E", "W")
+    if not (placed and sentence.lat and sentence.lon):
+        return False
+    if sentence.sentence_type == "GGA":
+        return sentence.gps_qual in _MEASURED
+    mode = sentence.data[11:12] if sentence.sentence_type == "RMC" else sentence.data[6:7]
+    return sentence.status == "A" and not _NOT_MEASURED & set(mode)
+
+
 def _date(fixes: list[dict[str, Any]]) -> None:
-    """Only RMC has a date, so the others count on from it, over midnight too."""
+    """A fix with no date counts on from the last that has one, over midnight too."""
     elapsed, last = [], fixes[0]["time"]
     total = last - last.replace(hour=0, minute=0, second=0, microsecond=0)
     for fix in fixes:
-        total += (fix["time"] - last + _DAY / 2) % _DAY - _DAY / 2
+        total += (fix["time"] - last + JITTER) % _DAY - JITTER
         last = fix["time"]
         elapsed.append(total)
     pairs = list(zip(fixes, elapsed, strict=True))

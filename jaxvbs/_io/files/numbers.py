@@ -21,7 +21,7 @@ _PLAIN = {".": _GROUPS | {ord(","): None}, ",": _GROUPS | {ord("."): None, ord("
 
 
 def _fits(text: pd.Series, mark: str) -> np.ndarray:
-    return np.array([bool(_SPELLINGS[mark].fullmatch(cell)) for cell in text], bool)
+    return np.array([bool(_SPELLINGS[mark].fullmatch(cell)) for cell in text.tolist()], bool)
 
 
 def _evidence(text: pd.Series) -> str | None:
@@ -70,7 +70,7 @@ def parse_numbers(sheet: Sheet, column: int, mark: str) -> pd.Series:
     text, written = sheet.text(column), sheet.written(column)
     numbers = _as_written(text) if mark == "." else None
     if numbers is None:
-        complaint = "is not a number. Correct it, or leave the cell empty."
+        complaint = "is not a number. Correct it, or name it in --missing."
         refuse_cells(written, ~_fits(written, mark), complaint)
         numbers = text.where(~text.index.isin(written.index), plain(written, mark)).astype(float)
     refuse_cells(text, np.isinf(numbers), "is too large. Correct it, or leave the cell empty.")

@@ -1,4 +1,4 @@
-"""Compressed files, and the limit of size, which counts what they expand to."""
+"""Compressed files. The limit counts what they expand to."""
 
 import bz2
 import contextlib
@@ -10,29 +10,14 @@ import zlib
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
-MAX_BYTES = 500_000_000
+from .limits import Limit
 
 _READERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
 _ZIP = b"PK\x03\x04"
 _DAMAGE = OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError
 
 
-def check_size(size: int) -> None:
-    if size > MAX_BYTES:
-        raise ValueError(
-            f"The file holds more than the limit of {MAX_BYTES // 10**6} MB. Split it."
-        )
-
-
-def limited(file: Any) -> bytes:
-    pieces, size = [], 0
-    while piece := file.read(2**24):
-        check_size(size := size + len(piece))
-        pieces.append(piece)
-    return b"".join(pieces)
-
-
-def unpacked(content: bytes) -> bytes:
+def unpacked(content: bytes, limit: Limit) -> bytes:
     """A workbook is a zip file too. It is measured, and stays as it is."""
     if content.startswith(b"\x28\xb5\x2f\xfd"):
         raise ValueError("The file is compressed with zstd. Unpack it, or use gzip, bzip2 or xz.")
@@ -40,25 +25,25 @@ def unpacked(content: bytes) -> bytes:
         for mark, reader in _READERS.items():
             if content.startswith(mark):
                 with reader(io.BytesIO(content)) as file:
-                    content = limited(file)
+                    content = limit.read(file)
                 break
-        return _unzipped(content) if content.startswith(_ZIP) else content
+        return _unzipped(content, limit) if content.startswith(_ZIP) else content
     except _DAMAGE as error:
         raise ValueError(
             f"The compressed file or workbook is damaged ({error}). Copy or save it again."
         ) from None
 
 
-def _unzipped(content: bytes) -> bytes:
+def _unzipped(content: bytes, limit: Limit) -> bytes:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        check_size(sum(member.file_size for member in archive.infolist()))
+        limit.check_bytes(sum(member.file_size for member in archive.infolist()))
         names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
         if "[Content_Types].xml" in names:
             return content
         if len(names) != 1:
             raise ValueError(f"The zip file holds {len(names)} files. Unpack it, and name one.")
         with archive.open(names[0]) as file:
-            inner = limited(file)
+            inner = limit.read(file)
     if inner.startswith(_ZIP):
         raise ValueError("The zip file holds a workbook or another zip file. Unpack it.")
     return inner

@@ -1,16 +1,17 @@
 """The cells of a file, under their header."""
 
 import dataclasses
+import functools
 import itertools
 import statistics
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..tables.names import time_columns
-from .cells import ERRORS, MISSING, QUANTITY, is_datum, is_missing, text_of
+from .cells import MISSING, QUANTITY, is_datum, is_missing, text_of
 from .headers import Row, flattened, units_row
 
 SAMPLE = 200
@@ -27,10 +28,12 @@ class Sheet:
     delimiter: str | None  # None unless the file is text
     notes: tuple[str, ...] = ()
     document: Any = None  # a GPX file, to write back to
+    arrow: Any = None  # a Parquet file's own columns, likewise
     missing: frozenset[str] = MISSING
+    units: Mapping[str, str] = dataclasses.field(default_factory=dict)  # by the column's name
     _texts: dict[int, pd.Series] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
-    @property
+    @functools.cached_property
     def names(self) -> list[str]:
         return list(self.cells.columns)
 
@@ -61,10 +64,22 @@ class Sheet:
             self._texts[column] = _without_unit(text if present.all() else text[present])
         return self._texts[column]
 
-    def errors(self, column: int) -> int:
-        """The count of cells such as #DIV/0!."""
-        absent = self.cells.iloc[:, column].drop(self.text(column).index)
-        return sum(text_of(cell).casefold() in ERRORS for cell in absent)
+    def unit(self, column: int) -> str:
+        """What a row of units says, or the first cell."""
+        first = QUANTITY.fullmatch(text_of(self.cells.iat[0, column]))
+        return self.units.get(self.names[column]) or (first["unit"] if first else "")
+
+    def absent(self, column: int) -> list[str]:
+        """The cells that are missing, in lower case."""
+        if len(text := self.text(column)) == len(self.cells):
+            return []
+        return [text_of(cell).casefold() for cell in self.cells.iloc[:, column].drop(text.index)]
+
+    def first_numbers(self, column: int, count: int) -> np.ndarray:
+        """Roughly read, with NaN for the rest."""
+        cells = self.cells.iloc[:count, column].tolist()
+        text = (cell.replace(",", ".") if type(cell) is str else cell for cell in cells)
+        return pd.to_numeric(np.array([*text], object), errors="coerce").astype(float)
 
     def written(self, column: int) -> pd.Series:
         """`text`, without the cells that a workbook holds as numbers. Those have no spelling."""
@@ -76,8 +91,10 @@ class Sheet:
 
     def mostly(self, column: int, test: Callable[[str], Any]) -> bool:
         """Whether at least half the cells pass. The others are mistakes, to be reported."""
-        text = self.text(column)
-        sample = text.iloc[:: 1 + len(text) // SAMPLE]
+        cells = self.cells.iloc[:: 1 + len(self.cells) // SAMPLE, column].tolist()
+        sample = [text for text in map(text_of, cells) if text.casefold() not in self.missing]
+        if len(sample) < len(cells) / 10 or any(map(QUANTITY.fullmatch, sample[:1])):
+            sample = (text := self.text(column)).iloc[:: 1 + len(text) // SAMPLE].tolist()
         return 2 * sum(bool(test(cell)) for cell in sample) >= len(sample) > 0
 
     def spread(self, present: pd.Series) -> np.ndarray:
@@ -106,10 +123,12 @@ def refuse_cells(text: pd.Series, bad: Any, complaint: str) -> None:
 
 def arrange(rows: list[Row], delimiter: str | None, notes: tuple[str, ...] = ()) -> Sheet:
     """Find the header, and drop the title, comments and empty rows."""
-    everything, rows = rows, flattened([row for row in rows if any(map(text_of, row[1]))])
+    everything = rows
+    rows, stated, missing = flattened([row for row in rows if any(map(text_of, row[1]))])
     texts = [[text_of(cell) for cell in row] for _, row in rows[:SAMPLE]]
     if (units := units_row(texts)) is not None:
         notes += (f"row {rows[units][0]} holds units, and was skipped",)
+        stated = [cell.strip("#()[] ") for cell in texts[units]]
         del rows[units], texts[units]
     start, has_header = _find_start(texts)
     header = list(map(text_of, rows[start][1])) if has_header else []
@@ -141,7 +160,8 @@ def arrange(rows: list[Row], delimiter: str | None, notes: tuple[str, ...] = ())
             _fit(row, width, number, delimiter)
     names = [*header[:width], *(f"column{i + 1}" for i in range(len(header), width))]
     cells = pd.DataFrame([row for _, row in body], [n for n, _ in body], names, dtype=object)
-    return Sheet(cells, has_header, delimiter, notes)
+    known = {name: unit for name, unit in zip(names, stated, strict=False) if not is_missing(unit)}
+    return Sheet(cells, has_header, delimiter, notes, missing=MISSING | missing, units=known)
 
 
 def _fit(row: list[Any], width: int, number: int, delimiter: str | None) -> None:

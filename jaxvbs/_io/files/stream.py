@@ -1,6 +1,7 @@
 """Reading a table whose rows are still arriving. They are parsed as those of a file are."""
 
 import codecs
+import dataclasses
 import io
 import itertools
 import re
@@ -22,18 +23,20 @@ def bursts(source: io.BufferedIOBase, encoding: str | None) -> Iterator[Lines]:
         decoder = codecs.getincrementaldecoder(encoding or "utf-8")("replace")
     except LookupError:
         raise ValueError(f"There is no encoding {encoding!r}. Try utf-8 or cp1252.") from None
-    numbers, rest, after_return = itertools.count(1), "", False
+    numbers, rest, after_return, begun = itertools.count(1), "", False, False
     while content := source.read1(LONGEST_LINE):
         text = decoder.decode(content)
-        if "\0" in text:
+        if not begun and text[:100].count("\0") > len(text[:100]) / 4:
             raise ValueError("The input is not UTF-8 text. Give --encoding, or convert it to CSV.")
         # A line is whole at its carriage return, whether or not a line feed follows.
         *lines, rest = re.split("\r\n|\r|\n", rest + text.removeprefix("\n" * after_return))
         after_return = text.endswith("\r") if text else after_return
         if lines:
+            begun = True
             yield [(next(numbers), line) for line in lines]
-        if len(rest) > LONGEST_LINE:
-            raise ValueError(f"Row {next(numbers)} has no end within {LONGEST_LINE:,} characters.")
+        rest = rest[: LONGEST_LINE + 1]  # enough to refuse it by
+        if not begun and len(rest) > LONGEST_LINE:
+            raise ValueError(f"Row 1 has no end within {LONGEST_LINE:,} characters.")
     if rest:
         yield [(next(numbers), rest)]
 
@@ -43,7 +46,7 @@ def opening(arriving: Iterator[Lines], delimiter: str | None) -> tuple[Sheet, It
     head = ""
     for burst in arriving:
         for index, (number, line) in enumerate(burst):
-            head += f"{line}\n"
+            head += "\n" if "\0" in line else f"{line}\n"
             try:
                 if not line.startswith("#"):
                     return read_text(head, delimiter), itertools.chain([burst[index:]], arriving)
@@ -61,7 +64,7 @@ class Reader:
     ) -> None:
         self._first = first
         self._parse = lambda sheet: measurements(
-            sheet, layout, decimal=decimal, date_order=date_order
+            sheet, layout, decimal=decimal, date_order=date_order, live=True
         )
         self.clock = self._parse(first).clock
 
@@ -80,9 +83,12 @@ class Reader:
 
     def _all(self, lines: Lines) -> Measurements:
         delimiter = str(self._first.delimiter)
+        for number, line in lines:
+            if len(line) > LONGEST_LINE or "\0" in line:
+                raise ValueError(f"Row {number} is too long, or is not text.")
         rows = [row for n, line in lines for row in split_rows(line, delimiter, first=n)]
         # The first row stands under the number 0, as it also comes again among the lines.
-        first = Sheet(self._first.cells.set_axis([0]), self._first.has_header, delimiter)
+        first = dataclasses.replace(self._first, cells=self._first.cells.set_axis([0]))
         data = self._parse(first.followed_by(rows))
         if data.clock.kind != self.clock.kind:
             raise ValueError(f"Row {lines[0][0]} has a time unlike the first row's.")

@@ -1,10 +1,13 @@
 """Writing a table as CSV, xlsx or Parquet."""
 
 import contextlib
+import csv
 import datetime
+import functools
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -16,15 +19,17 @@ from .cells import NUMBER, text_of
 from .formats import format_of, split_name
 from .packing import packed
 from .parquet import write_parquet
-from .workbook import MAX_ROWS, write_workbook
+from .workbook import MAX_COLUMNS, MAX_ROWS, write_workbook
 
 CELLS = 200_000
 """So many are held as text at once."""
 
 
-def check_capacity(path: str, rows: int) -> None:
+def check_capacity(path: str, rows: int, columns: int = 0) -> None:
     if format_of(path) == "xlsx" and rows > MAX_ROWS:
         raise ValueError(f"A workbook holds {MAX_ROWS:,} rows, not {rows:,}. Write a CSV file.")
+    if format_of(path) == "xlsx" and columns > MAX_COLUMNS:
+        raise ValueError(f"A workbook holds {MAX_COLUMNS:,} columns. Write a CSV file.")
 
 
 @contextlib.contextmanager
@@ -39,10 +44,14 @@ def destination(path: str) -> Iterator[BinaryIO]:
         yield inner
 
 
-def write_table(table: pd.DataFrame, path: str, *, from_text: bool) -> None:
-    """`from_text` says that the cells are as a text file held them, with no type."""
-    check_capacity(path, len(table))
-    writer = {"xlsx": write_workbook, "parquet": write_parquet}.get(format_of(path), _write_csv)
+def write_table(table: pd.DataFrame, path: str, *, from_text: bool, **source: Any) -> None:
+    """`from_text` says that the cells have no type. `source` is as in `write_parquet`."""
+    check_capacity(path, *table.shape)
+    writers: dict[str, Any] = {
+        "xlsx": write_workbook,
+        "parquet": functools.partial(write_parquet, **source),
+    }
+    writer = writers.get(format_of(path), _write_csv)
     with destination(path) as file:
         writer(table, file, from_text=from_text)
 
@@ -57,26 +66,34 @@ def _write_csv(
     table: pd.DataFrame, file: BinaryIO, *, from_text: bool, header: bool = True
 ) -> None:
     if not from_text:
-        table = table.apply(
-            lambda column: (
-                column.astype(object).map(_as_text) if column.dtype.kind in "Om" else column
-            )
+        guarded = (
+            pd.Series([*map(_as_text, column)], table.index, object)
+            if column.dtype.kind in "Om"
+            else column
+            for _, column in table.items()
         )
-        table = table.rename(columns=_as_text)
-    style = {"index": False, "encoding": "utf-8", "lineterminator": "\n"}
-    table.iloc[:0].to_csv(file, header=header, **style)
+        table = pd.DataFrame(dict(enumerate(guarded))).set_axis([*map(_as_text, table)], axis=1)
+    _write_rows([table.columns] * header, file)
     rows = 1 + CELLS // table.shape[1]
     for start in range(0, len(table), rows):
-        columns = (_spelled(column) for _, column in table.iloc[start : start + rows].items())
-        pd.DataFrame(dict(enumerate(columns))).to_csv(file, header=False, **style)
+        columns = [_spelled(column) for _, column in table.iloc[start : start + rows].items()]
+        _write_rows(zip(*columns, strict=True), file)
 
 
-def _spelled(column: pd.Series) -> pd.Series:
+def _write_rows(rows: Iterable[Iterable[Any]], file: BinaryIO) -> None:
+    # The writer quotes a carriage return only if that ends its lines.
+    writer = csv.writer(SimpleNamespace(write=(lines := list[str]()).append), lineterminator="\r\n")
+    writer.writerows(rows)
+    file.write("".join(f"{line[:-2]}\n" for line in lines).encode(errors="replace"))
+
+
+def _spelled(column: pd.Series) -> list[Any]:
     """Floats as their shortest exact text, which orjson finds eight times faster than pandas."""
     if column.dtype != np.float64 or np.isinf(column).any():
-        return column.reset_index(drop=True)
+        shown = column.astype(str) if column.dtype.kind in "Mf" else column.astype(object)
+        return shown.where(column.notna(), "").tolist()
     text = orjson.dumps(np.ascontiguousarray(column), option=orjson.OPT_SERIALIZE_NUMPY).decode()
-    return pd.Series(text[1:-1].replace("null", "").split(","), dtype=object)
+    return text[1:-1].replace("null", "").split(",")
 
 
 def _as_text(cell: Any) -> Any:

@@ -1,5 +1,7 @@
 """Local times in a named zone, through its clock changes."""
 
+from zoneinfo import ZoneInfo  # given a name, pandas 2 would know no summer time after 2037
+
 import numpy as np
 import pandas as pd
 
@@ -9,7 +11,7 @@ from .sheet import refuse_cells
 def localised(text: pd.Series, local: pd.Series, zone: str, tracks: pd.Series) -> pd.Series:
     """In UTC. When the clocks go back, the order of each track's rows tells the two hours apart."""
     summer, winter = (
-        local.dt.tz_localize(zone, np.full(len(local), first), "NaT").dt.tz_convert("UTC")
+        local.dt.tz_localize(ZoneInfo(zone), np.full(len(local), first), "NaT").dt.tz_convert("UTC")
         for first in (True, False)
     )
     refuse_cells(text, summer.isna(), f"never came in {zone}: the clocks went forward then.")
