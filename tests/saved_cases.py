@@ -37,8 +37,15 @@ def others():
 def results(model, posterior, state):
     """What each of the three files leads to."""
     _, estimate = vbs.Filter(model).step(state, 0.3, time=TIMES[-1] + 1)
-    future = vbs.forecast(model, posterior, 3).y
-    parts = vbs.smooth(model, Y).mean, *future.interval(), estimate.mean, estimate.cov, estimate.R
+    future = vbs.forecast(model, posterior, 3)
+    parts = (
+        vbs.smooth(model, Y).mean,
+        future.y.mean,
+        future.cov,
+        estimate.mean,
+        estimate.cov,
+        estimate.R,
+    )
     return np.concatenate([np.ravel(part) for part in parts])
 
 

@@ -4,6 +4,7 @@ import argparse
 import itertools
 import math
 import os
+import tempfile
 import zoneinfo
 from collections.abc import Callable, Sequence
 from importlib.metadata import version
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from .._io.files.formats import default_output, split_name
+from .._io.files.limits import MAX_CELLS
 from .._runtime.atomic import is_stream
 
 MODELS = ("auto", "local-level", "constant-velocity", "damped-velocity", "constant-acceleration")
@@ -24,7 +26,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="print the version")
     commands = parser.add_subparsers(dest="command", required=True)
-    about = "smooth the tracks in a CSV, xlsx, Parquet, GPX or NMEA file"
+    about = "smooth the tracks in a CSV, xlsx, Parquet, GPX, NMEA, FIT or TCX file"
     smooth = commands.add_parser("smooth", help=about, description=about)
     _add_smooth(
         smooth.add_argument, smooth.add_argument_group("if the file is misread").add_argument
@@ -85,6 +87,8 @@ def _add_smooth(add: Callable, add_format: Callable) -> None:
     add_format("--missing", nargs="+", default=[], metavar="CODE", help=about)
     about = "of dates that state none, such as Europe/Oslo"
     add_format("--time-zone", type=_zone, metavar="ZONE", help=about)
+    about = "how large a file may be (default: %(default)s)"
+    add_format("--max-cells", type=_positive(int), default=MAX_CELLS, metavar="COUNT", help=about)
     add_format("--sheet", help="of a workbook (default: the first)")
 
 
@@ -152,7 +156,7 @@ def _settle_paths(arguments: argparse.Namespace, fail: Callable[[str], Any]) -> 
     if arguments.report and not arguments.report.lower().endswith((".html", ".htm")):
         fail(f"--report must end in .html, but is {arguments.report!r}")
     _, suffix, packing = split_name(arguments.output)
-    if suffix in (".xls", ".ods", ".tsv", ".nmea", ".kml", ".zst"):
+    if suffix in (".xls", ".ods", ".tsv", ".nmea", ".kml", ".zst", ".fit", ".tcx"):
         fail(f"--output is CSV, xlsx, Parquet or GPX, so {arguments.output!r} would mislead")
     if packing and suffix in (".xlsx", ".parquet"):
         fail(f"{suffix} is compressed already: leave out {packing}")
@@ -161,10 +165,20 @@ def _settle_paths(arguments: argparse.Namespace, fail: Callable[[str], Any]) -> 
     for target in targets:
         if target.is_dir() or not target.parent.is_dir():
             fail(f"cannot write {str(target)!r}: name a file in a folder that exists")
+        if not is_stream(target) and (error := _cannot_create(target.resolve().parent)):
+            fail(f"cannot write {str(target)!r}: {error}; name another folder")
         if target.is_file() and os.path.samestat(target.stat(), _stat(arguments.file)):
             fail(f"{str(target)!r} is the input, which is never overwritten: name another file")
     if any(a.resolve() == b.resolve() for a, b in itertools.combinations(targets, 2)):
         fail("two of --output, --plot and --report name the same file")
+
+
+def _cannot_create(folder: Path) -> str | None:
+    try:
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        return error.strerror
+    return None
 
 
 def _stat(name: str) -> os.stat_result:

@@ -1,23 +1,16 @@
-"""The pictures that the command saves."""
+"""The paper's figures."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Array
 from matplotlib.figure import Figure
 
-from .. import plot
-from .._io.report.views import on_one_map, shown_names
-from .._io.tables.names import position_pair
-from .._io.tables.track import Track
-from .._runtime.atomic import atomic_write
 from .._runtime.smooth import smooth
 from .._studies.paper import SWEEPS, Scenario, sweep_by_sweep
 from .._studies.simulate import known_covariances
-
-MOST_COLUMNS = 6
+from .picture import save
 
 # The entries that the paper shows: the noise, the row, the column and the unit.
 _ENTRIES = [
@@ -27,38 +20,6 @@ _ENTRIES = [
     ("Q", 1, 1, "m²/s²"),
     ("Q", 0, 1, "m²/s"),
 ]
-
-
-def draw_tracks(tracks: list[Track], clock: str, unit: str, path: str) -> None:
-    """The path, if there is one, and the first columns. One track also gets its noise."""
-    placed = [track for track in tracks if position_pair(track.series.names)]
-    panels = [(t, i) for t in tracks for i in range(len(t.series.names))][:MOST_COLUMNS]
-    heights = [2] * bool(placed) + [1] * (len(panels) + (len(tracks) == 1))
-    figure = Figure((9, 2.3 * sum(heights) + 0.4), layout="constrained")
-    grid = figure.add_gridspec(len(heights), 2, height_ratios=heights)
-    if placed:
-        ax = figure.add_subplot(grid[0, :])
-        for view in on_one_map(placed):
-            plot._path(ax, view.names, view.fixes, view.mean, view.cov, view.track.outliers, 0.9)
-        if len(placed) > 1:
-            ax.legend().remove()
-    for row, (track, column) in enumerate(panels, bool(placed)):
-        names, times = shown_names(track, labelled=len(tracks) > 1), _times(track, clock, unit)
-        origin = track.series.frame.to_shown(np.zeros(len(names)))
-        model, y = track.model._with(d=origin), pd.DataFrame(track.series.y + origin, columns=names)
-        ax = figure.add_subplot(grid[row, :])
-        plot.track(model, y, track.posterior, column=column, times=times, ax=ax)
-    if len(tracks) == 1:
-        plot.noise(track.posterior.R, times=times, names=names, ax=figure.add_subplot(grid[-1, 0]))
-        plot.residuals(track.posterior, names=names, ax=figure.add_subplot(grid[-1, 1]))
-    _save(figure, Path(path))
-
-
-def _times(track: Track, clock: str, unit: str) -> pd.Series:
-    times = track.series.times
-    if unit:
-        return pd.Series(times - times[0], name=f"{clock} ({unit} from the start)")
-    return pd.Series(times, name=clock)
 
 
 def draw_noise_over_time(scenario: Scenario, beyond: Scenario, y: Array, path: Path) -> None:
@@ -98,9 +59,4 @@ def _panels(scenario: Scenario, x_label: str) -> tuple[Figure, list[tuple[Any, s
 def _finish(figure: Figure, title: str, path: Path) -> None:
     entries = figure.axes[0].get_legend_handles_labels()
     figure.legend(*entries, title=title, loc="center", bbox_to_anchor=(0.84, 0.77), frameon=False)
-    _save(figure, path)
-
-
-def _save(figure: Figure, path: Path) -> None:
-    with atomic_write(path) as file:
-        figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
+    save(figure, path)

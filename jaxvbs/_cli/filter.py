@@ -24,7 +24,7 @@ def run(arguments: argparse.Namespace) -> None:
         skipped += 1
         print(f"jaxvbs: skipped: {message}", file=sys.stderr)
 
-    table = LiveTable(first.names, layout.values, arguments.lag, report)
+    table = LiveTable(first.names, layout.values, arguments.lag, reader.clock.period, report)
     append_rows(table.release(), header=True)
     try:
         for lines in arriving:

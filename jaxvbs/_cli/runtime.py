@@ -5,6 +5,7 @@ import functools
 import glob
 import os
 import re
+import signal
 import sys
 import threading
 import warnings
@@ -39,6 +40,22 @@ def _drop_damaged(cache: Path, show: Callable[..., None], message: Any, *details
         return
     for path in cache.glob(f"{glob.escape(damaged[1])}-*"):
         path.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def tidy_on_termination() -> Iterator[None]:
+    """SIGTERM then unwinds the stack, which removes half-written files.
+
+    It is only for writing, as a handler would have to wait for a compiled program to end.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 @contextlib.contextmanager

@@ -11,11 +11,14 @@ import pandas as pd
 
 from .._core import LastingError
 from .._io.files.formats import format_of, require
-from .._io.files.gpx import write_tracks
-from .._io.files.layouts import as_gpx_tracks, as_table, gpx_columns, new_times
+from .._io.files.gpx_output import GpxOutput
+from .._io.files.layouts import as_table, new_times
+from .._io.files.limits import Limit
 from .._io.files.reading import Layout, Measurements, layout_of, measurements, read_sheet
 from .._io.files.sheet import Sheet
 from .._io.files.writing import check_capacity, destination, write_table
+from .._io.report.axis import Axis
+from .._io.report.views import views_of
 from .._io.tables.fitting import Recipe
 from .._io.tables.job import Smoothed, smooth_all
 from .._io.tables.names import find_column
@@ -25,7 +28,7 @@ from .._io.tables.table import Choices, Table, table_of
 from .._models import builders as ready
 from .._runtime.atomic import is_stream
 from .memory import return_freed_memory, uncollected
-from .runtime import working
+from .runtime import tidy_on_termination, working
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -36,12 +39,14 @@ def run(arguments: argparse.Namespace) -> None:
     with working("reading"), uncollected():
         sheet, layout, data = _read(arguments)
         table, notes = _table(arguments, sheet, layout, data)
-    wanted = new_times(data, arguments.resample, arguments.forecast)
+    limit, segments = Limit(arguments.max_cells), sheet.document is not None and not arguments.by
+    wanted = new_times(data, arguments.resample, arguments.forecast, limit, segments=segments)
     rows = sum(map(len, wanted)) + (0 if arguments.resample else len(data.times))
     check_capacity(arguments.output, rows)
     piped = arguments.output == "-" or is_stream(Path(arguments.output))
     as_gpx = format_of(arguments.output) == "gpx" or (piped and sheet.document is not None)
-    gpx = gpx_columns(sheet, layout) if as_gpx else None
+    gpx = GpxOutput.of(sheet, layout, data) if as_gpx else None
+    notes += gpx.notes() if gpx else []
 
     if data.values.size > LONG:
         return_freed_memory()
@@ -57,11 +62,11 @@ def run(arguments: argparse.Namespace) -> None:
 
     clock = "row number" if data.time is None else sheet.names[data.time]
     taken_as = "" if data.clock.kind == "numbers" else f" ({data.clock.kind})"
-    lines = [*summarise(smoothed.kept, smoothed.digests, recipe, clock + taken_as, data.clock.unit)]
+    lines = [*summarise(table, smoothed, recipe, clock + taken_as, data.clock.unit)]
     lines += [("Note", note) for note in (*sheet.notes, *data.notes, *notes)]
-    with working("writing"):
+    with working("writing"), tidy_on_termination():
         _write(arguments, sheet, layout, data, smoothed, wanted, gpx)
-        _draw(arguments, data, smoothed, clock, lines)
+        _draw(arguments, table, smoothed, wanted, Axis(clock, data.clock), lines)
     _tell(arguments, lines, smoothed.failures)
 
 
@@ -69,7 +74,9 @@ def _read(arguments: argparse.Namespace) -> tuple[Sheet, Layout, Measurements]:
     def options(*names: str) -> dict:
         return {name: getattr(arguments, name) for name in names}
 
-    sheet = read_sheet(arguments.file, **options("encoding", "delimiter", "sheet", "missing"))
+    sheet = read_sheet(
+        arguments.file, **options("encoding", "delimiter", "sheet", "missing", "max_cells")
+    )
     layout = layout_of(sheet, **options("time", "columns", "accuracy", "by"))
     return (
         sheet,
@@ -84,7 +91,18 @@ def _table(
     angles = [find_column(sheet.names, name) for name in arguments.angles]
     codes = pd.to_numeric(pd.Series(arguments.missing, dtype=object), errors="coerce").dropna()
     wary = not (arguments.by or layout.by)
-    choices = Choices(layout.values, layout.accuracy, layout.hints, angles, [*codes], True, wary)
+    units, keys = {i: sheet.unit(i) for i in layout.values}, layout.clocks + layout.by
+    choices = Choices(
+        layout.values,
+        layout.accuracy,
+        keys,
+        angles,
+        [*codes],
+        not arguments.accuracy,
+        True,
+        wary,
+        units,
+    )
     table, notes, suspicion = table_of(data.cells, data.numbers, data.times, data.tracks, choices)
     if suspicion:
         name, count, plain = suspicion
@@ -104,40 +122,37 @@ def _write(
     data: Measurements,
     smoothed: Smoothed,
     wanted: list[np.ndarray],
-    gpx: dict[str, int] | None,
+    gpx: GpxOutput | None,
 ) -> None:
     path, resampled = arguments.output, bool(arguments.resample)
-    if gpx is None:
-        table = as_table(data, layout, smoothed, wanted, path, resampled=resampled)
-        write_table(table, path, from_text=sheet.delimiter is not None)
+    if gpx is not None:
+        with destination(path) as file:
+            gpx.write(smoothed, wanted, file, resampled=resampled)
         return
-    with destination(path) as file:
-        if sheet.document is None or smoothed.new is not None:
-            write_tracks(as_gpx_tracks(data, gpx, smoothed, wanted, resampled=resampled), file)
-        else:
-            values = smoothed.results.iloc[:, list(gpx.values())]
-            sheet.document.write(values.set_axis(list(gpx), axis=1), file)
+    table = as_table(data, layout, smoothed, wanted, path, resampled=resampled)
+    kept = set() if resampled else set(range(len(sheet.names))) - set(layout.values)
+    write_table(table, path, from_text=sheet.delimiter is not None, source=sheet.arrow, kept=kept)
 
 
 def _draw(
     arguments: argparse.Namespace,
-    data: Measurements,
+    table: Table,
     smoothed: Smoothed,
-    clock: str,
+    wanted: list[np.ndarray],
+    axis: Axis,
     lines: list[Line],
 ) -> None:
     """The libraries take a while to load, so only those that are needed do."""
+    views = views_of(table, smoothed.kept, wanted) if arguments.plot or arguments.report else []
     if arguments.plot:
-        from .figures import draw_tracks
+        from .picture import draw_tracks
 
-        draw_tracks(smoothed.kept, clock, data.clock.unit, arguments.plot)
+        draw_tracks(views, axis, arguments.plot)
     if arguments.report:
         from .._io.report.page import write_report
 
         title = "Standard input" if arguments.file == "-" else Path(arguments.file).name
-        lines = lines + [("Failed", text) for text in smoothed.failures]
-        count = len(smoothed.digests)
-        write_report(smoothed.kept, lines, title, data.clock, arguments.report, count=count)
+        write_report(table, smoothed, views, axis, lines, title, arguments.report)
 
 
 def _tell(arguments: argparse.Namespace, lines: list[Line], failures: list[str]) -> None:

@@ -1,155 +1,177 @@
-"""One HTML page that works offline: the path, the series, the noise, and what to make of them."""
+"""One HTML page that works offline. `page.html` lays it out, and `page.js` draws its data."""
 
 import html
-import itertools
+import importlib.resources
+import string
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import plotly.graph_objects as go
-from plotly.colors import qualitative
-from plotly.subplots import make_subplots
+import orjson
+from plotly.offline import get_plotlyjs
 
 from ..._runtime.atomic import atomic_write
-from ..files.clock import TimeColumn
-from ..tables.names import position_pair
-from ..tables.summary import Line
-from ..tables.track import Track
+from ..tables.digest import Digest
+from ..tables.job import Smoothed
+from ..tables.quantities import amount
+from ..tables.summary import Line, by_track, travel
+from ..tables.table import Table
+from .answers import answers, doubt, sizes
+from .axis import Axis
 from .ellipses import ellipses
-from .views import on_one_map, shown_names
+from .views import LEVEL, Curve, View, on_one_map
 
-MOST_COLUMNS, MOST_POINTS = 12, 20_000
-LEVEL, DEVIATIONS = 0.9, 1.645
+MOST_POINTS, ALL_POINTS = 10_000, 300_000
+"""Of one curve, and of all together. Longer ones are thinned, but keep their outliers."""
 
-_PAGE = """<!doctype html>
-<html lang="en"><head><meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none';
-  script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:">
-<title>{title}</title>
-<style>
-body {{ font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: auto; padding: 0 1rem }}
-th {{ text-align: left; vertical-align: top; padding-right: 1.5rem }}
-td, h1 {{ overflow-wrap: anywhere }}
-</style></head><body>
-<h1>{title}</h1>
-<h2>How far to trust it</h2><table>{trust}</table>
-<p>Bands and ellipses are meant to hold the truth nine times in ten. Red crosses are measurements
-that were largely ignored. Drag to zoom, and double-click to go back. {omitted}</p>
-{figures}
-<h2>What was chosen and found</h2><table>{found}</table>
-</body></html>
-"""
-_TRUST = "Intervals", "Drift", "Failed"
+MOST_TRACKS = 500
+"""In the table. Those that gave trouble come first."""
 
 
 def write_report(
-    tracks: list[Track], lines: list[Line], title: str, clock: TimeColumn, path: str, *, count: int
+    table: Table,
+    smoothed: Smoothed,
+    views: list[View],
+    axis: Axis,
+    lines: list[Line],
+    title: str,
+    path: str,
 ) -> None:
-    """`tracks` are the first of `count`."""
-    panels = [(track, i) for track in tracks for i in range(len(track.series.names))]
-    figures = {}
-    if placed := [track for track in tracks if position_pair(track.series.names)]:
-        figures["path"] = _path(placed)
-    figures["series"] = _series(panels[:MOST_COLUMNS], clock)
-    figures["noise"] = _noise(panels[:MOST_COLUMNS], clock)
-    parts: list[str] = []
-    for name, figure in figures.items():
-        figure.update_layout(
-            template="plotly_white", margin={"t": 30, "b": 40}, hovermode="closest"
-        )
-        options = {"full_html": False, "div_id": name, "config": {"displaylogo": False}}
-        parts.append(f"<h2>The {name}</h2>{figure.to_html(include_plotlyjs=not parts, **options)}")
-    omitted = f"Only the first {MOST_COLUMNS} columns are drawn. " * (len(panels) > MOST_COLUMNS)
-    omitted += f"Only the first {len(tracks)} paths are drawn. " * (count > len(tracks))
-    if max(len(track.mean) for track in tracks) > MOST_POINTS:
-        omitted += "Long series are thinned."
-    page = _PAGE.format(
+    tracks, drawn = by_track(smoothed.digests), {view.track.index for view in views}
+    most = min(MOST_POINTS, ALL_POINTS // sum(len(view.curves) for view in views))
+    mapped = on_one_map(views) if len(tracks) > 1 else []
+    data = {
+        "axis": {"name": _label(axis.name), "dated": axis.dated, "ofDay": axis.of_day},
+        "tracks": {
+            str(i): {"name": table.tracks[i].label, "about": _about(table, tracks[i], axis)}
+            for i in drawn
+        },
+        "views": [_view(view, axis, most) for view in views],
+        "map": [
+            {
+                "track": v.track.index,
+                "name": _label(v.track.label),
+                "path": p[:: 1 + len(p) // 500].T,
+            }
+            for v, p in mapped
+        ],
+        "far": sum(bool(view.place) for view in views) - len(mapped),
+    }
+    omitted = len(smoothed.digests) - len(smoothed.kept)
+    remarks = [f"{omitted:,} series or pieces are not drawn."] * bool(omitted)
+    remarks += ["Long series are thinned."] * any(len(view.times) > most for view in views)
+    files = importlib.resources.files(__package__)
+    page = string.Template((files / "page.html").read_text("utf-8")).substitute(
         title=html.escape(title),
-        trust=_rows([line for line in lines if line[0] in _TRUST]),
-        found=_rows([line for line in lines if line[0] not in _TRUST]),
-        omitted=omitted,
-        figures="\n".join(parts),
+        answers="".join(
+            f"<dt>{q}</dt><dd>{html.escape(a)}</dd>"
+            for q, a in answers(table, smoothed, axis.clock.unit)
+        ),
+        tracks=_tracks(table, tracks, drawn, axis) if len(tracks) > 1 else "",
+        remarks=" ".join(remarks),
+        details="".join(
+            _row(line) for line in [*lines, *(("Failed", f) for f in smoothed.failures[:50])]
+        ),
+        data=orjson.dumps(data, _as_list).decode().replace("<", r"\u003c"),
+        plotly=get_plotlyjs(),
+        script=(files / "page.js").read_text("utf-8"),
     )
     with atomic_write(Path(path)) as file:
         file.write(page.encode(errors="replace"))
 
 
-def _rows(lines: list[Line]) -> str:
-    return "".join(
-        f"<tr><th>{topic}</th><td>{html.escape(text)}</td></tr>" for topic, text in lines
+def _as_list(array: Any) -> Any:
+    return array.tolist()
+
+
+def _label(text: str) -> str:
+    """Plotly reads tags in its labels, and fields in its hover texts."""
+    return html.escape(text, quote=False).replace("%{", "%\u200b{")
+
+
+def _row(cells: Iterable[str]) -> str:
+    first, *rest = map(html.escape, cells)
+    return f"<tr><th>{first}</th>{''.join(f'<td>{cell}</td>' for cell in rest)}</tr>"
+
+
+def _about(table: Table, digests: list[Digest], axis: Axis) -> str:
+    distance = travel(digests, axis.clock.unit)
+    return (
+        f"{distance}. " * bool(distance)
+        + f"Noise: {sizes(table, digests, 'noise')}. {doubt(digests)}"
     )
 
 
-def _text(name: str) -> str:
-    """Plotly reads tags in its labels, and fields in its hover texts."""
-    return html.escape(name, quote=False).replace("%{", "%\u200b{")
+def _tracks(table: Table, tracks: dict[int, list[Digest]], drawn: set[int], axis: Axis) -> str:
+    order = sorted(
+        tracks, key=lambda i: (not any(one.troubled for one in tracks[i]), i not in drawn)
+    )
+    placed = bool(travel(tracks[order[0]], axis.clock.unit))
+    heads = ["Track", "Rows", *["Distance"] * placed, "Noise", "Outliers", "Verdict"]
+    rows = []
+    for index in order[:MOST_TRACKS]:
+        own, (name, members) = tracks[index], table.tracks[index]
+        distance = amount(np.nansum([one.distance for one in own]), "m")
+        cells = (
+            f"{len(members):,}",
+            *[distance] * placed,
+            sizes(table, own, "noise").removesuffix(" in each direction"),
+        )
+        cells += f"{sum(one.outliers for one in own):,}", doubt(own) or "Fine."
+        label = html.escape(name)
+        label = f'<button data-track="{index}">{label}</button>' if index in drawn else label
+        texts = (
+            f'<td data-head="{h}">{html.escape(c)}</td>'
+            for h, c in zip(heads[1:], cells, strict=True)
+        )
+        trouble = ' class="trouble"' * any(one.troubled for one in own)
+        rows.append(f"<tr{trouble}><th>{label}</th>{''.join(texts)}</tr>")
+    more = f"<p>And {len(order) - MOST_TRACKS:,} more.</p>" * (len(order) > MOST_TRACKS)
+    head = "".join(f"<th>{text}</th>" for text in heads)
+    body = f"<thead><tr>{head}</tr></thead><tbody>{''.join(rows)}</tbody>"
+    return f'<h2>The tracks</h2><table id="tracks">{body}</table>{more}'
 
 
-def _label(panels: list[tuple[Track, int]], track: Track, column: int) -> str:
-    return _text(shown_names(track, labelled=panels[0][0] is not panels[-1][0])[column])
+def _view(view: View, axis: Axis, most: int) -> dict[str, Any]:
+    shown = np.arange(len(view.times)) % (1 + (len(view.times) - 1) // most) == 0
+    shown[np.flatnonzero(view.outliers)[:most]] = shown[-1] = True
+    shown[np.flatnonzero(np.isnan(view.curves[0].noise))] = True  # in gaps, and the forecast
 
+    def times(values: Any) -> Any:
+        return axis.shown(values).astype(np.int64) / 1000 if axis.dated else values
 
-def _thinned(count: int) -> slice:
-    return slice(None, None, 1 + (count - 1) // MOST_POINTS)
+    def curve(own: Curve) -> dict[str, Any]:
+        size = np.nanmedian(own.half) if np.isfinite(own.half).any() else np.nanmax(own.mean) / 30
+        digits = int(np.clip(2 - np.floor(np.log10(size)), 0, 300)) if size > 0 else 6
+        parts = {
+            k: getattr(own, k)[shown].round(digits + 1)
+            for k in ("measured", "mean", "half", "noise")
+        }
+        return parts | {
+            "title": own.title,
+            "name": _label(own.name),
+            "unit": _label(own.unit),
+            "turn": own.turn,
+            "digits": min(digits, 15),
+        }
 
-
-def _times(track: Track, clock: TimeColumn) -> Any:
-    times = track.series.times
-    return times if clock.start is None else clock.dates(times).tz_localize(None)
-
-
-def _layers(
-    x: Any, measured: Any, outliers: np.ndarray, fitted: tuple[Any, Any], name: str, colour: str
-) -> list[go.Scatter]:
-    shown, odd = _thinned(len(x)), np.flatnonzero(outliers)[:MOST_POINTS]
-    dots, crosses = {"color": "#999", "size": 4}, {"color": "#d62728", "symbol": "x", "size": 7}
-    plain = {"mode": "markers", "showlegend": False}
-    return [
-        go.Scatter(x=x[shown], y=measured[shown], marker=dots, name="measured", **plain),
-        go.Scatter(x=x[odd], y=measured[odd], marker=crosses, name="outlier", **plain),
-        go.Scatter(
-            x=fitted[0][shown], y=fitted[1][shown], mode="lines", line_color=colour, name=name
-        ),
-    ]
-
-
-def _area(x: Any, y: Any, colour: str) -> go.Scatter:
-    style = {"fill": "toself", "fillcolor": colour, "opacity": 0.25, "line_width": 0}
-    return go.Scatter(x=x, y=y, mode="lines", hoverinfo="skip", showlegend=False, **style)
-
-
-def _path(tracks: list[Track]) -> go.Figure:
-    figure = go.Figure(layout={"height": 600})
-    for view, colour in zip(on_one_map(tracks), itertools.cycle(qualitative.Dark2), strict=False):
-        outlines = ellipses(view.mean, view.cov, LEVEL)
-        outlines = np.pad(outlines, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan)
-        figure.add_trace(_area(*outlines.reshape(-1, 2).T, colour=colour))  # type: ignore[misc]
-        name, (x, y) = _text(view.track.label) or "smoothed", view.fixes.T
-        figure.add_traces(_layers(x, y, view.track.outliers, tuple(view.mean.T), name, colour))
-    figure.update_xaxes(title=_text(view.names[0]))
-    return figure.update_yaxes(title=_text(view.names[1]), scaleanchor="x")
-
-
-def _series(panels: list[tuple[Track, int]], clock: TimeColumn) -> go.Figure:
-    figure = make_subplots(len(panels), shared_xaxes=True, vertical_spacing=0.1 / len(panels))
-    for row, (track, i) in enumerate(panels, 1):
-        frame, t, colour = track.series.frame, _times(track, clock), qualitative.Dark2[0]
-        measured, mean = (frame.to_shown(local)[:, i] for local in (track.series.y, track.mean))
-        shown = _thinned(len(t))
-        half = DEVIATIONS * np.sqrt(track.cov[:, i, i])
-        ends = np.append((mean - half)[shown], (mean + half)[shown][::-1])
-        band = _area(np.append(t[shown], t[shown][::-1]), ends, colour)
-        layers = _layers(t, measured, track.outliers, (t, mean), "smoothed", colour)
-        figure.add_traces([band, *layers], row, 1)
-        figure.update_yaxes(title=_label(panels, track, i), row=row)
-    return figure.update_layout(height=70 + 230 * len(panels), showlegend=False)
-
-
-def _noise(panels: list[tuple[Track, int]], clock: TimeColumn) -> go.Figure:
-    figure = go.Figure(layout={"height": 320})
-    for track, i in panels:
-        shown, name = _thinned(len(track.mean)), _label(panels, track, i)
-        deviation = np.sqrt(track.noise[shown, i, i])
-        figure.add_scatter(x=_times(track, clock)[shown], y=deviation, mode="lines", name=name)
-    return figure.update_yaxes(title="the sensor's standard deviation", rangemode="tozero")
+    speed = view.speed and view.speed._replace(
+        unit="m/s" if axis.clock.unit == "s" else "m for each unit of time"
+    )
+    data = {
+        "track": view.track.index,
+        "name": view.track.label,
+        "times": times(view.times[shown]),
+        "end": times(np.array(view.end)),
+        "outliers": np.flatnonzero(view.outliers[shown]),
+        "curves": [*map(curve, view.curves)],
+        "speed": speed and curve(speed),
+    }
+    if not (place := view.place):
+        return data
+    data["axes"] = [[id(own) for own in view.curves].index(id(own)) for own in place[:2]]
+    data["ellipses"] = ellipses(place.points("mean"), place.cov, LEVEL).round(9)
+    if place.plane:
+        data["degrees"] = place.plane.to_degrees(place.points("mean")[shown, ::-1]).round(6)
+    return data
