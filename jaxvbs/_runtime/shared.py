@@ -12,11 +12,26 @@ from .._core import Known, Model, Posterior, Settings, bind
 from .._core.algebra.products import LIBRARY_SUM
 from .._core.smoother.conclusion import conclude
 from .._core.smoother.drivers import run_count
-from .devices import chunk_size_for, concatenated, in_chunks, stack_for
+from .devices import chunk_size_for, concatenated, in_chunks
 from .padding import padded
 
 LEAST_GROUP = 16
 """Each group of series finds the covariances anew. It is as large as one kernel can take."""
+
+
+class Repeated(np.ndarray):
+    """One array for all series, without copies. It becomes a JAX array for what NumPy lacks."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not hasattr(jax.Array, name):
+            raise AttributeError(name)
+        return getattr(jax.device_put(np.asarray(self)), name)
+
+    def block_until_ready(self) -> "Repeated":
+        return self
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else super().__array_wrap__(array, context)
 
 
 def shares_covariances(model: Model, y: Any) -> bool:
@@ -42,14 +57,9 @@ def smooth_together(
         in_chunks(_smooth_group, *inputs, entries, None, devices), len(groups)
     )
 
-    def repeated(leaf: np.ndarray) -> np.ndarray:
-        whole = stack_for(count, leaf[0])
-        whole[:] = leaf[0]
-        return whole
-
     return eqx.combine(
         jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], own),
-        jax.tree.map(repeated, common),
+        jax.tree.map(lambda x: np.broadcast_to(x[0], (count, *x.shape[1:])).view(Repeated), common),
     )
 
 
