@@ -22,7 +22,7 @@ LAYERS = [
     {"__main__"},
 ]
 CORE = [
-    {"loops"},
+    {"loops", "fusion"},
     {"algebra", "time_loop"},
     {"checks", "kalman"},
     {"domains"},
@@ -89,6 +89,7 @@ def test_the_core_is_pure_jax():
     standard = {
         "abc",
         "collections",
+        "contextlib",
         "copy",
         "dataclasses",
         "enum",

@@ -15,6 +15,7 @@ import numpy as np
 from .._core import Model, checks
 from .._core.kalman.nonlinear import evaluate
 from .._core.model.functions import with_array_leaves
+from .._core.model.patterns import Hint, Patterns
 from .._runtime.atomic import atomic_write
 from .saved_types import FUNCTIONS, TYPES
 
@@ -119,7 +120,11 @@ def _encoded(value: Any, arrays: dict[str, Any]) -> Any:
             f"A {type(value).__name__} cannot be saved. Save models, posteriors and arrays; of a "
             "Filter, its model and its state."
         )
-    fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
+    fields = (
+        value._asdict()
+        if hasattr(value, "_asdict")
+        else {name: getattr(value, name) for name in _stored_fields(value)}
+    )
     encode = (
         _encoded_field if isinstance(value, Model) else lambda _, name, x: _encoded(fields[name], x)
     )
@@ -127,6 +132,10 @@ def _encoded(value: Any, arrays: dict[str, Any]) -> Any:
         "type": _NAMES[type(value)],
         "fields": {name: encode(value, name, arrays) for name in fields},
     }
+
+
+def _stored_fields(kind: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind) if field.name != "_patterns"]
 
 
 def _encoded_field(model: Model, name: str, arrays: dict[str, Any]) -> Any:
@@ -192,7 +201,9 @@ class _Reader:
         if issubclass(kind, tuple):
             return kind(*(fields[name] for name in kind._fields))
         value = object.__new__(kind)
-        vars(value).update({field.name: fields[field.name] for field in dataclasses.fields(kind)})
+        vars(value).update({name: fields[name] for name in _stored_fields(kind)})
+        if isinstance(value, Model):
+            vars(value)["_patterns"] = Hint(Patterns.of(value))
         for name, node in nodes.items():
             if isinstance(node, dict) and node.get("probe") is not None:
                 self._compare(node["own"], _probe(value, name), self.decoded(node["probe"]))

@@ -18,6 +18,7 @@ from .._core.model.discretise import over_a_step
 from .._core.model.flow import Flow
 from .._core.model.functions import as_inputs
 from .._core.model.model import TIME_AXES, TimeAxis
+from .._core.model.patterns import Patterns
 from .._core.noise.blocks import Blocks
 from .._core.noise.matrix import MatrixNoise
 from .._runtime.times import as_times, time_steps
@@ -181,7 +182,10 @@ class ContinuousModel(ReadyModel):
             A, b, gramians = _each(step, (self.A, 2), (pushed, 1), *noise)
             b, u = None if u is None else b, None
         G = Diffusion(gramians, pairs, nw)
-        return self._with(A=A, b=b, G=G, A_inputs=u or None, B=None, dt=None)
+        own = (
+            self._patterns.discretised() if isinstance(self._patterns, Patterns) else self._patterns
+        )
+        return self._with(A=A, b=b, G=G, A_inputs=u or None, B=None, dt=None, _patterns=own)
 
     def _lines(self) -> list[str]:
         return ["continuous time: Q is an intensity", *super()._lines()]

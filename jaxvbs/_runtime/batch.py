@@ -15,8 +15,9 @@ from .._core.smoother.pooled import pooled_posterior_of
 from .devices import concatenated, devices_for, in_chunks
 from .programs import jit
 from .sequential import divided
-from .shared import shares_covariances, smooth_together
+from .shared import Repeated, shares_covariances, smooth_together
 from .smooth import MAX_ITERATIONS, accept, as_run, kernel, settings_for
+from .structure import with_patterns
 
 _pooled = jit(pooled_posterior_of, 1)
 
@@ -84,6 +85,7 @@ def smooth_batch(
             else jax.tree.map(lambda x: jnp.broadcast_to(x, (len(y), *x.shape)), models)
         )
         return _pooled(share, Inputs(each, y, settings))
+    models = with_patterns(models, y.shape[1], len(y))
     own, shared = eqx.partition(Inputs(models, y, settings), Inputs(one_each, True, False))  # type: ignore[arg-type]
     if checks.is_transformed((shared, own)):
         return jax.jit(divided, static_argnums=0)(kernel, shared, own)
@@ -95,7 +97,9 @@ def smooth_batch(
         entries = y.shape[1] * first.P0.size
         chunks = in_chunks(kernel, shared, own, entries, chunk_size, devices)
         posterior = concatenated(chunks, len(y), progress)
-    return jax.device_put(posterior, _placement(given))
+    if (placement := _placement(given)) is not None:
+        return jax.device_put(posterior, placement)
+    return jax.tree.map(lambda x: x if isinstance(x, Repeated) else jax.device_put(x), posterior)
 
 
 def _as_share(share: Any, model: Model) -> tuple[str, ...]:

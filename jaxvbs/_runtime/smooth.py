@@ -23,6 +23,7 @@ from .._core.smoother.method import checked_posterior_of, method_of, posterior_o
 from .padding import padded_inputs, trimmed
 from .programs import jit, lean, stored
 from .sequential import mesh_of, on_mesh_of_inputs, sequential_on_cpu
+from .structure import with_patterns
 
 MAX_ITERATIONS = 1000
 
@@ -76,7 +77,7 @@ def smooth(
     dtype = working_dtype(y, model)
     warn_of_rounding(y, dtype)
     settings = settings_for(dtype, iterations, tol, max_iterations, parallel)
-    inputs = Inputs(model, y.astype(dtype), settings)
+    inputs = Inputs(with_patterns(model, len(y)), y.astype(dtype), settings)
     if parallel or checks.is_transformed(inputs) or mesh_of(inputs).explicit_axes:
         return _transformable(inputs)
     if (longer := padded_inputs(inputs)) is not inputs:

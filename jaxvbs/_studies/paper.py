@@ -9,8 +9,10 @@ import numpy as np
 from .._core import BetaBartlett, Drifting, Model, bind, loops
 from .._core.noise.point_estimate import PointEstimate
 from .._core.smoother.problem import Pair, State
+from .._core.smoother.shortcut import by_structure
 from .._core.smoother.sweep import sweep
 from .._runtime.devices import concatenated, in_chunks
+from .._runtime.structure import with_patterns
 from .runner import run_key, run_study
 from .scores import Study, markdown_table, mean_and_spread
 from .simulate import draw, noise_roots
@@ -110,7 +112,11 @@ def fixed_noise(K: int = 1000) -> Scenario:
 
 def sweep_by_sweep(scenario: Scenario, name: str, runs: int, seed: int) -> Pair:
     """A smoother's estimates of constant Q and R after each sweep, as (runs, sweeps, d, d)."""
-    common = scenario.truth, noise_roots(scenario.truth, scenario.steps), scenario.smoothers[name]
+    common = (
+        scenario.truth,
+        noise_roots(scenario.truth, scenario.steps),
+        with_patterns(scenario.smoothers[name], scenario.steps, runs),
+    )
     own, shared = eqx.partition((common, np.arange(runs)), (False, True))
     entries = scenario.steps * Q0.size
     return concatenated(in_chunks(_tracer(scenario.steps, seed), shared, own, entries), runs)
@@ -122,7 +128,7 @@ def _tracer(steps: int, seed: int) -> Callable[[tuple], Pair]:
         problem = bind(model, draw(steps, truth, roots, run_key(seed, number))[1])
 
         def advance(state: State, _: None) -> tuple[State, Pair]:
-            state = sweep(problem, state)
+            state = by_structure(sweep, problem, state)
             Q, R = problem.posteriors(state, problem.evidence(problem.given(state)))
             return state, Pair(Q.mean[0], R.mean[0])
 

@@ -16,6 +16,7 @@ from .._core import Inputs, Model, checks
 from .._runtime.devices import in_chunks
 from .._runtime.progress import progress_bar
 from .._runtime.smooth import accept, kernel, settings_for
+from .._runtime.structure import with_patterns
 from .hosts import agree_among_hosts, share_scores
 from .scores import MEASURES, Study, score
 from .simulate import draw, noise_roots
@@ -94,7 +95,9 @@ def run_study(
         if folder:
             folder.check_can_grow()
         builders = tuple(s if callable(s) else None for s in smoothers.values())
-        models = [None if callable(s) else s for s in smoothers.values()]
+        models = [
+            None if callable(s) else with_patterns(s, steps, runs) for s in smoothers.values()
+        ]
         # A builder may read anything, so a program that holds one is not kept.
         make = _one_run.__wrapped__ if any(builders) else _one_run
         run = make(steps, seed, builders, tuple(map(counts.get, names)))
@@ -123,7 +126,7 @@ def _one_run(steps: int, seed: int, builders: tuple, counts: tuple) -> Callable[
         x, y = draw(steps, truth, roots, run_key(seed, number))
         rows = []
         for model, build, count in zip(models, builders, counts, strict=True):
-            model = model if build is None else build(y)
+            model = model if build is None else with_patterns(build(y), steps)
             posterior = kernel(Inputs(model, y, settings_for(y.dtype, count)))
             rows.append(score(truth, x, model, posterior))
         return jnp.stack(rows)

@@ -38,7 +38,7 @@ def fingerprint(name: str, part: Any) -> dict[str, str]:
     if isinstance(part, eqx.Module):
         entries = {name: type(part).__name__}
         for field, value in vars(part).items():
-            if is_set(value) and field != "built":
+            if is_set(value) and field not in ("built", "_patterns"):
                 entries |= fingerprint(f"{name}.{field}", value)
         return entries | (_probes(name, part) if isinstance(part, Model) else {})
     if isinstance(part, tuple) and all(isinstance(item, eqx.Module) for item in part):

@@ -1,5 +1,6 @@
 """Algebra on one step's matrices."""
 
+from ..fusion.expand import symmetric
 from .inverses import general_inverse, inverse, restricted_inverse, solve
 from .margins import fortify, lift, transform
 from .medians import median, running_median
@@ -15,3 +16,4 @@ from .products import (
 )
 from .roots import cholesky, safe_sqrt, semidefinite_root, solve_lower
 from .sizes import CROSSOVER, UNROLLED
+from .sparse import less_product

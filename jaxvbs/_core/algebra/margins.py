@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .products import Square, diagonal, dot, symmetrize
+from .products import Operator, Square, diagonal, dot, symmetrize
 
 
 def lift(a: Square) -> Square:
@@ -18,9 +18,9 @@ def fortify(a: Square) -> Square:
     return lift(symmetrize(a))
 
 
-def transform(L: Square, P: Square) -> Square:
+def transform(L: Square | Operator, P: Square) -> Square:
     """L P Lᵀ, plus a bound on its rounding error, which is all that is left if L cancels P."""
-    bound = dot(L * L, diagonal(P))
+    bound = dot((L.array() if isinstance(L, Operator) else L) ** 2, diagonal(P))
     return dot(L, P, L.T) + bound[None] * (_margin(P) * np.eye(len(P))).astype(P.dtype)
 
 

@@ -1,8 +1,10 @@
 """Products, and the parts of a matrix."""
 
+import abc
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -17,7 +19,21 @@ LIBRARY_SUM = 4096
 Square = Float[Array, "n n"]
 
 
-def dot(*factors: Array) -> Array:
+class Operator(abc.ABC):
+    """A matrix that `dot` multiplies in its own way."""
+
+    @property
+    @abc.abstractmethod
+    def T(self) -> "Operator": ...
+
+    @abc.abstractmethod
+    def array(self) -> Array: ...
+
+    @abc.abstractmethod
+    def times(self, X: Float[Array, "n k"]) -> Float[Array, "n k"]: ...
+
+
+def dot(*factors: Any) -> Array:
     """The product of matrices, from the right. The last factor may be a vector.
 
     The rows of the right factor fill the vector lanes, so it should be wide, and not a transpose.
@@ -25,8 +41,13 @@ def dot(*factors: Array) -> Array:
     return functools.reduce(lambda b, a: _product(a, b), reversed(factors))
 
 
-def _product(a: Float[Array, "i j"], b: Float[Array, "j *k"]) -> Float[Array, "i *k"]:
-    if not is_small(a, b):
+def _product(a: Float[Any, "i j"], b: Float[Any, "j *k"]) -> Float[Array, "i *k"]:
+    if isinstance(a, Operator):
+        return a.times(b.reshape(len(b), -1)).reshape(b.shape)
+    if isinstance(b, Operator):
+        return _product(b.T, a.T).T
+    thin = jax.default_backend() == "cpu" and len(a) * b.size < LIBRARY_SUM
+    if not (thin or is_small(a, b)):
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
     if len(a) * b.size >= LIBRARY_SUM:
         return _product_in_parts(a, b)

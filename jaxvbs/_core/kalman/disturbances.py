@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..algebra import dot
+from ..algebra import dot, less_product, symmetric
 from ..time_loop import accumulate
 from .diffuse import Start, with_responses
 from .filter import Innovation, kalman_filter
@@ -59,10 +59,11 @@ def _smoothed(system: System) -> tuple[Disturbance, tuple[Disturbance, Disturban
 
     def retreat(later: Disturbance, step: Steps, innovation: Innovation) -> tuple:
         (r, N), (v, _, F_inverse, Kt), C = later, innovation, step.C
-        L = step.A - dot(Kt.T, C)
-        u, D = dot(F_inverse, v) - dot(Kt, r), F_inverse + dot(dot(Kt, N), Kt.T)
+        N, F_inverse = symmetric(N), symmetric(F_inverse)
+        L = less_product(step.A, Kt.T, C)
+        u, D = dot(F_inverse, v) - dot(Kt, r), symmetric(F_inverse + dot(dot(Kt, N), Kt.T))
         earlier = Disturbance(
-            dot(C.T, u) + dot(step.A.T, r), dot(C.T, F_inverse, C) + dot(L.T, N, L)
+            dot(C.T, u) + dot(step.A.T, r), symmetric(dot(C.T, F_inverse, C) + dot(L.T, N, L))
         )
         return earlier, (Disturbance(step.into_noise(r), step.GtNG(N)), Disturbance(u, D))
 
@@ -75,4 +76,4 @@ def _smoothed(system: System) -> tuple[Disturbance, tuple[Disturbance, Disturban
 
     nothing = Disturbance(jnp.zeros_like(system.m0), jnp.zeros_like(system.P0))
     innovations = kalman_filter(system)
-    return system.scan(retreat, nothing, innovations, carries=carries, reverse=True)
+    return system.scan(retreat, nothing, innovations, carries=carries, reverse=True, sparse=True)

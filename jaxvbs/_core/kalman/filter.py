@@ -11,10 +11,12 @@ from ..algebra import (
     diagonal,
     dot,
     fortify,
+    less_product,
     lift,
     restrict,
     restricted_inverse,
     solve_lower,
+    symmetric,
     transform,
 )
 from .spans import predictions
@@ -38,15 +40,15 @@ class Innovation(NamedTuple):
 def advance(moments: Moments, step: Steps) -> tuple[Moments, Innovation]:
     """Update and predict at once, which shortens the chain that each step must wait for."""
     (m, P), A, C = moments, step.A, step.C
-    CP = dot(C, P)
+    CP = dot(C, P := symmetric(P))
     v = step.y - dot(C, m)
-    F = fortify(dot(CP, C.T) + step.R)
+    F = fortify(symmetric(dot(CP, C.T) + step.R))
     F_inverse = restricted_inverse(F, step.observed)
     Kt = dot(F_inverse, CP, A.T)
     # Joseph's form is a sum of positive terms, whatever the rounding in the gain. It also
-    # damps any asymmetry in P as it does any other error, so P needs no symmetrizing.
-    Lt = A.T - dot(C.T, Kt)
-    P = lift(transform(Lt.T, P) + dot(Kt.T, step.R, Kt) + step.GQGt(step.Q))
+    # damps any asymmetry in P as it does any other error, so P needs no averaging.
+    Lt = less_product(A.T, C.T, Kt)
+    P = lift(symmetric(transform(Lt.T, P) + dot(Kt.T, step.R, Kt) + step.GQGt(step.Q)))
     return (step.propagate(m) + dot(Kt.T, v), P), Innovation(v, F, F_inverse, Kt)
 
 
@@ -66,7 +68,7 @@ def kalman_filter(system: System) -> Innovation:
     def one(moments: Moments, step: Steps, _: None) -> tuple[Moments, Innovation]:
         return advance(moments, step)
 
-    return system.scan(one, (system.m0, system.P0), carries=predictions)[1]
+    return system.scan(one, (system.m0, system.P0), carries=predictions, sparse=True)[1]
 
 
 def standardised(

@@ -52,7 +52,7 @@ def _whitened(system: System) -> tuple[Float[Array, ""], Float[Array, "T ny"]]:
         peak = standardised(innovation._replace(v=jnp.zeros_like(step.y)), step.observed)[0]
         return moments, (peak, standardised(innovation, step.observed)[1])
 
-    _, (peaks, z) = system.scan(one, (system.m0, system.P0), carries=predictions)
+    _, (peaks, z) = system.scan(one, (system.m0, system.P0), carries=predictions, sparse=True)
     return peaks.sum(), z
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..algebra import block_diagonal, diagonal, dot, row_sums, safe_sqrt
+from ..algebra.sparse import Lines, Sparse
 from ..time_loop import SEQUENTIAL, TimeLoop
 from .diffusion import Diffusion
 
@@ -60,6 +61,7 @@ class System(NamedTuple):
     steps: Steps
     loop: TimeLoop = SEQUENTIAL
     diffuse: Any = None  # the `Indices` of the states whose prior is flat
+    lines: Lines | None = None  # those of a large A, if it is zero elsewhere
 
     def with_noise(self, Q: Float[Array, "*T nw nw"], R: Float[Array, "*T ny ny"]) -> "System":
         return self._replace(steps=self.steps._replace(Q=Q, R=R))
@@ -123,10 +125,12 @@ class System(NamedTuple):
         *,
         carries: Callable[["System"], Any] | None = None,
         reverse: bool = False,
+        sparse: bool = False,
     ) -> tuple[Any, Any]:
         """`lax.scan` of `f(carry, step, x)`, which leaves the constant matrices unexpanded.
 
-        `carries` finds all of them at once, for the parallel form.
+        `carries` finds all of them at once, for the parallel form. With `sparse`, f only multiplies
+        by A.
         """
         varying = {
             name: value
@@ -135,7 +139,10 @@ class System(NamedTuple):
         }
 
         def body(carry: Any, inputs: Any) -> tuple[Any, Any]:
-            return f(carry, self.steps._replace(**inputs[0]), inputs[1])
+            step = self.steps._replace(**inputs[0])
+            if sparse and self.lines is not None:
+                step = step._replace(A=Sparse(step.A, self.lines))  # type: ignore[arg-type]
+            return f(carry, step, inputs[1])
 
         at_once = None if carries is None else functools.partial(carries, self)
         return self.loop.scan(body, init, (varying, xs), at_once, reverse=reverse)

@@ -20,6 +20,7 @@ from ..time_loop import TimeLoop
 from .clock import Clock
 from .functions import as_function, as_inputs
 from .gauss_markov import Lasting, LastingError, as_lasting
+from .patterns import Hint, Patterns
 
 EDITED = (
     "This model was edited, so its motion at other times is unknown. Add those times as "
@@ -96,6 +97,7 @@ class Model(Parametrised):
     angles: tuple[int, ...] = eqx.field(static=True)
     sigma_points: bool = eqx.field(static=True)
     diffuse: tuple[int, ...] | None = eqx.field(static=True)
+    _patterns: Hint | Patterns = eqx.field(static=True)
 
     _time_axes: ClassVar[Mapping[str, TimeAxis]] = TIME_AXES
     _method: ClassVar[Any] = None  # a `Method` in the place of the paper's
@@ -149,6 +151,7 @@ class Model(Parametrised):
         self.angles = as_indices("angles", "columns of y", angles, self._sensors)
         diffuse = range(nx * diffuse) if isinstance(diffuse, bool) else diffuse
         self.diffuse = as_indices("diffuse", "states", diffuse, nx) or None
+        self._patterns = Hint(Patterns.of(self))
         self._check_shapes()
         checks.enforce(self._rules())
 

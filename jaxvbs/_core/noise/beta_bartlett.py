@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import checks
-from ..algebra import cholesky, dot, inverse, outer, symmetrize
+from ..algebra import cholesky, dot, inverse, outer, symmetric, symmetrize
 from ..domains import Above, Domain
 from ..time_loop import TimeLoop
 from .evidence import Evidence
@@ -102,12 +102,12 @@ class BetaBartlett(MatrixNoise):
             # A missing entry counts at its posterior mean, or its variance would wither.
             missing = (~step.observed & step.informed).astype(cov.dtype)
             shortfall = outer(missing * (d + 1) / (dof - 2 * d - 2), missing) * cov
-            V = V + self.structure.impose(step.moment(cov) + shortfall)
+            V = symmetric(V) + self.structure.impose(step.moment(cov) + shortfall)
             return discount * V, V
 
         def smoother_step(later: Array, inputs: tuple) -> tuple[Array, Array]:
             V, discount, dof = inputs
-            V_inverse = (1 - discount) * inverse(V) + discount * later
+            V_inverse = (1 - discount) * inverse(V) + discount * symmetric(later)
             return V_inverse, inverse(V_inverse) * (1 / (dof - d - 1))
 
         _, filtered = evidence.loop.discounted_sums(

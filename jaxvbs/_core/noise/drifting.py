@@ -109,7 +109,7 @@ class Drifting(MatrixNoise):
 
     def covariance(self, state: Array) -> Float[Array, "T d d"]:
         if not self._only_sizes:
-            return state
+            return super().covariance(state)
         return self.structure.rows(state / self._units) * jnp.array(self._reference, ndmin=3)
 
     def encode(self, state: Array) -> Array:
@@ -220,23 +220,27 @@ def window(
 ) -> tuple[Array, Array]:
     """For every k, Σ_j value(inputs[j]) times the discounts between j and k; and the plain sum.
 
-    Both follow from the sums over j ≤ k, so the values are never stored.
+    Both follow from the sums over j ≥ k, so the values are never stored. Those are found
+    backwards, and can so share a pass with the smoother.
     """
 
-    def forward(past: Array, step: tuple[Array, Any]) -> tuple[Array, Array]:
-        past = step[0] * past + value(step[1])
-        return past, past
+    def backward(sums: tuple[Array, Array], step: tuple[Array, Any]) -> tuple[tuple, Array]:
+        own = value(step[1])
+        future = step[0] * sums[0] + own
+        return (future, sums[1] + own), future
 
-    def backward(sums: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple, Array]:
-        (later, total), (discount, past) = sums, step
-        both = discount * later + (1 - discount) * (1 + discount) * past
-        return (both, total + (1 - discount) * past), both
+    def forward(earlier: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        discount, future = step
+        both = discount * earlier + (1 - discount) * (1 + discount) * future
+        return both, both
 
     zero = jnp.zeros_like(value(jax.tree.map(lambda leaf: leaf[0], inputs)))
-    last, past = loop.discounted_sums(forward, zero, (discounts, inputs))
     onward = jnp.concatenate([discounts[1:], jnp.ones_like(discounts[:1])])
-    (_, total), sums = loop.discounted_sums(backward, (last, last), (onward, past), reverse=True)
-    return sums, total
+    (first, total), future = loop.discounted_sums(
+        backward, (zero, zero), (onward, inputs), reverse=True
+    )
+    since = jnp.concatenate([jnp.ones_like(discounts[:1]), discounts[1:]])
+    return loop.discounted_sums(forward, first, (since, future))[1], total
 
 
 def _size_step(

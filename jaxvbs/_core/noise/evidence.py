@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..algebra import dot, inverse, outer, row_sums
+from ..algebra import dot, inverse, outer, row_sums, symmetric
 from ..time_loop import SEQUENTIAL, TimeLoop
 
 
@@ -49,7 +49,8 @@ class Evidence(NamedTuple):
 
     def moment(self, cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
         """`moments`, for the evidence of one step."""
-        S = cov + dot(cov, outer(self.r, self.r) - self.N, cov)
+        cov = symmetric(cov)
+        S = symmetric(cov + dot(cov, outer(self.r, self.r) - symmetric(self.N), cov))
         return jnp.where(self.informed, self.weight, 0) * S
 
     def restated(self, used: Float[Array, "*T d d"], cov: Float[Array, "*T d d"]) -> "Evidence":

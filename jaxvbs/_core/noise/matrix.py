@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 from jaxtyping import Array, Bool, Float
 
-from ..algebra import symmetrize
+from ..algebra import symmetric, symmetrize
 from ..domains import Covariance, Domain
 from . import coordinates
 from .base import NoiseModel
@@ -43,7 +43,7 @@ class MatrixNoise(NoiseModel):
         return {self._given: Covariance(USE_A_GAIN)}
 
     def covariance(self, state: Any) -> Float[Array, "*T d d"]:
-        return state
+        return symmetric(state)
 
     def encode(self, state: Any) -> Any:
         return coordinates.encode(state, self._reference)

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -44,9 +45,9 @@ class Structure:
 
     def rows(self, values: Float[Array, "*T #blocks"]) -> Float[Array, "*T #d 1"]:
         """As factors on a matrix's rows."""
-        return (values if values.shape[-1] == 1 else values[..., self.members.argmax(axis=0)])[
-            ..., None
-        ]
+        if values.shape[-1] > 1:
+            values = jnp.stack([values[..., block] for block in self.members.argmax(axis=0)], -1)
+        return values[..., None]
 
     def informed(self, observed: Bool[Array, "T #d"]) -> Bool[Array, "T #blocks"]:
         return observed if observed.shape[1] == 1 else self.pool(observed.astype(np.int32)) > 0

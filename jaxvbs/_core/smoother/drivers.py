@@ -16,6 +16,7 @@ from ..fixed_point.implicit import with_implicit_derivative
 from ..noise.base import NoiseModel
 from ..noise.composite import allows_padding
 from .problem import Problem, State, each
+from .shortcut import by_structure
 from .start import find_sizes
 from .sweep import sweep
 
@@ -61,7 +62,7 @@ def run_count(problem: Problem, count: int) -> Outcome:
         return Outcome(problem, None, state, sweeps, jnp.zeros(()), jnp.array(False))
 
     def advance(states: tuple[State, State], _: None) -> tuple[tuple[State, State], None]:
-        return (states[1], sweep(problem, states[1])), None
+        return (states[1], by_structure(sweep, problem, states[1])), None
 
     states, _ = loops.scan(jax.checkpoint(advance, prevent_cse=False), (state, state), length=count)
 
@@ -91,7 +92,7 @@ def run_to_convergence(problem: Problem, tol: Array, max_sweeps: Array) -> Outco
         return ravel_pytree(lax.optimization_barrier(encoded))[0]  # fused, it would not vectorise
 
     x, change, sweeps = anderson(
-        lambda x: f(x, fixed),
+        lambda x: by_structure(lambda problem, x: f(x, problem), fixed, x),
         x,
         tol=tol,
         max_evaluations=max_sweeps - spent,

@@ -9,6 +9,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..algebra import diagonal, outer, symmetrize
+from ..algebra.sparse import Lines
+from ..fusion.plan import MOST_ENTRIES
 from ..kalman.diffusion import Diffusion
 from ..kalman.disturbances import Disturbance, smooth_disturbances
 from ..kalman.filter import Moments
@@ -17,6 +19,7 @@ from ..kalman.states import smooth_states
 from ..kalman.system import Indices, Steps, System, pad_last
 from ..model.gauss_markov import LastingError, forever
 from ..model.model import Model, TimeAxis
+from ..model.patterns import Patterns
 from ..noise.base import NoiseModel, learns
 from ..noise.blocks import Blocks
 from ..noise.composite import elements
@@ -63,6 +66,8 @@ class Problem(NamedTuple):
     origin: Float[Array, "T nx"] | None = None  # what to add to the system's states
     scale: Scale | None = None
     Q_factor: Float[Array, ""] | None = None  # as in `Model`
+    patterns: Patterns | None = None  # of the system, if they are to be used
+    patterns_hold: Bool[Array, ""] | None = None  # None if they are sure to
 
     @property
     def informed(self) -> Pair:
@@ -71,6 +76,11 @@ class Problem(NamedTuple):
     @property
     def iterates(self) -> bool:
         return self.nonlinearity is not None or any(learns(n, len(self.y)) for n in self.noises)
+
+    def with_sparse_A(self) -> "Problem":
+        if not self.patterns or not self.patterns.A or self.system.P0.size <= MOST_ENTRIES:
+            return self
+        return self._replace(system=self.system._replace(lines=Lines.of(self.patterns.A)))
 
     def initial(self) -> State:
         state = State(*each(lambda noise: noise.init(len(self.y)), self.noises))
@@ -191,9 +201,15 @@ def _under_weights(noise: NoisePosterior, cov: Float[Array, "*T n n"]) -> Float[
 
 def bind(model: Model, y: Float[Array, "T ny"], loop: TimeLoop = SEQUENTIAL) -> Problem:
     """Join a model to its measurements, in their dtype."""
-    model = with_last_transition(cast(model, y.dtype)._discrete())
+    stated, model = model, with_last_transition(cast(model, y.dtype)._discrete())
     problem = _assemble(model, y, Pair(*model._adjusted(model.Q, model.R, y, loop)), loop)
-    return problem._replace(Q_factor=model._Q_factor)
+    problem = problem._replace(Q_factor=model._Q_factor)
+    if not isinstance(patterns := model._patterns, Patterns) or loop.parallel:
+        return problem
+    holds = stated._patterns.hold_for(stated)  # type: ignore[union-attr]
+    patterns = patterns.with_gauss_markov_errors(problem.timescales.size)
+    problem = problem._replace(patterns=patterns, patterns_hold=holds)
+    return problem.with_sparse_A() if holds is None else problem
 
 
 def fitted_system(

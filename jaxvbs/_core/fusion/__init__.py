@@ -1,0 +1,9 @@
+"""Making a sweep fast on a CPU, while it is traced. No result depends on this but for rounding.
+
+The sweep is written as scans over arrays. Here it is restated in their entries, where a known zero
+or one costs nothing, a symmetric matrix is one triangle, and blocks that never meet stay apart.
+Its scans, and the arithmetic between them, are then merged into the fewest passes over time.
+
+`graph` holds the expressions and `expand` finds them. `plan` gives each its pass, `demand` keeps
+what is needed, and `run` runs that. What has no rule here runs as it was written.
+"""
