@@ -8,8 +8,11 @@ are handled with elementwise operations and large ones with BLAS and LAPACK.
 import jax
 from jaxtyping import Array
 
-CROSSOVER = 32
-"""The largest dimension that a CPU multiplies and inverts without a library."""
+CROSSOVER = 32 if jax.__version_info__ < (0, 11) else 28
+"""The largest dimension that a CPU multiplies and inverts without a library.
+
+On JAX 0.10 a call of the library costs more.
+"""
 
 UNROLLED = 12
 """The largest dimension that is handled without an inner loop or a library."""
