@@ -18,6 +18,12 @@ def problem(nx=4, steps=4000, series=1, dtype=np.float64):
         "Q": (np.eye(nx) + 0.1) / 10,
         "R": np.eye(ny) + 0.1,
     }
+    y = _measurements(parts, steps, series, rng)
+    return {name: part.astype(dtype) for name, part in parts.items()}, y.astype(dtype)
+
+
+def _measurements(parts, steps, series, rng):
+    ny, nx = parts["C"].shape
     x, y = (
         np.zeros((series, nx)),
         rng.multivariate_normal(np.zeros(ny), parts["R"], (series, steps)),
@@ -25,7 +31,29 @@ def problem(nx=4, steps=4000, series=1, dtype=np.float64):
     for k, w in enumerate(rng.multivariate_normal(np.zeros(nx), parts["Q"], (steps, series))):
         y[:, k] += x @ parts["C"].T
         x = x @ parts["A"].T + w
-    return {name: part.astype(dtype) for name, part in parts.items()}, y.astype(dtype)
+    return y
+
+
+def structured(A, C, steps, series=1):
+    """A model with these matrices, and its data."""
+    (ny, nx), rng = C.shape, np.random.default_rng(0)
+    parts = {"A": A, "C": C, "m0": np.zeros(nx), "P0": 10 * np.eye(nx)}
+    parts |= {"Q": (np.eye(nx) + 0.1) / 10, "R": np.eye(ny) + 0.1}
+    return parts, _measurements(parts, steps, series, rng)
+
+
+def tracking(steps=4096, series=1):
+    """The paper's: a position and a velocity on each of two axes."""
+    A, C = np.kron(np.eye(2), [[1.0, 1], [0, 1]]), np.kron(np.eye(2), [[1.0, 0]])
+    return structured(A, C, steps, series)
+
+
+def seasonal(period=52, steps=1024):
+    """A linear trend, and a season whose terms sum to zero."""
+    A = np.eye(period + 1, k=-1)
+    A[:2], A[2] = 0, [0, 0, *-np.ones(period - 1)]
+    A[:2, :2] = [[1, 1], [0, 1]]
+    return structured(A, np.eye(1, period + 1) + np.eye(1, period + 1, 2), steps)
 
 
 def learning(parts, noise=vbs.BetaBartlett):

@@ -15,7 +15,7 @@ from common import main, report, rmse, seconds, simulate_runs
 from likelihood_fit import maximum_likelihood
 from matplotlib.figure import Figure
 from probe import in_fresh_process
-from problems import SWEEPS, learning, problem, track
+from problems import SWEEPS, learning, problem, seasonal, track, tracking
 
 import jaxvbs as vbs
 from jaxvbs._studies import paper
@@ -64,11 +64,9 @@ def sweep():
         "jaxvbs, BetaBartlett": reference,
         "jaxvbs, Drifting": [ours(parts, y, vbs.Drifting) for y in both],
         "jaxvbs, plain jax.vmap": [None, ours(parts, many, vmap=True)],
-        "jaxvbs, shared known noise": [None, known(parts, many)],
         "statsmodels": [theirs(peers.statsmodels, parts, y, most=16) for y in both],
         "statsmodels, states only": [theirs(LEAN, parts, y, most=16) for y in both],
         "dynamax": [theirs(peers.dynamax, parts, y) for y in both],
-        "dynamax, shared noise": [None, theirs(lambda *a: peers.dynamax(*a, True), parts, many)],
         "simdkalman": [theirs(peers.simdkalman, parts, y, most=128) for y in both],
         "pykalman": [theirs(peers.pykalman, parts, y, most=2) for y in both],
     }
@@ -80,6 +78,45 @@ def sweep():
     ]
     header = ["ns a step", "one series", "ratio", "256 series", "ratio"]
     report("One sweep beside one RTS pass (nx=4, ny=2, float64)", header, rows)
+
+
+def structure():
+    """Models with zeros and ones. Their Q is full, or of one size where the state is large."""
+    scaled = functools.partial(vbs.Drifting, structure="scale")
+    jobs = {
+        "tracking, one series": (*tracking(), vbs.Drifting, SWEEPS),
+        "tracking, 256 series": (*tracking(1000, 256), vbs.Drifting, SWEEPS),
+        "dense, one series": (*problem(steps=4096), vbs.Drifting, SWEEPS),
+        "dense, 32 states": (*problem(32, steps=256), vbs.Drifting, 10),
+        "trend and season, 53 states": (*seasonal(), scaled, 10),
+    }
+    rows = []
+    for name, (parts, y, noise, sweeps) in jobs.items():
+        mine = ours(parts, y, noise, sweeps=sweeps)
+        others = theirs(LEAN, parts, y, most=16), theirs(peers.dynamax, parts, y)
+        rows.append([name, mine, *others, min(others) / mine])
+    report("By structure, in ns a step", ["", *_NAMES[1:], "sweeps a pass"], rows)
+
+
+def shared():
+    parts, y = problem(steps=1000, series=256)
+    mine, other = known(parts, y), theirs(lambda *a: peers.dynamax(*a, True), parts, y)
+    header = ["jaxvbs", "dynamax", "ratio"]
+    report("256 series with the same known noise, ns a step", header, [[mine, other, other / mine]])
+
+
+def converged():
+    scenario = paper.fixed_noise()
+    _, (y,) = simulate_runs(scenario.truth, 4096, 1)
+    model = paper.tracking_model(vbs.Drifting(paper.Q0), vbs.Drifting(paper.R0))
+    call = functools.partial(vbs.smooth, model, y)
+    start = time.perf_counter()
+    sweeps = int(call().iterations)
+    first, later = time.perf_counter() - start, seconds(call, repeats=15)
+    header = ["sweeps", "ms", "s to compile"]
+    report(
+        "A converged fit with a full Q, T = 4,096", header, [[sweeps, later * 1e3, first - later]]
+    )
 
 
 def _row(parts, y, sweeps=SWEEPS):
@@ -340,5 +377,16 @@ def crossover():
 
 if __name__ == "__main__":
     waits = [first_result, many_lengths, large_files, compilation]
-    sweeps = [sweep, sizes, lengths, nonlinear, parallel, cores, crossover]
+    sweeps = [
+        sweep,
+        structure,
+        shared,
+        converged,
+        sizes,
+        lengths,
+        nonlinear,
+        parallel,
+        cores,
+        crossover,
+    ]
     main(__doc__, [*waits, *sweeps, whole_job, no_parameter, many_tracks, gradient, scaling])
