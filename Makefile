@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-oldest test-browser claims lint docs site benchmark weights
+.PHONY: demo test test-slow test-oldest test-browser claims lint docs site benchmark weights
 
 demo: $(VENV)/.with-nothing
 	mkdir -p output
@@ -21,10 +21,13 @@ test-oldest: $(VENV)/.with-test
 test-browser: $(VENV)/.with-test $(VENV)/.with-browser
 	$(BIN)/pytest tests/browser.py
 
-# The simulation studies behind the docs' claims of accuracy, and the tests that compile longest.
+# The tests that compile longest.
+test-slow: $(VENV)/.with-test
+	$(BIN)/pytest --numprocesses=2 --dist=worksteal -m slow
+
+# The simulation studies behind the docs' claims of accuracy.
 claims: $(VENV)/.with-test
 	$(BIN)/pytest --numprocesses=2 --dist=worksteal tests/claims_*.py
-	$(BIN)/pytest --numprocesses=2 -m slow
 
 lint: $(VENV)/.with-test
 	$(BIN)/ruff check .
