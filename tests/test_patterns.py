@@ -147,4 +147,8 @@ def test_a_batch_with_known_noise_holds_its_covariances_once():
     assert_close(post.cov[2], vbs.smooth(model, -Y).cov)
     assert_close(post.cov.at[0].set(0)[1], post.cov[0])
     assert_close(jax.jit(lambda post: post.cov + 1)(post), post.cov + 1)
+    assert_close(jax.jit(lambda k: post.cov[1, k])(3), post.cov[0, 3])
+    doubled = post.cov
+    doubled *= 2
+    assert_close(doubled / 2, post.cov)
     assert_close(post.std[1], vbs.smooth(model, 2 * Y).std)

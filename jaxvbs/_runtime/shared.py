@@ -27,6 +27,16 @@ class Repeated(np.ndarray):
             raise AttributeError(name)
         return getattr(jax.device_put(np.asarray(self)), name)
 
+    def __getitem__(self, index: Any) -> Any:
+        if any(isinstance(part, jax.Array) for part in jax.tree.leaves(index)):
+            return jax.device_put(np.asarray(self))[index]  # which may be traced
+        return super().__getitem__(index)
+
+    def __iadd__(self, other: Any) -> Any:  # type: ignore[misc]
+        return NotImplemented  # so `P += x` makes a new array, as in JAX
+
+    __isub__ = __imul__ = __itruediv__ = __ipow__ = __imatmul__ = __iadd__
+
     def block_until_ready(self) -> "Repeated":
         return self
 

@@ -14,7 +14,7 @@ _FREE = 2
 class Pattern:
     """Where a matrix is 0, 1 or -1, in every step and series."""
 
-    shape: tuple[int, int]
+    shape: tuple[int, ...]
     codes: bytes
 
     @classmethod
