@@ -9,8 +9,11 @@ from .._core.fusion.plan import MOST_ENTRIES
 from .._core.model.patterns import Patterns
 from .._core.noise.composite import Wrapper
 
-SHORTEST, LEAST_WORK = 32, 1000
-"""The steps of one series, and of all. A small model's structure takes a second to compile."""
+SHORTEST, LEAST_WORK = 32, 1025
+"""The steps of one series, and of all, as a small model's structure takes two seconds to compile.
+
+A padded length ends at 1,024, so the series that share it also share a program.
+"""
 
 ZEROS = 0.3
 """With a smaller share of known entries in A and C, whole rows in the vector lanes are faster."""
