@@ -31,6 +31,8 @@ from jaxvbs._io.files import reading, writing
 from jaxvbs._io.files.limits import Limit
 from jaxvbs._io.files.nmea import read_nmea
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 K = np.arange(600)
 WALK, TRUTH = walk()
 X = np.sin(K / 50) + np.random.default_rng(0).normal(size=600) / 10
