@@ -78,6 +78,10 @@ def test_a_turn_is_found_and_goes_on_between_and_after_the_samples():
     assert rmse(vbs.interpolate(model, y, post, times).mean[:, :4:2], circle(times)) < 1
     ahead = T[-1] + np.median(np.diff(T)) * np.arange(1, 9)
     assert rmse(vbs.forecast(model, post, 8).mean[:, :4:2], circle(ahead)) < 1
+    even = np.arange(60.0)
+    fixes = circle(even) + (Y - PATH)[:60]
+    again = vbs.smooth(vbs.reuse(model, post, fixes, times=even), fixes)
+    assert rmse(again.mean[:, :4:2], circle(even)) < 0.6
 
 
 @pytest.mark.parametrize(

@@ -75,6 +75,7 @@ class Method:
     ) -> Forecast:
         """`future` holds the parts that vary in time, but for those that follow from `dt`."""
         model = model._with(**future)
+        dt = jnp.broadcast_to(dt, steps) if callable(model.A) else dt  # which may be its input
         return forecast_of(model if model.clock is None else model._over(dt), posterior, dt, steps)
 
     def states_at(self, model: Any, y: Array, posterior: Posterior, grid: Grid) -> States:
