@@ -78,8 +78,10 @@ NOISES = {
 @pytest.mark.parametrize(
     ("name", "nx", "ny"),
     [
-        *((name, 2, 2) for name in NOISES if name != "StudentT, PointEstimate"),
-        pytest.param("StudentT, PointEstimate", 2, 2, marks=pytest.mark.slow),
+        *(
+            pytest.param(name, 2, 2, marks=[pytest.mark.slow] * ("StudentT" in name))
+            for name in NOISES
+        ),
         *(
             pytest.param(name, CROSSOVER + 2, CROSSOVER + 1, marks=pytest.mark.slow)
             for name in ("BetaBartlett, PointEstimate", "scale, StudentT")

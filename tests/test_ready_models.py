@@ -42,6 +42,7 @@ def test_the_defaults_come_close_to_known_noise():
     assert np.mean(ratios) < 1.03
 
 
+@pytest.mark.slow
 @given(st.floats(-6, 6), st.floats(-6, 6), st.floats(-4, 4), st.floats(-1e4, 1e4))
 def test_units_and_origins_do_not_matter(x_unit, y_unit, time_unit, origin):
     units = 10.0 ** np.array([[x_unit, y_unit]])

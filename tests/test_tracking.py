@@ -25,6 +25,7 @@ def from_ranges(y, anchors=ANCHORS, times=T, height=1.0):
     return post
 
 
+@pytest.mark.slow
 def test_a_blocked_range_is_set_aside_alone():
     y = RANGES.copy()
     y[60:66, 2] += 20
