@@ -36,7 +36,7 @@ lint: $(VENV)/.with-test
 
 # Runs the code of the README, the docs, the docstrings, the examples and the notebooks.
 docs: $(VENV)/.with-test
-	$(BIN)/pytest --numprocesses=2 tests/manual.py
+	$(BIN)/pytest --numprocesses=2 --dist=worksteal tests/manual.py
 
 # The manual, with search and a reference, in output/site. A warning or a broken link fails it.
 site: $(VENV)/.with-site

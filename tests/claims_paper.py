@@ -1,11 +1,22 @@
-"""`Drifting` on the paper's time-varying study: its intervals, and a start from no knowledge."""
+"""The paper's studies: its tables on two hosts, and `Drifting` on the time-varying one."""
 
+import subprocess
+import sys
+
+import cases
 import jax
 import numpy as np
 import pytest
 
 import jaxvbs as vbs
-from jaxvbs._studies.paper import Q0, R0, tracking_model, varying_noise
+from jaxvbs._studies.paper import (
+    Q0,
+    R0,
+    beyond_the_paper,
+    fixed_noise,
+    tracking_model,
+    varying_noise,
+)
 
 pytestmark = pytest.mark.usefixtures("optimised")
 STUDY = varying_noise()
@@ -40,3 +51,35 @@ def test_identity_matrices_do_nearly_as_well_as_the_oracle(runs):
         return np.sqrt(np.mean(squares, axis=1)).mean()
 
     assert error(drifting(np.eye(4), np.eye(2))) < error(STUDY.truth) + 0.03
+
+
+def test_the_command_on_two_hosts_against_the_papers_tables(tmp_path):
+    runs = 16
+    command = f"-m jaxvbs reproduce --runs {runs} --output {tmp_path} --store {tmp_path}"
+    command += f" --coordinator {cases.free_address()} --hosts 2 --host-index"
+    hosts = [
+        subprocess.Popen([sys.executable, *command.split(), i], stdout=subprocess.PIPE, text=True)
+        for i in "01"
+    ]
+    try:
+        printed, other = (host.communicate(timeout=900)[0] for host in hosts)
+    finally:
+        for host in hosts:
+            host.kill()
+    assert [host.returncode for host in hosts] == [0, 0]
+    assert other
+    assert printed.startswith(other)
+    assert len(list(tmp_path.glob("*.png"))) == 2
+    scenarios = fixed_noise(), varying_noise(), beyond_the_paper()
+    for folder, scenario in zip(("fixed", "varying", "beyond"), scenarios, strict=True):
+        study = scenario.run(runs, store=tmp_path / folder)
+        assert scenario.table(study) in printed
+        for name, published in scenario.published.items():
+            for measure, value in zip(("rmse", "E_R", "E_Q"), published, strict=False):
+                ours = study[name][measure]
+                assert abs(ours.mean() - value) < 3.5 * ours.std() / runs**0.5 + 0.005
+    for name, sweeps, E_Q in [("Drifting, full", 100, 1.35), ("Drifting, scale", 40, 1.1)]:
+        assert (study[name]["status"] == vbs.Status.CONVERGED).all()
+        assert np.median(study[name]["iterations"]) <= sweeps
+        assert (study[name]["rmse"] - study["Oracle-RTS"]["rmse"]).mean() < 0.016
+        assert study[name]["E_Q"].mean() < E_Q

@@ -8,14 +8,11 @@ import subprocess
 import sys
 from pathlib import Path
 
-import cases
 import nbclient
 import nbformat
-import numpy as np
 import pytest
 
 import jaxvbs as vbs
-from jaxvbs._studies import paper
 
 ROOT = Path(__file__).parents[1]
 
@@ -111,35 +108,3 @@ def test_a_file_of_another_length_starts_from_the_stored_programs(tmp_path, monk
     assert entries
     assert run(300)[1] == entries
     assert run(500) == (output, entries)
-
-
-def test_the_command_on_two_hosts_against_the_papers_tables(tmp_path):
-    runs = 16
-    command = f"-m jaxvbs reproduce --runs {runs} --output {tmp_path} --store {tmp_path}"
-    command += f" --coordinator {cases.free_address()} --hosts 2 --host-index"
-    hosts = [
-        subprocess.Popen([sys.executable, *command.split(), i], stdout=subprocess.PIPE, text=True)
-        for i in "01"
-    ]
-    try:
-        printed, other = (host.communicate(timeout=900)[0] for host in hosts)
-    finally:
-        for host in hosts:
-            host.kill()
-    assert [host.returncode for host in hosts] == [0, 0]
-    assert other
-    assert printed.startswith(other)
-    assert len(list(tmp_path.glob("*.png"))) == 2
-    scenarios = paper.fixed_noise(), paper.varying_noise(), paper.beyond_the_paper()
-    for folder, scenario in zip(("fixed", "varying", "beyond"), scenarios, strict=True):
-        study = scenario.run(runs, store=tmp_path / folder)
-        assert scenario.table(study) in printed
-        for name, published in scenario.published.items():
-            for measure, value in zip(("rmse", "E_R", "E_Q"), published, strict=False):
-                ours = study[name][measure]
-                assert abs(ours.mean() - value) < 3.5 * ours.std() / runs**0.5 + 0.005
-    for name, sweeps, E_Q in [("Drifting, full", 100, 1.35), ("Drifting, scale", 40, 1.1)]:
-        assert (study[name]["status"] == vbs.Status.CONVERGED).all()
-        assert np.median(study[name]["iterations"]) <= sweeps
-        assert (study[name]["rmse"] - study["Oracle-RTS"]["rmse"]).mean() < 0.016
-        assert study[name]["E_Q"].mean() < E_Q
