@@ -56,6 +56,7 @@ MODELS = {
 @pytest.fixture(autouse=True)
 def always(monkeypatch):
     monkeypatch.setattr(structure, "LEAST_WORK", 0)
+    monkeypatch.setattr(structure, "BY_ENTRIES", True)
 
 
 def swept(model, y=Y, quickly=True):

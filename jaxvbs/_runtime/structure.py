@@ -15,6 +15,9 @@ SHORTEST, LEAST_WORK = 32, 1025
 A padded length ends at 1,024, so the series that share it also share a program.
 """
 
+BY_ENTRIES = jax.__version_info__ >= (0, 11)
+"""JAX 0.10 runs a small model's entries more slowly than its arrays."""
+
 ZEROS = 0.3
 """With a smaller share of known entries in A and C, whole rows in the vector lanes are faster."""
 
@@ -36,4 +39,4 @@ def with_patterns(model: Model, steps: int, series: int = 1) -> Model:
         [np.isfinite(own.values).ravel() for own in (patterns.A, patterns.C) if own]
     )
     pays = steps >= SHORTEST and steps * series >= LEAST_WORK and known.mean() >= ZEROS
-    return model._with(_patterns=patterns) if pays else model
+    return model._with(_patterns=patterns) if pays and BY_ENTRIES else model
