@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from .._core import checks
 from .programs import lean
 from .progress import progress_bar
-from .sequential import divided
+from .sequential import LANES, Laned, divided
 
 CPU_CHUNK = 2**21
 ACCELERATOR_CHUNK = 2**26
@@ -31,13 +31,20 @@ def devices_for(inputs: Any = None) -> list[Any]:
     return [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)
 
 
-def chunk_size_for(count: int, entries: int, devices: int, requested: int | None) -> int:
-    """A multiple of `devices` that splits `count` series into nearly equal chunks."""
+def chunk_size_for(
+    count: int, entries: int, devices: int, requested: int | None, group: int = 1
+) -> int:
+    """A multiple of `devices` that splits `count` series into nearly equal chunks.
+
+    By default each device's part also holds whole groups.
+    """
+    unit = devices
     if requested is None:
         budget = CPU_CHUNK if jax.default_backend() == "cpu" else ACCELERATOR_CHUNK
-        requested = devices * max(1, budget // entries)
+        unit *= min(group, math.ceil(count / devices))
+        requested = unit * max(1, budget // entries // group)
     chunks = math.ceil(count / checks.positive_integer("chunk_size", requested))
-    return devices * math.ceil(count / chunks / devices)
+    return unit * math.ceil(count / chunks / unit)
 
 
 def in_chunks(
@@ -51,7 +58,8 @@ def in_chunks(
     """Map `f` over the series, each of so many `entries`: each chunk's rows, and its results."""
     count = len(jax.tree.leaves(own)[0])
     devices = (devices or devices_for((shared, own)))[:count]
-    size, mesh = chunk_size_for(count, entries, len(devices), chunk_size), Mesh(devices, "series")
+    group, mesh = LANES if isinstance(f, Laned) else 1, Mesh(devices, "series")
+    size = chunk_size_for(count, entries, len(devices), chunk_size, group)
     shared, own = jax.tree.map(np.asarray, (shared, own))  # frees them from their devices
 
     def launch(start: int) -> Any:

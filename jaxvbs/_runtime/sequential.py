@@ -1,5 +1,6 @@
 """Many series: one after another on a CPU, and divided among the devices of the user's mesh."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -16,6 +17,20 @@ from jaxtyping import Array, Bool
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+LANES = 8
+"""So many series fill the widest vector registers in float64. More would leave the cache."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Laned:
+    """A function of one series, with a form for `several(shared, own)` in the vector lanes."""
+
+    one: Callable[[Any], Any]
+    several: Callable[[Any, Any], Any]
+
+    def __call__(self, inputs: Any) -> Any:
+        return self.one(inputs)
 
 
 def mesh_of(inputs: Any) -> Any:
@@ -47,16 +62,37 @@ def each_series(f: Callable[[Any], Any], shared: Any, own: Any, wanted: Array | 
     def one(own: Any) -> Any:
         return f(eqx.combine(own, shared))
 
-    def if_wanted(inputs: tuple[Any, Bool[Array, ""]]) -> Any:
-        def skip(own: Any) -> Any:
-            return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(one, own))
-
-        return lax.cond(inputs[1], one, skip, inputs[0])
-
     def in_turn(own: Any) -> Any:
-        return lax.map(one, own) if wanted is None else lax.map(if_wanted, (own, wanted))
+        if isinstance(f, Laned):
+            return _in_groups(functools.partial(f.several, shared), own, wanted)
+        return _map_wanted(one, own, wanted)
 
     return lax.platform_dependent(own, cpu=in_turn, default=jax.vmap(one))
+
+
+def _map_wanted(f: Callable[[Any], Any], xs: Any, wanted: Bool[Array, " n"] | None) -> Any:
+    if wanted is None:
+        return lax.map(f, xs)
+    f = jax.jit(f)  # so that it is traced once
+
+    def skip(x: Any) -> Any:
+        return jax.tree.map(lambda y: jnp.zeros(y.shape, y.dtype), f.eval_shape(x))
+
+    return lax.map(lambda own: lax.cond(own[1], f, skip, own[0]), (xs, wanted))
+
+
+def _in_groups(f: Callable[[Any], Any], xs: Any, wanted: Bool[Array, " n"] | None) -> Any:
+    """The last group is filled with copies."""
+    count = len(jax.tree.leaves(xs)[0])
+    size = min(LANES, count)
+
+    def grouped(x: Array) -> Array:
+        x = jnp.concatenate([x, x[-1:].repeat(-count % size, 0)])
+        return x.reshape(len(x) // size, size, *x.shape[1:])
+
+    wanted = None if wanted is None else grouped(wanted).any(axis=1)
+    found = _map_wanted(f, jax.tree.map(grouped, xs), wanted)
+    return jax.tree.map(lambda x: x.reshape(len(x) * size, *x.shape[2:])[:count], found)
 
 
 def divided(f: Callable[[Any], Any], shared: Any, own: Any, wanted: Array | None = None) -> Any:
@@ -88,17 +124,24 @@ def _laid_out(mesh: Any, tree: Any, spec: PartitionSpec) -> Any:
     return jax.sharding.reshard(tree, spec) if mesh.are_all_axes_explicit else tree
 
 
-def sequential_on_cpu(f: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """`f`, with `divided` as its rule for `jax.vmap`."""
+def sequential_on_cpu(
+    f: Callable[[Any], Any], for_batch: Callable[[Any, int], tuple[Callable, Any]]
+) -> Callable[[Any], Any]:
+    """`f`, with `divided` as its rule for `jax.vmap`.
+
+    `for_batch(inputs, count)` gives the form of f, and of its inputs, for so many series.
+    """
 
     @custom_vmap
     def batchable(inputs: Any) -> Any:
         return f(inputs)
 
     @batchable.def_vmap
-    def batch(_: int, is_batched: list, inputs: Any) -> tuple[Any, Any]:
-        own, shared = eqx.partition(inputs, is_batched[0])
-        outputs = divided(f, shared, own)
+    def batch(count: int, is_batched: list, inputs: Any) -> tuple[Any, Any]:
+        each, inputs = for_batch(inputs, count)
+        flags = jax.tree.unflatten(jax.tree.structure(inputs), jax.tree.leaves(is_batched))
+        own, shared = eqx.partition(inputs, flags)
+        outputs = divided(each, shared, own)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     # `custom_vmap` cannot be transposed, so derivatives go around it.

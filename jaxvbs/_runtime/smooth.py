@@ -1,7 +1,9 @@
 """The entry point: check the inputs, and choose how the core's program is run."""
 
+from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,11 +21,16 @@ from .._core import (
     warn_of_rounding,
     working_dtype,
 )
-from .._core.smoother.method import checked_posterior_of, method_of, posterior_of
+from .._core.smoother.method import (
+    checked_posterior_of,
+    method_of,
+    posterior_of,
+    posteriors_in_lanes,
+)
 from .padding import padded_inputs, trimmed
 from .programs import jit, lean, stored
-from .sequential import mesh_of, on_mesh_of_inputs, sequential_on_cpu
-from .structure import with_patterns
+from .sequential import Laned, mesh_of, on_mesh_of_inputs, sequential_on_cpu
+from .structure import for_lanes, suits_lanes, with_patterns
 
 MAX_ITERATIONS = 1000
 
@@ -33,7 +40,22 @@ LARGE = 2**20
 kernel = jit(on_mesh_of_inputs(checked_posterior_of))
 """`smooth` for one series, on inputs whose shapes have been accepted."""
 
-_transformable, _direct = jax.jit(sequential_on_cpu(kernel)), stored(posterior_of)
+
+def _several(shared: Inputs, own: Inputs) -> Posterior:
+    return posteriors_in_lanes(lambda x: eqx.combine(x, shared), own, lambda _, found: found)
+
+
+laned_kernel = Laned(kernel, _several)
+
+
+def _for_batch(inputs: Inputs, series: int) -> tuple[Callable, Inputs]:
+    model, y, settings = inputs
+    if settings.loop.parallel or not suits_lanes(model, y.shape[-2], series, settings.iterations):
+        return kernel, inputs
+    return laned_kernel, inputs._replace(model=for_lanes(model))
+
+
+_transformable, _direct = jax.jit(sequential_on_cpu(kernel, _for_batch)), stored(posterior_of)
 
 
 def smooth(

@@ -1,19 +1,23 @@
-"""When it pays to use a model's zeros and ones. That is decided once, at the entry points."""
+"""When it pays to use a model's zeros and ones, or the vector lanes. The entry points decide."""
 
 import jax
 import numpy as np
 
-from .._core import Model
+from .._core import Known, Model
 from .._core.algebra.sparse import Lines
 from .._core.fusion.plan import MOST_ENTRIES
 from .._core.model.patterns import Patterns
-from .._core.noise.composite import Wrapper
+from .._core.noise.composite import Wrapper, elements
+from .sequential import LANES
 
 SHORTEST, LEAST_WORK = 32, 1025
-"""The steps of one series, and of all, as a small model's structure takes two seconds to compile.
+"""The steps of one series, and of all, as a small model's structure takes a second to compile.
 
 A padded length ends at 1,024, so the series that share it also share a program.
 """
+
+LEAST_FOR_LANES, MOST_FOR_LANES = 2**20, 2**18
+"""The steps of all sweeps and series; and, for the memory, the entries of one series' states."""
 
 BY_ENTRIES = jax.__version_info__ >= (0, 11)
 """JAX 0.10 runs a small model's entries more slowly than its arrays."""
@@ -22,21 +26,47 @@ ZEROS = 0.3
 """With a smaller share of known entries in A and C, whole rows in the vector lanes are faster."""
 
 
-def with_patterns(model: Model, steps: int, series: int = 1) -> Model:
+def suits_lanes(model: Model, steps: int, series: int, iterations: int | None) -> bool:
+    """Runs to convergence do not: each stops at its own sweep."""
+    return (
+        _can_restate(model, steps)
+        and series >= LANES
+        and steps * series * (iterations or 0) >= LEAST_FOR_LANES
+        and steps * model.m0.shape[-1] ** 2 <= MOST_FOR_LANES
+        and not all(isinstance(noise, Known) for noise in elements((model.Q, model.R)))
+    )
+
+
+def with_patterns(model: Model, steps: int, series: int = 1, *, lanes: bool = False) -> Model:
     """For the core alone: the result must not be edited, or handed to the user."""
-    if jax.default_backend() != "cpu" or model._method is not None or not model._is_linear:
+    if not _is_plain(model):
         return model
     patterns = Patterns.of(model, getattr(model._patterns, "patterns", None))
-    if patterns.A is None:
-        return model
-    if len(patterns.A.codes) > MOST_ENTRIES:
+    if patterns.A is not None and len(patterns.A.codes) > MOST_ENTRIES:
         pays = Lines.of(patterns.A) is not None
         unsure = tuple({"A"} & set(patterns.unsure))
         return model._with(_patterns=Patterns(patterns.A, unsure=unsure)) if pays else model
-    if any(isinstance(noise, Wrapper) for noise in (model.Q, model.R)):
-        return model  # its own work outweighs the filter's, and takes long to restate
-    known = np.concatenate(
-        [np.isfinite(own.values).ravel() for own in (patterns.A, patterns.C) if own]
-    )
-    pays = steps >= SHORTEST and steps * series >= LEAST_WORK and known.mean() >= ZEROS
-    return model._with(_patterns=patterns) if pays and BY_ENTRIES else model
+    if _can_restate(model, steps) and steps * series >= LEAST_WORK and _has_zeros(patterns):
+        return model._with(_patterns=patterns)
+    return for_lanes(model) if lanes else model
+
+
+def for_lanes(model: Model) -> Model:
+    """The lanes need the sweep in its entries, even if none of them is known."""
+    return model if isinstance(model._patterns, Patterns) else model._with(_patterns=Patterns())
+
+
+def _is_plain(model: Model) -> bool:
+    return jax.default_backend() == "cpu" and model._method is None and model._is_linear
+
+
+def _can_restate(model: Model, steps: int) -> bool:
+    # A wrapper's own work outweighs the filter's, and takes long to restate.
+    wrapped = any(isinstance(noise, Wrapper) for noise in (model.Q, model.R))
+    small = model.m0.shape[-1] ** 2 <= MOST_ENTRIES
+    return BY_ENTRIES and _is_plain(model) and small and steps >= SHORTEST and not wrapped
+
+
+def _has_zeros(patterns: Patterns) -> bool:
+    known = [np.isfinite(own.values).ravel() for own in (patterns.A, patterns.C) if own]
+    return patterns.A is not None and np.concatenate(known).mean() >= ZEROS

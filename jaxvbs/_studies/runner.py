@@ -10,19 +10,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from .._core import Inputs, Model, checks
+from .._core import Inputs, Model, Posterior, checks
+from .._core.smoother.method import posteriors_in_lanes
 from .._runtime.devices import in_chunks
 from .._runtime.progress import progress_bar
+from .._runtime.sequential import Laned
 from .._runtime.smooth import accept, kernel, settings_for
-from .._runtime.structure import with_patterns
+from .._runtime.structure import suits_lanes, with_patterns
 from .hosts import agree_among_hosts, share_scores
 from .scores import MEASURES, Study, score
 from .simulate import draw, noise_roots
 from .store import Store, fingerprint, variables_read
 
 Smoother = Model | Callable[[Array], Model]
+Run = tuple[Array, Array]  # the states and the measurements
 
 
 def run_study(
@@ -95,12 +99,17 @@ def run_study(
         if folder:
             folder.check_can_grow()
         builders = tuple(s if callable(s) else None for s in smoothers.values())
+        lanes = tuple(
+            not callable(s) and suits_lanes(s, steps, runs, counts.get(name))
+            for name, s in smoothers.items()
+        )
         models = [
-            None if callable(s) else with_patterns(s, steps, runs) for s in smoothers.values()
+            None if callable(s) else with_patterns(s, steps, runs, lanes=own)
+            for s, own in zip(smoothers.values(), lanes, strict=True)
         ]
         # A builder may read anything, so a program that holds one is not kept.
         make = _one_run.__wrapped__ if any(builders) else _one_run
-        run = make(steps, seed, builders, tuple(map(counts.get, names)))
+        run = make(steps, seed, builders, tuple(map(counts.get, names)), lanes)
         own, shared = eqx.partition(((truth, roots, models), pending), (False, True))
         with progress_bar(len(mine), "run", progress, initial=len(mine) - len(pending)) as bar:
             for rows, values in in_chunks(run, shared, own, steps * truth.P0.size, chunk_size):
@@ -118,17 +127,40 @@ def run_key(seed: int, run: Any) -> PRNGKeyArray:
 
 
 @functools.lru_cache(maxsize=32)
-def _one_run(steps: int, seed: int, builders: tuple, counts: tuple) -> Callable[[tuple], Array]:
+def _one_run(
+    steps: int, seed: int, builders: tuple, counts: tuple, lanes: tuple
+) -> Callable[[tuple], Array]:
     """Cached, so that a study with new values in its models compiles nothing."""
 
-    def run(inputs: tuple) -> Array:
-        (truth, roots, models), number = inputs
-        x, y = draw(steps, truth, roots, run_key(seed, number))
-        rows = []
-        for model, build, count in zip(models, builders, counts, strict=True):
-            model = model if build is None else with_patterns(build(y), steps)
-            posterior = kernel(Inputs(model, y, settings_for(y.dtype, count)))
-            rows.append(score(truth, x, model, posterior))
-        return jnp.stack(rows)
+    def drawn(common: tuple, number: Array) -> Run:
+        truth, roots, _ = common
+        return draw(steps, truth, roots, run_key(seed, number))
 
-    return run
+    def scores(common: tuple, index: int, found: Run, *, several: bool) -> Array:
+        truth, _, models = common
+
+        def inputs_of(run: Run) -> Inputs:
+            build, y = builders[index], run[1]
+            model = models[index] if build is None else with_patterns(build(y), steps)
+            return Inputs(model, y, settings_for(y.dtype, counts[index]))
+
+        def alone(run: Run) -> Array:
+            inputs = inputs_of(run)
+            return score(truth, run[0], inputs.model, kernel(inputs))
+
+        def scored(run: Run, posterior: Posterior) -> Array:
+            return score(truth, run[0], models[index], posterior)
+
+        if several and lanes[index]:
+            return posteriors_in_lanes(inputs_of, found, scored)
+        return lax.map(alone, found) if several else alone(found)
+
+    def one(inputs: tuple) -> Array:
+        common, found = inputs[0], drawn(*inputs)
+        return jnp.stack([scores(common, i, found, several=False) for i in range(len(counts))])
+
+    def several(shared: tuple, own: tuple) -> Array:
+        common, found = shared[0], lax.map(functools.partial(drawn, shared[0]), own[1])
+        return jnp.stack([scores(common, i, found, several=True) for i in range(len(counts))], 1)
+
+    return Laned(one, several) if any(lanes) else one

@@ -13,11 +13,11 @@ class Pass:
     """Dicts stand for ordered sets, so that a program is the same in every process."""
 
     reads: dict[Value, list[Entry]] = dataclasses.field(default_factory=dict)
-    loads: set[Entry] = dataclasses.field(default_factory=set)  # that an earlier pass stores
+    loads: list[Entry] = dataclasses.field(default_factory=list)  # that an earlier pass stores
     stores: dict[Entry, None] = dataclasses.field(default_factory=dict)
     carries: list[Entry] = dataclasses.field(default_factory=list)
     writes: list[Value] = dataclasses.field(default_factory=list)
-    seen: set[Entry] = dataclasses.field(default_factory=set)
+    seen: dict[Entry, None] = dataclasses.field(default_factory=dict)
 
 
 class Demand:
@@ -56,9 +56,9 @@ class Demand:
             level, entry = waiting.pop()
             if entry in (own := self.passes[level]).seen:
                 continue
-            own.seen.add(entry)
+            own.seen[entry] = None
             if entry.looped and entry.level < level and entry.level in plan.passes:
-                own.loads.add(entry)
+                own.loads.append(entry)
                 self.passes[entry.level].stores[entry] = None
                 waiting.append((entry.level, entry))
             elif entry in plan.sources:

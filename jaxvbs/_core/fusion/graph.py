@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -109,13 +109,3 @@ def needed(results: Iterable[Entry], known: Container[Entry] = ()) -> list[Entry
             found.add(entry)
             waiting += entry.operands
     return sorted(found, key=lambda entry: entry.order)
-
-
-def evaluate(results: Sequence[Entry], known: dict[Entry, Any]) -> dict[Entry, Any]:
-    values = dict(known)
-    for entry in needed(results, known):
-        operands = (values[operand] for operand in entry.operands)
-        values[entry] = (
-            entry.primitive.bind(*operands, **entry.parameters) if entry.primitive else entry.value
-        )
-    return values

@@ -2,7 +2,8 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +11,16 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
-from .. import loops
 from ..fixed_point.anderson import Vector, anderson
 from ..fixed_point.implicit import with_implicit_derivative
 from ..noise.base import NoiseModel
 from ..noise.composite import allows_padding
 from .problem import Problem, State, each
-from .shortcut import by_structure
+from .shortcut import by_structure, last_states, last_states_in_lanes
 from .start import find_sizes
 from .sweep import sweep
+
+T = TypeVar("T")
 
 
 class Outcome(NamedTuple):
@@ -55,23 +57,33 @@ def _collapsed(problem: Problem, encoded: State) -> Bool[Array, ""]:
 
 def run_count(problem: Problem, count: int) -> Outcome:
     """Exactly `count` plain sweeps from the nominal values, differentiated one by one."""
-    state = problem.initial()
-    problem = problem.recentred(state)
-    sweeps = jnp.asarray(count, jnp.int32)
+    problem, state = _started(problem)
     if not problem.iterates:
-        return Outcome(problem, None, state, sweeps, jnp.zeros(()), jnp.array(False))
+        return Outcome(problem, None, state, jnp.int32(count), jnp.zeros(()), jnp.array(False))
+    return _ended(problem, last_states(problem, state, count), count)
 
-    def advance(states: tuple[State, State], _: None) -> tuple[tuple[State, State], None]:
-        return (states[1], by_structure(sweep, problem, states[1])), None
 
-    states, _ = loops.scan(jax.checkpoint(advance, prevent_cse=False), (state, state), length=count)
+def run_count_in_lanes(
+    bound: Callable[[Any], Problem], then: Callable[[Any, Outcome], T], series: Any, count: int
+) -> T:
+    """`then(x, run_count(bound(x), count))` for a few series, whose sweeps run side by side."""
+    problems, states = lax.map(lambda x: _started(bound(x)), series)
+    found = series, problems, last_states_in_lanes(problems, states, count)
+    return lax.map(lambda own: then(own[0], _ended(own[1], own[2], count)), found)
 
+
+def _started(problem: Problem) -> tuple[Problem, State]:
+    state = problem.initial()
+    return problem.recentred(state), state
+
+
+def _ended(problem: Problem, states: tuple[State, State], count: int) -> Outcome:
     fixed, both = lax.stop_gradient((problem, jax.tree.map(lambda *s: jnp.stack(s), *states)))
     encoded = lax.map(fixed.encode, both)
     last = jax.tree.map(lambda leaf: leaf[1], encoded)
     difference, _ = ravel_pytree(jax.tree.map(lambda leaf: leaf[1] - leaf[0], encoded))
     change = jnp.max(jnp.where(_relevant(fixed, last), jnp.abs(difference), 0))
-    return Outcome(problem, states[0], states[1], sweeps, change, _collapsed(fixed, last))
+    return Outcome(problem, *states, jnp.int32(count), change, _collapsed(fixed, last))
 
 
 def run_to_convergence(problem: Problem, tol: Array, max_sweeps: Array) -> Outcome:

@@ -1,6 +1,7 @@
 """The paper's iteration, as the entry points see it: the posterior, and the queries on it."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,11 +17,11 @@ from ..model.measurements import no_infinity
 from ..model.model import Model
 from ..time_loop import TimeLoop
 from .conclusion import conclude
-from .drivers import run_count, run_to_convergence
+from .drivers import Outcome, run_count, run_count_in_lanes, run_to_convergence
 from .forecast import forecast_of, future_noise
 from .posterior import Posterior, States, invalid_unless
 from .predictive import Forecast
-from .problem import bind, fitted_system
+from .problem import Problem, bind, fitted_system
 from .timescale import with_timescales
 
 RELINEARISATIONS = 5
@@ -59,8 +60,7 @@ class Method:
 
     def learn(self, inputs: Inputs) -> Any:
         """The sweeps."""
-        model, y, settings = inputs
-        problem = bind(with_timescales(model, y, settings.loop), y, settings.loop)
+        problem, settings = _bound(inputs), inputs.settings
         if settings.iterations is None:
             return run_to_convergence(problem, settings.tol, settings.max_iterations)
         return run_count(problem, settings.iterations)
@@ -127,5 +127,31 @@ def posterior_of(inputs: Inputs, last: Any = -1) -> Posterior:
 
 def checked_posterior_of(inputs: Inputs) -> Posterior:
     """Of traced values, whose faults go to the status."""
+    return _checked(inputs, posterior_of(inputs))
+
+
+def posteriors_in_lanes(
+    inputs_of: Callable[[Any], Inputs], series: Any, then: Callable[[Any, Posterior], Any]
+) -> Any:
+    """`then(x, checked_posterior_of(inputs_of(x)))` for a few series that share the vector lanes.
+
+    They run the paper's method, for a fixed count of sweeps.
+    """
+
+    def finish(x: Any, outcome: Outcome) -> Any:
+        inputs = inputs_of(x)
+        return then(x, _checked(inputs, Method().conclude(inputs, outcome, -1)))
+
+    count = inputs_of(jax.tree.map(lambda leaf: leaf[0], series)).settings.iterations
+    assert count is not None
+    return run_count_in_lanes(lambda x: _bound(inputs_of(x)), finish, series, count)
+
+
+def _bound(inputs: Inputs) -> Problem:
+    model, y, settings = inputs
+    return bind(with_timescales(model, y, settings.loop), y, settings.loop)
+
+
+def _checked(inputs: Inputs, posterior: Posterior) -> Posterior:
     rules = *method_of(inputs.model).rules(inputs.model), no_infinity(inputs.y)
-    return invalid_unless(checks.all_hold(rules), posterior_of(inputs))
+    return invalid_unless(checks.all_hold(rules), posterior)

@@ -1,41 +1,88 @@
-"""The way to run a sweep that uses the zeros and ones of the model."""
+"""The ways to run sweeps that use the zeros and ones of the model, and the vector lanes.
+
+Where a pattern turns out not to hold, the plain sweep runs. Derivatives are always those of the
+plain sweep, so they are right in an entry that happens to be zero.
+"""
 
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jax import lax
 
+from .. import loops
+from ..fusion.expand import UnsuitedError
 from ..fusion.plan import MOST_ENTRIES
-from ..fusion.run import fused
-from .problem import Problem
+from ..fusion.run import Program
+from .problem import Problem, State
+from .sweep import sweep
 
 T = TypeVar("T")
+Run = Callable[[Problem, Any], T]
 
 
-def by_structure(f: Callable[[Problem, Any], T], problem: Problem, state: Any) -> T:
-    """`f(problem, state)`: entry by entry for a small model, or with a sparse A for a large one.
+def by_structure(f: Run[T], problem: Problem, state: Any) -> T:
+    """`f(problem, state)`: entry by entry for a small model, or with a sparse A for a large one."""
+    return _either(lambda *inputs: _program(f, *inputs).once(), f, problem, state)
 
-    Where a pattern turns out not to hold, `f` runs as it is. Derivatives are always those of `f`,
-    so they are right in an entry that happens to be zero.
-    """
-    if (patterns := problem.patterns) is None:
-        return f(problem, state)
+
+def last_states(problem: Problem, state: State, count: int) -> tuple[State, State]:
+    """Before the last of so many sweeps, and after it."""
+
+    def by_entries(problem: Problem, state: State) -> tuple[State, State]:
+        return _program(sweep, problem, state).repeated(count)
+
+    return _either(by_entries, functools.partial(_plainly, count), problem, state)
+
+
+def last_states_in_lanes(problems: Problem, states: State, count: int) -> tuple[State, State]:
+    """`last_states` of a few series, which lie along the first axis of every array."""
+
+    def by_entries(*inputs: Any) -> tuple[State, State]:
+        problem, state = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), inputs)
+        found = _program(sweep, problem, state, problem.y.shape[2:]).repeated(count)
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), found)
+
+    def in_turn(*inputs: Any) -> tuple[State, State]:
+        return lax.map(lambda own: _plainly(count, *own), inputs)
+
+    return _either(by_entries, in_turn, problems, states)
+
+
+def _plainly(count: int, problem: Problem, state: State) -> tuple[State, State]:
+    def advance(states: tuple[State, State], _: None) -> tuple[tuple[State, State], None]:
+        return (states[1], sweep(problem, states[1])), None
+
+    return loops.scan(jax.checkpoint(advance, prevent_cse=False), (state, state), length=count)[0]
+
+
+def _program(f: Run, problem: Problem, state: Any, lanes: tuple[int, ...] = ()) -> Program:
+    (A, _, G, C), patterns = problem.system.steps[:4], problem.patterns
+    assert patterns is not None
+    known = [(A, patterns.A), (C, patterns.C), (G, patterns.G), (problem.system.P0, patterns.P0)]
+    return Program(f, problem, state, len(problem.y), known, lanes)
+
+
+def _either(by_entries: Run[T], plain: Run[T], problem: Problem, state: Any) -> T:
+    if problem.patterns is None:
+        return plain(problem, state)
 
     def quick(problem: Problem, state: Any) -> T:
-        system = problem.system
-        if system.P0.size > MOST_ENTRIES:
-            return f(problem.with_sparse_A(), state)
-        A, _, G, C = system.steps[:4]
-        known = [(A, patterns.A), (C, patterns.C), (G, patterns.G), (system.P0, patterns.P0)]
-        return fused(lambda: f(problem, state), len(problem.y), known)
+        if problem.system.P0.shape[-1] ** 2 > MOST_ENTRIES:
+            return plain(problem.with_sparse_A(), state)
+        try:
+            return by_entries(problem, state)
+        except UnsuitedError:
+            return plain(problem, state)
 
     @eqx.filter_custom_jvp
     def run(problem: Problem, state: Any) -> T:
         if problem.patterns_hold is None:
             return quick(problem, state)
-        return lax.cond(problem.patterns_hold, quick, f, problem, state)
+        return lax.cond(problem.patterns_hold.all(), quick, plain, problem, state)
 
-    run.def_jvp(functools.partial(eqx.filter_jvp, f))
+    run.def_jvp(functools.partial(eqx.filter_jvp, plain))
     return run(problem, state)

@@ -1,0 +1,62 @@
+"""Stating entries as JAX operations, in the form from which XLA makes the best CPU code.
+
+An entry is a scalar, or a vector with one series in each lane. XLA copies a shared expression into
+all that use it, and gives vector code only to fusions that are purely elementwise. So barriers
+keep shared values, and in lanes also constants, loads and stores, apart from the arithmetic.
+"""
+
+import collections
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .graph import Entry, needed
+
+Table = Any
+"""An array with a row for each step and a column for each entry, and then the lanes."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Emitter:
+    lanes: tuple[int, ...]  # empty for one series
+
+    def spread(self, x: Any, rank: int = 0) -> Any:
+        """An array of this rank, with the lanes after it."""
+        if np.ndim(x) > rank or not self.lanes:
+            return x
+        return lax.broadcast_in_dim(x, (*np.shape(x), *self.lanes), range(rank))
+
+    def apart(self, x: Any) -> Any:
+        return lax.optimization_barrier(self.spread(x)) if self.lanes else x
+
+    def evaluate(self, results: Sequence[Entry], known: dict[Entry, Any]) -> list[Any]:
+        values, entries = dict(known), needed(results, known)
+        uses = collections.Counter([*set(results), *(x for e in entries for x in e.operands)])
+        for entry in entries:
+            if entry.primitive is None:
+                values[entry] = self.spread(entry.value)
+                continue
+            value = entry.primitive.bind(*map(values.get, entry.operands), **entry.parameters)
+            values[entry] = lax.optimization_barrier(value) if uses[entry] > 1 else value
+        return [values[entry] for entry in results]
+
+    def load(self, table: Table, k: Any, column: int) -> Any:
+        size = 1, 1, *self.lanes
+        part = lax.dynamic_slice(table, self._place(k, column), size, allow_negative_indices=False)
+        return self.apart(lax.reshape(part, self.lanes))
+
+    def store(self, table: Table, k: Any, row: Iterable[Any]) -> Table:
+        """One entry at a time. XLA would compute a stacked row in a loop that branches for each."""
+        for column, value in enumerate(row):
+            part = lax.reshape(jnp.asarray(self.apart(value)), (1, 1, *self.lanes))
+            table = lax.dynamic_update_slice(
+                table, part, self._place(k, column), allow_negative_indices=False
+            )
+        return table
+
+    def _place(self, k: Any, column: int) -> tuple:
+        return k, np.uint32(column), *(np.uint32(0) for _ in self.lanes)
