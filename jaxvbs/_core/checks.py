@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .algebra import UNROLLED
+from .algebra import UNROLLED, one_by_one
 
 
 def is_traced(value: Any) -> bool:
@@ -192,7 +192,7 @@ def covariance(name: str, array: Array, *, definite: str | None = None) -> Itera
 
 def _is_definite(a: Any, xp: Any) -> Any:
     if xp is jnp and a.shape[-1] > UNROLLED:
-        return jnp.isfinite(jnp.linalg.cholesky(a)).all()
+        return jnp.isfinite(one_by_one(jnp.linalg.cholesky, a)).all()
     positive = True
     while a.shape[-1]:
         pivot = a[..., :1, :1]

@@ -1,6 +1,8 @@
 """Square roots of covariances."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import jax.scipy.linalg
@@ -10,6 +12,17 @@ from jaxtyping import Array, Float
 
 from .products import Square, diagonal, outer
 from .sizes import UNROLLED
+
+
+def one_by_one(f: Callable[[Array], Any], a: Float[Array, "*batch n n"]) -> Any:
+    """A LAPACK routine, on each matrix.
+
+    Given a batch, jaxlib blocks a thread of XLA's pool until the others have helped. As many such
+    calls at once as there are cores never end.
+    """
+    if a.ndim == 2 or jax.default_backend() != "cpu":
+        return f(a)
+    return lax.map(functools.partial(one_by_one, f), a)
 
 
 def cholesky(a: Square) -> Square:
@@ -48,7 +61,7 @@ def semidefinite_root(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n
 
 
 def _spectrum(a: Array) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(a)
+    values, vectors = one_by_one(jnp.linalg.eigh, a)
     return safe_sqrt(values), vectors
 
 
