@@ -50,6 +50,23 @@ def test_acceleration_reaches_the_fixed_point_of_plain_sweeps_sooner():
     assert_close(fast.mean, plain.mean, 1e-8)
 
 
+@pytest.mark.slow
+def test_the_preconditioner_halves_the_sweeps_and_keeps_the_result():
+    class Plain(vbs.Drifting):
+        def boost(self, encoded, updated, evidence):
+            return None
+
+    parts = VELOCITY | {"P0": np.eye(2), "R": vbs.Drifting(4.0)}
+    Q = np.array([[1 / 3, 1 / 2], [1 / 2, 1]])
+    _, y = vbs.simulate(vbs.Model(**parts | {"Q": Q, "R": 4.0}), 1024, jax.random.key(0))
+    fast, plain = (
+        vbs.smooth(vbs.Model(**parts, Q=noise(Q)), y, tol=1e-9) for noise in (vbs.Drifting, Plain)
+    )
+    assert fast.converged
+    assert 2 * fast.iterations < plain.iterations
+    assert_close(fast.Q.mean, plain.Q.mean, 1e-6)
+
+
 @given(st.integers(0, 10**6), st.integers(1, 30), st.floats(0.5, 1))
 def test_every_iterate_is_positive_definite(seed, sweeps, discount):
     parts, y = cases.system(steps=200, seed=seed)

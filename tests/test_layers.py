@@ -22,7 +22,8 @@ LAYERS = [
     {"__main__"},
 ]
 CORE = [
-    {"loops", "fusion"},
+    {"loops"},
+    {"fusion"},
     {"algebra", "time_loop"},
     {"checks", "kalman"},
     {"domains"},

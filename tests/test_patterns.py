@@ -13,8 +13,8 @@ import jaxvbs as vbs
 from jaxvbs._core import bind
 from jaxvbs._core.algebra.sparse import Lines, Sparse
 from jaxvbs._core.fusion.pattern import Pattern
-from jaxvbs._core.smoother.shortcut import by_structure
-from jaxvbs._core.smoother.sweep import sweep
+from jaxvbs._core.smoother.shortcut import by_structure, last_states
+from jaxvbs._core.smoother.sweep import next_state
 from jaxvbs._runtime import structure
 from jaxvbs._studies import paper
 
@@ -62,7 +62,7 @@ def always(monkeypatch):
 def swept(model, y=Y, quickly=True):
     problem = bind(structure.with_patterns(model, STEPS) if quickly else model, jnp.asarray(y))
     assert (problem.patterns is not None) == quickly
-    return jax.flatten_util.ravel_pytree(by_structure(sweep, problem, problem.initial()))[0]
+    return jax.flatten_util.ravel_pytree(by_structure(next_state, problem, problem.initial()))[0]
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -71,6 +71,18 @@ def test_a_sweep_is_the_same_with_the_patterns(name):
     y = Y[:, : model.C.shape[-2]]
     quick, plain = (jax.jit(lambda y, on=on: swept(model, y, on))(y) for on in (True, False))
     np.testing.assert_allclose(quick, plain, rtol=1e-8, atol=1e-10, equal_nan=False)
+
+
+@pytest.mark.parametrize("name", ["full", "the paper's", "apart", "EM"])
+def test_repeated_sweeps_are_the_same_with_the_patterns(name):
+    model = tracking(vbs.PointEstimate) if name == "EM" else MODELS[name]()
+
+    def last_two(model):
+        problem = bind(model, jnp.asarray(Y))
+        return jax.flatten_util.ravel_pytree(last_states(problem, problem.initial(), 3))[0]
+
+    quick = jax.jit(lambda: last_two(structure.with_patterns(model, STEPS)))()
+    assert_close(quick, jax.jit(last_two)(model))
 
 
 def test_the_tracking_model_takes_fewer_passes():

@@ -28,6 +28,19 @@ def fori_loop(count: Any, step: Callable[[Any, Any], Any], init: Any) -> Any:
     return lax.fori_loop(0, count, step, _varying(lambda carry: step(0, carry), init))
 
 
+def last_two(count: int, step: Callable[[Any], Any], init: Any, view: Callable[[Any], Any]) -> Any:
+    """The `view` of the carry before the last of so many steps, and after it, stacked.
+
+    The step is compiled once, and no turn keeps a copy. It has no reverse derivative.
+    """
+
+    def stage(carry: Any, turns: Any) -> tuple[Any, Any]:
+        carry = fori_loop(turns, lambda _, carry: step(carry), carry)
+        return carry, view(carry)
+
+    return scan(stage, init, np.array([count - 1, 1], np.int32))[1]
+
+
 def as_one_kernel(f: Callable[..., Any]) -> Callable[..., Any]:
     """`f`, in a loop of one turn. On a CPU that is one kernel, where `f` alone would be many."""
     f = jax.jit(f)

@@ -16,8 +16,8 @@ from .devices import concatenated, devices_for, in_chunks
 from .programs import jit
 from .sequential import divided
 from .shared import Repeated, shares_covariances, smooth_together
-from .smooth import MAX_ITERATIONS, accept, as_run, kernel, laned_kernel, settings_for
-from .structure import suits_lanes, with_patterns
+from .smooth import MAX_ITERATIONS, accept, as_run, kernel_in, settings_for
+from .structure import lanes_for, with_patterns
 
 _pooled = jit(pooled_posterior_of, 1)
 
@@ -85,19 +85,18 @@ def smooth_batch(
             else jax.tree.map(lambda x: jnp.broadcast_to(x, (len(y), *x.shape)), models)
         )
         return _pooled(share, Inputs(each, y, settings))
-    lanes = suits_lanes(first, y.shape[1], len(y), settings.iterations)
+    lanes = lanes_for(first, y.shape[1], len(y), settings.iterations)
     models = with_patterns(models, y.shape[1], len(y), lanes=lanes)
-    each_kernel = laned_kernel if lanes else kernel
     own, shared = eqx.partition(Inputs(models, y, settings), Inputs(one_each, True, False))  # type: ignore[arg-type]
     if checks.is_transformed((shared, own)):
-        return jax.jit(divided, static_argnums=0)(each_kernel, shared, own)
+        return jax.jit(divided, static_argnums=0)(kernel_in(lanes), shared, own)
 
     devices = devices_for(given)
     if not one_each and chunk_size is None and shares_covariances(first, y):
         posterior = smooth_together(first, y, settings, devices)
     else:
-        entries = y.shape[1] * first.P0.size
-        chunks = in_chunks(each_kernel, shared, own, entries, chunk_size, devices)
+        entries = 4 * y.shape[1] * first.P0.size  # P, and three forms of Q
+        chunks = in_chunks(kernel_in(lanes), shared, own, entries, chunk_size, devices)
         posterior = concatenated(chunks, len(y), progress)
     if (placement := _placement(given)) is not None:
         return jax.device_put(posterior, placement)

@@ -9,15 +9,20 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._core import checks
-from .programs import lean
+from .programs import lean, stored
 from .progress import progress_bar
-from .sequential import LANES, Laned, divided
+from .sequential import Laned, divided
 
 CPU_CHUNK = 2**21
 ACCELERATOR_CHUNK = 2**26
 """Entries of the state covariances in one device's part of a chunk. Memory grows with them."""
 
+ROOMY = 2**18
+"""Up to so many entries in a series, memory is no concern. Saving it halves the lanes' speed."""
+
 ALIGNMENT = 64
+
+_divided = stored(divided, 1)
 
 
 def devices_for(inputs: Any = None) -> list[Any]:
@@ -58,8 +63,9 @@ def in_chunks(
     """Map `f` over the series, each of so many `entries`: each chunk's rows, and its results."""
     count = len(jax.tree.leaves(own)[0])
     devices = (devices or devices_for((shared, own)))[:count]
-    group, mesh = LANES if isinstance(f, Laned) else 1, Mesh(devices, "series")
+    group, mesh = f.lanes if isinstance(f, Laned) else 1, Mesh(devices, "series")
     size = chunk_size_for(count, entries, len(devices), chunk_size, group)
+    program = lean(divided, 1) if entries > ROOMY else _divided
     shared, own = jax.tree.map(np.asarray, (shared, own))  # frees them from their devices
 
     def launch(start: int) -> Any:
@@ -67,7 +73,7 @@ def in_chunks(
         rows = start + np.arange(size)
         chunk = jax.tree.map(lambda leaf: leaf[np.minimum(rows, count - 1)], own)
         with jax.set_mesh(mesh):
-            return lean(divided, 1)(f, shared, chunk, rows < count)
+            return program(f, shared, chunk, rows < count)
 
     def collect(start: int, outputs: Any) -> tuple[slice, Any]:
         stop = min(start + size, count)

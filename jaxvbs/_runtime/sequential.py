@@ -18,16 +18,14 @@ from jaxtyping import Array, Bool
 P = ParamSpec("P")
 T = TypeVar("T")
 
-LANES = 8
-"""So many series fill the widest vector registers in float64. More would leave the cache."""
-
 
 @dataclasses.dataclass(frozen=True)
 class Laned:
-    """A function of one series, with a form for `several(shared, own)` in the vector lanes."""
+    """A function of one series, with a form for `several(shared, own)` in so many vector lanes."""
 
     one: Callable[[Any], Any]
     several: Callable[[Any, Any], Any]
+    lanes: int
 
     def __call__(self, inputs: Any) -> Any:
         return self.one(inputs)
@@ -64,7 +62,7 @@ def each_series(f: Callable[[Any], Any], shared: Any, own: Any, wanted: Array | 
 
     def in_turn(own: Any) -> Any:
         if isinstance(f, Laned):
-            return _in_groups(functools.partial(f.several, shared), own, wanted)
+            return _in_groups(functools.partial(f.several, shared), f.lanes, own, wanted)
         return _map_wanted(one, own, wanted)
 
     return lax.platform_dependent(own, cpu=in_turn, default=jax.vmap(one))
@@ -81,10 +79,12 @@ def _map_wanted(f: Callable[[Any], Any], xs: Any, wanted: Bool[Array, " n"] | No
     return lax.map(lambda own: lax.cond(own[1], f, skip, own[0]), (xs, wanted))
 
 
-def _in_groups(f: Callable[[Any], Any], xs: Any, wanted: Bool[Array, " n"] | None) -> Any:
+def _in_groups(
+    f: Callable[[Any], Any], size: int, xs: Any, wanted: Bool[Array, " n"] | None
+) -> Any:
     """The last group is filled with copies."""
     count = len(jax.tree.leaves(xs)[0])
-    size = min(LANES, count)
+    size = min(size, count)
 
     def grouped(x: Array) -> Array:
         x = jnp.concatenate([x, x[-1:].repeat(-count % size, 0)])

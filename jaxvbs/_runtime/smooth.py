@@ -30,7 +30,7 @@ from .._core.smoother.method import (
 from .padding import padded_inputs, trimmed
 from .programs import jit, lean, stored
 from .sequential import Laned, mesh_of, on_mesh_of_inputs, sequential_on_cpu
-from .structure import for_lanes, suits_lanes, with_patterns
+from .structure import for_lanes, lanes_for, with_patterns
 
 MAX_ITERATIONS = 1000
 
@@ -45,14 +45,15 @@ def _several(shared: Inputs, own: Inputs) -> Posterior:
     return posteriors_in_lanes(lambda x: eqx.combine(x, shared), own, lambda _, found: found)
 
 
-laned_kernel = Laned(kernel, _several)
+def kernel_in(lanes: int) -> Callable[[Inputs], Posterior]:
+    return Laned(kernel, _several, lanes) if lanes else kernel
 
 
 def _for_batch(inputs: Inputs, series: int) -> tuple[Callable, Inputs]:
     model, y, settings = inputs
-    if settings.loop.parallel or not suits_lanes(model, y.shape[-2], series, settings.iterations):
-        return kernel, inputs
-    return laned_kernel, inputs._replace(model=for_lanes(model))
+    count = None if settings.loop.parallel else settings.iterations
+    lanes = lanes_for(model, y.shape[-2], series, count)
+    return kernel_in(lanes), inputs._replace(model=for_lanes(model) if lanes else model)
 
 
 _transformable, _direct = jax.jit(sequential_on_cpu(kernel, _for_batch)), stored(posterior_of)

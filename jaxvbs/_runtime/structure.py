@@ -8,7 +8,6 @@ from .._core.algebra.sparse import Lines
 from .._core.fusion.plan import MOST_ENTRIES
 from .._core.model.patterns import Patterns
 from .._core.noise.composite import Wrapper, elements
-from .sequential import LANES
 
 SHORTEST, LEAST_WORK = 32, 1025
 """The steps of one series, and of all, as a small model's structure takes a second to compile.
@@ -16,28 +15,33 @@ SHORTEST, LEAST_WORK = 32, 1025
 A padded length ends at 1,024, so the series that share it also share a program.
 """
 
-LEAST_FOR_LANES, MOST_FOR_LANES = 2**20, 2**18
-"""The steps of all sweeps and series; and, for the memory, the entries of one series' states."""
+LEAST_FOR_LANES = 2**20
+"""The steps of all sweeps and series."""
 
-BY_ENTRIES = jax.__version_info__ >= (0, 11)
-"""JAX 0.10 runs a small model's entries more slowly than its arrays."""
+LANES = {8: 2**15, 4: 2**16}
+"""So many series, if the entries of each one's state covariances are at most these.
+
+Their tables then take about 4 MB. Out of the cache the lanes are slower than one series.
+"""
+
+BY_ENTRIES = jax.__version_info__ >= (0, 12, 1)
+"""JAX 0.10 runs entries more slowly than arrays. The versions between were not measured."""
 
 ZEROS = 0.3
 """With a smaller share of known entries in A and C, whole rows in the vector lanes are faster."""
 
 
-def suits_lanes(model: Model, steps: int, series: int, iterations: int | None) -> bool:
-    """Runs to convergence do not: each stops at its own sweep."""
-    return (
-        _can_restate(model, steps)
-        and series >= LANES
-        and steps * series * (iterations or 0) >= LEAST_FOR_LANES
-        and steps * model.m0.shape[-1] ** 2 <= MOST_FOR_LANES
-        and not all(isinstance(noise, Known) for noise in elements((model.Q, model.R)))
-    )
+def lanes_for(model: Model, steps: int, series: int, iterations: int | None) -> int:
+    """How many series sweep side by side, or zero. Runs to convergence each stop at their own."""
+    known = all(isinstance(noise, Known) for noise in elements((model.Q, model.R)))
+    if known or steps * series * (iterations or 0) < LEAST_FOR_LANES:
+        return 0
+    entries = steps * model.m0.shape[-1] ** 2
+    fitting = (lanes for lanes, most in LANES.items() if entries <= most and lanes <= series)
+    return max(fitting, default=0) if _can_restate(model, steps) else 0
 
 
-def with_patterns(model: Model, steps: int, series: int = 1, *, lanes: bool = False) -> Model:
+def with_patterns(model: Model, steps: int, series: int = 1, *, lanes: int = 0) -> Model:
     """For the core alone: the result must not be edited, or handed to the user."""
     if not _is_plain(model):
         return model

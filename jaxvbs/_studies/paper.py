@@ -10,7 +10,7 @@ from .._core import BetaBartlett, Drifting, Model, bind, loops
 from .._core.noise.point_estimate import PointEstimate
 from .._core.smoother.problem import Pair, State
 from .._core.smoother.shortcut import by_structure
-from .._core.smoother.sweep import sweep
+from .._core.smoother.sweep import next_state
 from .._runtime.devices import concatenated, in_chunks
 from .._runtime.structure import with_patterns
 from .runner import run_key, run_study
@@ -128,7 +128,7 @@ def _tracer(steps: int, seed: int) -> Callable[[tuple], Pair]:
         problem = bind(model, draw(steps, truth, roots, run_key(seed, number))[1])
 
         def advance(state: State, _: None) -> tuple[State, Pair]:
-            state = by_structure(sweep, problem, state)
+            state = by_structure(next_state, problem, state)
             Q, R = problem.posteriors(state, problem.evidence(problem.given(state)))
             return state, Pair(Q.mean[0], R.mean[0])
 

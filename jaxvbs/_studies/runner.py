@@ -19,7 +19,7 @@ from .._runtime.devices import in_chunks
 from .._runtime.progress import progress_bar
 from .._runtime.sequential import Laned
 from .._runtime.smooth import accept, kernel, settings_for
-from .._runtime.structure import suits_lanes, with_patterns
+from .._runtime.structure import lanes_for, with_patterns
 from .hosts import agree_among_hosts, share_scores
 from .scores import MEASURES, Study, score
 from .simulate import draw, noise_roots
@@ -100,7 +100,7 @@ def run_study(
             folder.check_can_grow()
         builders = tuple(s if callable(s) else None for s in smoothers.values())
         lanes = tuple(
-            not callable(s) and suits_lanes(s, steps, runs, counts.get(name))
+            0 if callable(s) else lanes_for(s, steps, runs, counts.get(name))
             for name, s in smoothers.items()
         )
         models = [
@@ -163,4 +163,4 @@ def _one_run(
         common, found = shared[0], lax.map(functools.partial(drawn, shared[0]), own[1])
         return jnp.stack([scores(common, i, found, several=True) for i in range(len(counts))], 1)
 
-    return Laned(one, several) if any(lanes) else one
+    return Laned(one, several, min(filter(None, lanes))) if any(lanes) else one

@@ -1,11 +1,13 @@
 """Inverses."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from .. import loops
 from .products import Square, dot, outer, restrict
@@ -14,33 +16,46 @@ from .sizes import UNROLLED, is_small
 
 _ENTRYWISE = 4
 
+_take = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+_put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
 
-@jax.custom_jvp
+
+def _with_derivative(invert: Callable[[Square], Square]) -> Callable[[Square], Square]:
+    """In closed form, and not through the elimination."""
+    invert = jax.custom_jvp(invert)
+
+    @invert.defjvp
+    def _(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
+        X = invert(*primals)
+        return X, -dot(X, *tangents, X)
+
+    return invert
+
+
+@_with_derivative
 def inverse(a: Square) -> Square:
     """The inverse of a positive definite matrix."""
+    return _entrywise_inverse(a) if len(a) <= _ENTRYWISE else inverse_once(a)
+
+
+@_with_derivative
+def inverse_once(a: Square) -> Square:
+    """`inverse` outside the loops over time, where what counts is the code to compile."""
     if not is_small(a):
         root = solve_lower(cholesky(a), jnp.eye(len(a), dtype=a.dtype))
         return dot(root.T, root)
-    return _entrywise_inverse(a) if len(a) <= _ENTRYWISE else _rowwise_inverse(a)
-
-
-@inverse.defjvp
-def _inverse_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
-    X = inverse(*primals)
-    return X, -dot(X, *tangents, X)
+    return _entrywise_inverse(a) if len(a) <= 2 else _rowwise_inverse(a)
 
 
 def _rowwise_inverse(a: Square) -> Square:
     """With a = L D Lᵀ, elimination fills W with the rows of D Lᵀ, and overwrites them with L⁻¹."""
-    index = jnp.arange(len(a))
-    take = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
-    put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+    index = np.arange(len(a), dtype=np.int32)
 
     def eliminate(found: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple, None]:
         (W, reciprocals), (k, row) = found, inputs
-        row -= dot(W.T, take(W, k, 1) * reciprocals)
-        W = put(put(W, row, k, 0), (index == k).astype(a.dtype), k, 1)
-        return (W, put(reciprocals, 1 / take(row, k), k, 0)), None
+        row -= dot(W.T, _take(W, k, 1) * reciprocals)
+        W = _put(_put(W, row, k, 0), (index == k).astype(a.dtype), k, 1)
+        return (W, _put(reciprocals, 1 / _take(row, k), k, 0)), None
 
     nothing = jnp.zeros_like(a), jnp.zeros_like(a[0])
     (W, reciprocals), _ = loops.scan(eliminate, nothing, (index, jnp.triu(a)))
@@ -68,21 +83,24 @@ def restricted_inverse(a: Square, keep: Bool[Array, " n"]) -> Square:
     return jnp.where(outer(keep, keep), inverse(restrict(a, keep)), 0)
 
 
+@_with_derivative
 def general_inverse(a: Square) -> Square:
-    return solve(a, jnp.eye(len(a), dtype=a.dtype))
-
-
-def solve(a: Square, b: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    """a⁻¹ b for any regular matrix, with partial pivoting."""
+    """Of any regular matrix, by Gauss-Jordan elimination. The pivot rows stay in their places."""
     n = len(a)
     if n > UNROLLED:
-        return jnp.linalg.solve(a, b)
-    index = jnp.arange(n)
+        return jnp.linalg.inv(a)
+    if n == 1:
+        return 1 / a
+    index = np.arange(n, dtype=np.int32)
 
-    def eliminate(k: Array, rows: Array) -> Array:
-        best = jnp.argmax(jnp.where(index >= k, jnp.abs(rows[:, k]), -1))
-        pivot_row = rows[best] / rows[best, k]
-        rows = rows.at[best].set(rows[k])
-        return (rows - outer(rows[:, k], pivot_row)).at[k].set(pivot_row)
+    def eliminate(found: tuple[Array, Array], k: Array) -> tuple[tuple, Array]:
+        rows, free = found
+        column = _take(rows, k, 1)
+        best = lax.argmax(jnp.where(free, jnp.abs(column), -1), 0, np.int32)
+        # Fused with the update, these would be found again for each entry.
+        column, row = lax.optimization_barrier((column, _take(rows, best) / _take(column, best)))
+        return (_put(rows - outer(column, row), row, best, 0), free & (index != best)), best
 
-    return loops.fori_loop(n, eliminate, jnp.hstack([a, b]))[:, n:]
+    start = jnp.hstack([a, np.eye(n, dtype=a.dtype)]), np.ones(n, bool)
+    (rows, _), order = loops.scan(eliminate, start, index)
+    return rows.at[order, n:].get(mode="promise_in_bounds", wrap_negative_indices=False)

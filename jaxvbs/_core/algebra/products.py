@@ -16,6 +16,12 @@ from .sizes import UNROLLED, is_small
 LIBRARY_SUM = 4096
 """XLA hands a sum over this many entries to a library."""
 
+PLAIN_SUM = 32
+"""XLA splits a longer sum in two, and stores its terms. Its matrix-vector kernel is then faster."""
+
+FEW_TERMS = 16
+"""So many outer products are added in one kernel. More run out of registers."""
+
 Square = Float[Array, "n n"]
 
 
@@ -47,7 +53,7 @@ def _product(a: Float[Any, "i j"], b: Float[Any, "j *k"]) -> Float[Array, "i *k"
     if isinstance(b, Operator):
         return _product(b.T, a.T).T
     thin = jax.default_backend() == "cpu" and len(a) * b.size < LIBRARY_SUM
-    if not (thin or is_small(a, b)):
+    if len(b) > PLAIN_SUM or not (thin or is_small(a, b)):
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
     if len(a) * b.size >= LIBRARY_SUM:
         return _product_in_parts(a, b)
@@ -57,6 +63,9 @@ def _product(a: Float[Any, "i j"], b: Float[Any, "j *k"]) -> Float[Array, "i *k"
 
 
 def _product_in_parts(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[Array, "i k"]:
+    if len(b) <= FEW_TERMS:
+        a, b = lax.optimization_barrier((a, b))  # or each term would work them out again
+        return functools.reduce(lax.add, (a[:, k, None] * b[None, k] for k in range(len(b))))
     terms = min(8, (LIBRARY_SUM - 1) // (len(a) * b.shape[1]))
     first = len(b) % terms or terms
 

@@ -1,14 +1,16 @@
 """Anderson acceleration, in the form of Walker and Ni (2011), with a safeguard."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .. import loops
-from ..algebra import dot, general_inverse, restrict, solve
+from ..algebra import diagonal, dot, general_inverse, outer, restrict
 
 MEMORY = 12
 """How many past steps an extrapolation combines. Very long series keep fewer, to bound memory."""
@@ -32,8 +34,11 @@ STALLED = 30
 which on a flat ridge need not be zero. Only following the plain steps leads on from there."""
 
 COASTING = 60
-"""So many plain steps then follow, or as many as the run has taken so far. With Nesterov's momentum
-n of them go as far as n² / 16 would."""
+"""So many plain steps then follow, or half as many as the run has taken so far. With Nesterov's
+momentum n of them go as far as n² / 16 would."""
+
+SETBACKS = 3
+"""A preconditioner is given up after so many rejected steps, or once the run stalls."""
 
 STEERING = jnp.float32
 """Enough for residuals and corrections, which only steer the search. It halves the memory."""
@@ -53,72 +58,71 @@ class _History(NamedTuple):
     values: Float[Array, "memory n"]
     residuals: Float[Array, "memory n"]
     gram: Float[Array, "memory memory"]  # of the residuals
-    cross: Float[Array, "memory memory"] | None  # of the residuals with the values, to find saddles
     filled: Int[Array, ""]
 
 
 class _State(NamedTuple):
     best: Solution
     correction: Vector  # from the best value to the next trial
-    residual: Vector
+    boost: Any  # what the preconditioner added to the best value's step
+    residual: Vector  # with that
     norm: Float[Array, ""]
     history: _History
     plain: Bool[Array, ""]  # whether the trial is a plain step
     failed: Bool[Array, ""]
     mark: Float[Array, ""]  # the residual when it last halved
     idle: Int[Array, ""]  # the steps since then
+    setbacks: Int[Array, ""]
 
 
-def _length(v: Vector) -> Float[Array, ""]:
-    # Fused with the sum, the squares would take fresh memory in every step, and fragment the heap.
-    return jnp.sqrt(lax.optimization_barrier(v * v).sum())
+_times = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
 def _largest(v: Vector) -> Float[Array, ""]:
-    return jnp.maximum(v.max(), -v.min())
+    # Fused with the maximum, these would take fresh memory in every step, and fragment the heap.
+    return lax.optimization_barrier(jnp.abs(v)).max()
+
+
+def _within_reach(v: Vector) -> Vector:
+    return v * (1 / jnp.maximum(_largest(v) / REACH, 1))
 
 
 def _record(history: _History, value_step: Vector, residual_step: Vector, keep: Array) -> _History:
     """Add a step to the history, or forget all unless `keep`."""
     slot = history.filled % len(history.gram)
-    length = _length(residual_step)
-    keep &= length > 0
-
-    def add(ring: Array, step: Vector) -> Array:
-        row = jnp.where(keep, step * (1 / length), 0)
-        return lax.dynamic_update_index_in_dim(ring, row, slot, 0)
-
-    values, residuals = add(history.values, value_step), add(history.residuals, residual_step)
-    column = dot(residuals, residuals[slot])
-    gram = history.gram.at[slot].set(column).at[:, slot].set(column)
-    cross = history.cross
-    if cross is not None:
-        cross = cross.at[slot].set(dot(values, residuals[slot]))
-        cross = cross.at[:, slot].set(dot(residuals, values[slot]))
-    return _History(values, residuals, gram, cross, jnp.where(keep, history.filled + 1, 0))
+    put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+    value_step, residual_step = (jnp.where(keep, x, 0) for x in (value_step, residual_step))
+    values = put(history.values, value_step, slot, 0)
+    residuals = put(history.residuals, residual_step, slot, 0)
+    column = _times(residuals, residual_step)
+    gram = put(put(history.gram, column, slot, 0), column, slot, 1)
+    return _History(values, residuals, gram, jnp.where(column[slot] > 0, history.filled + 1, 0))
 
 
 def _extrapolate(
-    history: _History, residual: Vector, wary: Array, dtype: jnp.dtype
+    history: _History, residual: Vector, wary: Array | None, dtype: jnp.dtype
 ) -> tuple[Vector, Array]:
     """The correction to the value that best cancels the residual, and whether it was turned."""
-    values, residuals, gram, cross, count = history
+    values, residuals, gram, count = history
     live, identity = jnp.arange(len(gram)) < count, jnp.eye(len(gram), dtype=dtype)
-    normal = restrict(gram.astype(dtype), live) + RIDGE * identity
-    target = jnp.where(live, dot(residuals, residual), 0).astype(dtype)
-    weights = solve(normal, target[:, None])[:, 0]
+    unit = jnp.where(live, lax.rsqrt(diagonal(gram).astype(dtype)), 0)
 
-    def turn(cross: Array) -> tuple[Array, Array]:
+    def scaled(products: Array) -> Array:
+        return restrict(products.astype(dtype) * outer(unit, unit), live)
+
+    inverse = general_inverse(scaled(gram) + RIDGE * identity)
+    weights = dot(inverse, jnp.where(live, unit * _times(residuals, residual).astype(dtype), 0))
+
+    def turn() -> tuple[Array, Array]:
         # Extrapolation is drawn to saddles, which plain steps leave, and stalls near them.
         # So the modes that repel, by the history's estimate of (1 - f')⁻¹, are reversed.
-        slopes = (gram - cross).astype(dtype)
-        sign = _matrix_sign(solve(normal, restrict(slopes, live)))
-        return dot(sign, weights), len(sign) - jnp.trace(sign) > 1
+        sign = _matrix_sign(dot(inverse, scaled(gram - _times(residuals, values.T))))
+        return dot(sign, weights), len(sign) - diagonal(sign).sum() > 1
 
     turned = jnp.zeros_like(weights[0], bool)
-    if cross is not None:
-        weights, turned = lax.cond(wary, turn, lambda _: (weights, turned), cross)
-    return jnp.matmul(-weights.astype(STEERING), values, precision=lax.Precision.HIGHEST), turned
+    if wary is not None:
+        weights, turned = lax.cond(wary, turn, lambda: (weights, turned))
+    return _times(-(unit * weights).astype(STEERING), values), turned
 
 
 def _coast(age: Array, value_step: Vector, residual_step: Vector, residual: Vector) -> Vector:
@@ -138,7 +142,7 @@ def _matrix_sign(a: Float[Array, "m m"]) -> Float[Array, "m m"]:
 
 
 def anderson(
-    f: Callable[[Vector], Vector],
+    f: Callable[[Vector], tuple[Vector, Vector | None]],
     x: Vector,
     *,
     tol: Float[Array, ""],
@@ -149,10 +153,14 @@ def anderson(
 ) -> Solution:
     """Iterate until no entry in `mask` changes by more than `tol`.
 
+    Beside its value, `f` returns what a preconditioner would add to that step, or None.
     An extrapolation that makes matters worse is dropped for a plain step from the last good point.
     The value returned is always a result of `f`, and the last finite one; `change` is NaN if even
     a plain step was not finite.
     """
+
+    def steering(v: Vector, on: Any = True) -> Vector:
+        return jnp.where(mask & on, v, 0).astype(STEERING)
 
     def unfinished(state: _State) -> Array:
         value, change, evaluations = state.best
@@ -161,50 +169,72 @@ def anderson(
 
     def iterate(state: _State) -> _State:
         trial = state.best.value + state.correction.astype(x.dtype)
-        value = f(trial)
-        residual = jnp.where(mask, value - trial, 0).astype(STEERING)
-        norm = _length(residual)
-        plain = state.plain
-        accept = jnp.isfinite(norm) & (plain | (norm <= GROWTH * state.norm))
-        steps = (
-            jnp.where(mask, value - state.best.value, 0).astype(STEERING),
-            residual - state.residual,
-        )
-        history = _record(state.history, *steps, keep=accept & (state.best.evaluations > 0))
-        wary = state.best.evaluations >= PATIENCE
+        value, boost = f(trial)
+        residual, value_step = steering(value - trial), steering(value - state.best.value)
+        change, trusted = _largest(residual).astype(x.dtype), state.setbacks < SETBACKS
+        if boost is None:
+            trusted, boost = ~true, state.boost
+        else:
+            boost = _within_reach(steering(boost, trusted))
+            residual, value_step = residual + boost, value_step + (boost - state.boost)
+        norm, steps = jnp.sqrt(_times(residual, residual)), (value_step, residual - state.residual)
+        accept = jnp.isfinite(norm) & (state.plain | (norm <= GROWTH * state.norm))
+        history = _record(state.history, *steps, keep=accept & jnp.isfinite(state.mark))
+        evaluations = state.best.evaluations
+        wary = None if linear else evaluations >= PATIENCE
         correction, turned = _extrapolate(history, residual, wary, x.dtype)
         halved = accept & (norm < state.mark / 2) & (state.idle < STALLED)
-        anew = halved | (state.idle >= STALLED + jnp.maximum(COASTING, state.best.evaluations // 2))
+        anew = halved | (state.idle >= STALLED + jnp.maximum(COASTING, evaluations // 2))
         mark, idle = jnp.where(anew, norm, state.mark), jnp.where(anew, 0, state.idle + 1)
         if not linear:
             age = (idle - STALLED).astype(STEERING)
-            correction = lax.cond(age >= 0, _coast, lambda *_: correction, age, *steps, residual)
-            correction /= jnp.maximum(_largest(correction) / REACH, 1)
-        value, change, residual, norm = (
-            jnp.where(accept, new, old)
-            for new, old in [
-                (value, state.best.value),
-                (_largest(residual).astype(x.dtype), state.best.change),
-                (residual, state.residual),
-                (norm, state.norm),
-            ]
+            correction = _within_reach(
+                jnp.where(age >= 0, _coast(age, *steps, residual), correction)
+            )
+
+        setbacks = jnp.where(
+            idle >= STALLED, SETBACKS, state.setbacks + (~accept).astype(jnp.int32)
         )
-        best = Solution(value, change, state.best.evaluations + 1)
-        extrapolated = history.filled > 0
-        correction = jnp.where(extrapolated, correction, 0)
+        restart = trusted & (setbacks >= SETBACKS)
+        extrapolated, boosted = (history.filled > 0) & ~restart, trusted & accept & ~restart
+        correction = jnp.where(extrapolated, correction, 0) + jnp.where(boosted, boost, 0)
+        value, change, boost, residual, norm = jax.tree.map(
+            functools.partial(jnp.where, accept),
+            (value, change, boost, residual, norm),
+            (*state.best[:2], state.boost, state.residual, state.norm),
+        )
         # Steps taken near a saddle soon stop describing f.
-        stale = turned & (history.filled >= memory)
-        history = history._replace(filled=jnp.where(stale, 0, history.filled))
+        stale = restart | (turned & (history.filled >= memory))
         return _State(
-            best, correction, residual, norm, history, ~extrapolated, plain & ~accept, mark, idle
+            best=Solution(value, change, evaluations + 1),
+            correction=correction,
+            boost=boost,
+            residual=residual,
+            norm=norm,
+            history=history._replace(filled=jnp.where(stale, 0, history.filled)),
+            plain=~(extrapolated | boosted),
+            failed=state.plain & ~accept,
+            mark=jnp.where(restart, jnp.inf, mark),
+            idle=jnp.where(restart, 0, idle),
+            setbacks=setbacks,
         )
 
+    f = jax.jit(f)  # so that it is traced once
     memory = int(min(MEMORY, max(3, HISTORY_BYTES / (8 * len(x)))))
-    ring, products = jnp.zeros((memory, len(x)), STEERING), jnp.zeros((memory, memory), STEERING)
-    zero, true = jnp.zeros((), jnp.int32), jnp.array(True)
-    history = _History(ring, ring, products, None if linear else products, zero)
-    start = Solution(x, jnp.full((), jnp.inf, x.dtype), zero)
-    unknown = jnp.full((), jnp.inf, STEERING)
-    state = _State(start, ring[0], ring[0], unknown, history, true, ~true, unknown, zero)
+    ring, gram = jnp.zeros((memory, len(x)), STEERING), jnp.zeros((memory, memory), STEERING)
+    zero, true, unknown = jnp.zeros((), jnp.int32), jnp.array(True), jnp.full((), jnp.inf, STEERING)
+    state = _State(
+        best=Solution(x, unknown.astype(x.dtype), zero),
+        correction=ring[0],
+        boost=ring[0, : 1 if f.eval_shape(x)[1] is None else None],
+        residual=ring[0],
+        norm=unknown,
+        history=_History(ring, ring, gram, zero),
+        plain=true,
+        failed=~true,
+        mark=unknown,
+        idle=zero,
+        setbacks=zero,
+    )
     state = loops.while_loop(unfinished, iterate, state)
     return state.best._replace(change=jnp.where(state.failed, jnp.nan, state.best.change))

@@ -41,10 +41,19 @@ def _solution(parameters: Any, x: Vector, limits: tuple, *, f: Callable) -> Vect
 def _solution_jvp(primals: tuple, tangents: tuple, *, f: Callable) -> tuple[Vector, Vector]:
     parameters, x, limits = primals
     x = _solution(parameters, x, limits, f=f)
-    _, forcing = eqx.filter_jvp(lambda p: f(x, p), (parameters,), (tangents[0],))
-    if forcing is None:
+    # One linearisation serves both slopes.
+    moving, fixed = eqx.partition(
+        parameters, jax.tree.map(lambda t: t is not None, tangents[0], is_leaf=lambda t: t is None)
+    )
+    if not jax.tree.leaves(moving):
         return x, jnp.zeros_like(x)
-    _, jacobian = jax.linearize(lambda x: f(x, parameters), x)
+    _, slope = jax.linearize(lambda x, p: f(x, eqx.combine(p, fixed)), x, moving)
+    forcing = slope(jnp.zeros_like(x), tangents[0])
+    still = jax.tree.map(jnp.zeros_like, moving)
+
+    def jacobian(v: Vector) -> Vector:
+        return slope(v, still)
+
     solve = functools.partial(_solve_linear, *limits)
     return x, lax.custom_linear_solve(lambda v: v - jacobian(v), forcing, solve, solve)
 
@@ -54,8 +63,10 @@ def _solve_linear(
 ) -> Vector:
     size = jnp.max(jnp.abs(b))
     unit = b / jnp.where(size > 0, size, 1)
-    solution = anderson(
-        lambda v: v - matvec(v) + unit, unit, tol=tol, max_evaluations=max_evaluations, linear=True
-    )
+
+    def step(v: Vector) -> tuple[Vector, None]:
+        return v - matvec(v) + unit, None
+
+    solution = anderson(step, unit, tol=tol, max_evaluations=max_evaluations, linear=True)
     # A loss that ignores this series has no derivative in it, converged or not.
     return jnp.where((solution.change <= tol) | (size == 0), size * solution.value, jnp.nan)

@@ -5,5 +5,6 @@ or one costs nothing, a symmetric matrix is one triangle, and blocks that never 
 Its scans, and the arithmetic between them, are then merged into the fewest passes over time.
 
 `graph` holds the expressions and `expand` finds them. `plan` gives each its pass, `demand` keeps
-what is needed, and `run` runs that. What has no rule here runs as it was written.
+what is needed, `layout` finds room for it, and `run` runs that, in the form that `emit` gives it.
+What has no rule here runs as it was written.
 """

@@ -7,7 +7,7 @@ keep shared values, and in lanes also constants, loads and stores, apart from th
 
 import collections
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -49,14 +49,26 @@ class Emitter:
         part = lax.dynamic_slice(table, self._place(k, column), size, allow_negative_indices=False)
         return self.apart(lax.reshape(part, self.lanes))
 
-    def store(self, table: Table, k: Any, row: Iterable[Any]) -> Table:
+    def store(self, table: Table, k: Any, row: dict[int, Any]) -> Table:
         """One entry at a time. XLA would compute a stacked row in a loop that branches for each."""
-        for column, value in enumerate(row):
+        for column, value in row.items():
             part = lax.reshape(jnp.asarray(self.apart(value)), (1, 1, *self.lanes))
             table = lax.dynamic_update_slice(
                 table, part, self._place(k, column), allow_negative_indices=False
             )
         return table
 
+    def counter(self, k: int) -> Any:
+        return np.full(2 if self.lanes else 1, k, np.uint32)
+
+    def counted(self, k: Any, *, reverse: bool) -> Any:
+        """In lanes it counts by a scatter, which turns off LLVM's unrolling for the whole kernel.
+
+        Unrolled, each load and store would move one lane at a time, and a sweep take 1.7 times as
+        long. XLA has no other switch for one kernel.
+        """
+        step = np.uint32(2**32 - 1 if reverse else 1)
+        return k.at[np.arange(2)].add(step, mode="promise_in_bounds") if self.lanes else k + step
+
     def _place(self, k: Any, column: int) -> tuple:
-        return k, np.uint32(column), *(np.uint32(0) for _ in self.lanes)
+        return k[0], np.uint32(column), *(np.uint32(0) for _ in self.lanes)

@@ -5,11 +5,13 @@ all that it reads is known. So does the arithmetic on its results.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jax import lax
 from jax.extend.core import Literal
 
 from .expand import Entries, UnsuitedError, called, constants, each, expand, results_of
@@ -22,6 +24,9 @@ MOST_ENTRIES, MOST_OPERATIONS = 81, 2500
 _SLOW = {"exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "logistic", "pow"}
 _REPEATED_SLOWLY = {"div", "sqrt", "rsqrt"}
 """Over a whole array these use the vector lanes. The second kind stay there only if they can."""
+
+_WORTH_A_PASS = {"mul", "div"}
+"""On what an earlier pass has stored, these start one of their own: it takes one triangle."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -50,7 +55,7 @@ class Plan:
     Attributes:
         sources: For each input entry, its array and its flat index in one step of that.
         carried: For each entry that a scan carries, its first value and its next.
-        passes: Those that some scan has.
+        passes: Those that have any work.
     """
 
     def __init__(self, steps: int) -> None:
@@ -94,7 +99,11 @@ class Plan:
                 own = [self.given(x, var.aval, constant=True) for x, var in known]
                 found = self.add(inner.jaxpr, own + operands)
             else:
-                found = self._scan(equation, operands) or self._operation(equation, operands)
+                found = (
+                    self._scan(equation, operands)
+                    or self._total(equation, operands)
+                    or self._operation(equation, operands)
+                )
             values |= zip(equation.outvars, found, strict=True)
         return [*map(read, jaxpr.outvars)]
 
@@ -142,6 +151,9 @@ class Plan:
             return equation.results
         for value, entries in zip(equation.results, found, strict=True):
             value.entries = entries if value.axis is not None else self._settled(value, entries)
+            if traced.primitive.name in _WORTH_A_PASS and any(e.looped for e in value.entries.flat):
+                self.passes.add(level := max(entry.level for entry in entries.flat))
+                value.level = max(value.level, level + 1)
         return equation.results
 
     def _entries(self, equation: Equation) -> list[Entries]:
@@ -212,15 +224,43 @@ class Plan:
                     self.carried[entry] = start, following
         self.passes.add(level)
         for value, entries in zip(results, [*carry, *found[count:]], strict=True):
-            value.written = level
-            if value.axis is None:
-                self._finals[value] = entries
-                read = {e: i for i, e in enumerate(entries.flat) if e.value is None}
-                inputs = {entry: self._read(value, index) for entry, index in read.items()}
-                value.entries = each(lambda entry, inputs=inputs: inputs.get(entry, entry), entries)
-            else:
-                value.entries = entries[None]
+            self._written(value, entries, level)
         return results
+
+    def _written(self, value: Value, entries: Entries, level: int) -> None:
+        """By this pass: at each step, or as its last carry."""
+        value.written = level
+        if value.axis is not None:
+            value.entries = entries[None]
+            return
+        self._finals[value] = entries
+        read = {e: i for i, e in enumerate(entries.flat) if e.value is None}
+        inputs = {entry: self._read(value, index) for entry, index in read.items()}
+        value.entries = each(lambda entry: inputs.get(entry, entry), entries)
+
+    def _total(self, traced: Any, operands: list[Value]) -> list[Value] | None:
+        """A sum over time joins the pass that finds its terms. In float32 it would lose digits."""
+        if traced.primitive.name != "reduce_sum":
+            return None
+        (terms,), dtype = operands, operands[0].aval.dtype
+        if terms.axis not in traced.params["axes"] or terms.entries is None or dtype != np.float64:
+            return None
+        level = max(entry.level for entry in terms.entries.flat)
+        if level not in self.passes or not any(entry.looped for entry in terms.entries.flat):
+            return None
+
+        @functools.cache
+        def total(term: Entry) -> Entry:
+            if term.value == 0:
+                return term
+            carried = self.graph.input(dtype, level, looped=True)
+            following = self.graph.apply(lax.add_p, {}, dtype, carried, term)
+            self.carried[carried] = self.graph.constant(0, dtype), following
+            return carried
+
+        result = self._value(traced.outvars[0].aval, level + 1)
+        self._written(result, each(total, *results_of(self.graph, traced, [terms.entries])), level)
+        return [result]
 
     def _steady(
         self, step: Any, first: list[Entries], level: int

@@ -24,14 +24,16 @@ class Disturbance(NamedTuple):
     N: Float[Array, "*T d d"]
 
 
-def smooth_disturbances(system: System, *, even: bool = True) -> tuple[Disturbance, Disturbance]:
-    """The process noise and the measurement noise of every step.
+def smooth_disturbances(
+    system: System, innovations: Innovation | None = None, *, even: bool = True
+) -> tuple[Disturbance, Disturbance]:
+    """The process noise and the measurement noise of every step, from any innovations at hand.
 
     A `Diffusion` may show more in a step than one noise can, and is then scaled down. If that is
     `even`, all steps keep their share of the likelihood.
     """
     plain = system.with_plain_gain()
-    w, v = _after_a_diffuse_start(plain) if system.diffuse else _smoothed(plain)[1]
+    w, v = _after_a_diffuse_start(plain) if system.diffuse else _smoothed(plain, innovations)[1]
     if plain is system:
         return w, v
     r, N, excess = system.map(lambda step, w: step.G.folded(*w, step.Q), w)
@@ -54,7 +56,9 @@ def _after_a_diffuse_start(system: System) -> tuple[Disturbance, Disturbance]:
     return system.loop.map(lambda step: tuple(map(corrected, step)), found)
 
 
-def _smoothed(system: System) -> tuple[Disturbance, tuple[Disturbance, Disturbance]]:
+def _smoothed(
+    system: System, given: Innovation | None = None
+) -> tuple[Disturbance, tuple[Disturbance, Disturbance]]:
     """Under a proper prior: the disturbance of the first state, and those of the noises."""
 
     def retreat(later: Disturbance, step: Steps, innovation: Innovation) -> tuple:
@@ -75,5 +79,5 @@ def _smoothed(system: System) -> tuple[Disturbance, tuple[Disturbance, Disturban
         return Disturbance(*accumulate(Link.then, Link.of(*nothing), links, reverse=True)[1:])
 
     nothing = Disturbance(jnp.zeros_like(system.m0), jnp.zeros_like(system.P0))
-    innovations = kalman_filter(system)
+    innovations = given or kalman_filter(system)
     return system.scan(retreat, nothing, innovations, carries=carries, reverse=True, sparse=True)

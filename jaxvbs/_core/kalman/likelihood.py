@@ -8,19 +8,21 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .diffuse import Start, with_responses
-from .filter import Moments, advance, standardised
+from .filter import Innovation, Moments, advance, standardised
 from .spans import predictions
 from .system import Steps, System
 
 
-def likelihood(system: System) -> tuple[Float[Array, ""], Float[Array, "T ny"]]:
-    """The log-likelihood, and the standardised innovations.
+def likelihood(
+    system: System, innovations: Innovation | None = None
+) -> tuple[Float[Array, ""], Float[Array, "T ny"]]:
+    """The log-likelihood, and the standardised innovations, from any that are at hand.
 
     After a diffuse start they are those of its estimate, and the likelihood is the diffuse one of
     Durbin and Koopman (2012, section 7.2.2).
     """
     if not system.diffuse:
-        constant, z = _whitened(system)
+        constant, z = _whitened(system, innovations)
         return constant - jnp.sum(z**2) / 2, z
     constant, z, start = _with_start(system)
     return constant - jnp.sum(z**2) / 2 + start.log_volume, z
@@ -44,15 +46,23 @@ def with_proper_prior(system: System) -> tuple[System, Float[Array, ""]]:
     return system._replace(m0=m0, P0=P0, diffuse=None), correction
 
 
-def _whitened(system: System) -> tuple[Float[Array, ""], Float[Array, "T ny"]]:
+def _whitened(
+    system: System, innovations: Innovation | None = None
+) -> tuple[Float[Array, ""], Float[Array, "T ny"]]:
     """The log-likelihood that errors of zero would have, and the standardised errors."""
+
+    def whiten(step: Steps, innovation: Innovation) -> tuple[Array, Array]:
+        peak = standardised(innovation._replace(v=jnp.zeros_like(step.y)), step.observed)[0]
+        return peak, standardised(innovation, step.observed)[1]
 
     def one(moments: Moments, step: Steps, _: None) -> tuple[Moments, tuple]:
         moments, innovation = advance(moments, step)
-        peak = standardised(innovation._replace(v=jnp.zeros_like(step.y)), step.observed)[0]
-        return moments, (peak, standardised(innovation, step.observed)[1])
+        return moments, whiten(step, innovation)
 
-    _, (peaks, z) = system.scan(one, (system.m0, system.P0), carries=predictions, sparse=True)
+    if innovations is None:
+        _, (peaks, z) = system.scan(one, (system.m0, system.P0), carries=predictions, sparse=True)
+    else:
+        peaks, z = system.map(whiten, innovations)
     return peaks.sum(), z
 
 

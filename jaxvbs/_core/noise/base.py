@@ -73,6 +73,13 @@ class NoiseModel(Parametrised):
         """The inverse of `encode`."""
         return encoded
 
+    def boost(self, encoded: State, updated: State, evidence: Evidence) -> State | None:
+        """A preconditioner: what to add to the step from `encoded` to `updated`, if it falls short.
+
+        All are encoded states. It only steers a run to convergence, and is asked of Q alone.
+        """
+        return None
+
     @property
     def size_groups(self) -> tuple[int, ...]:
         """A label for each entry. The start fits one factor on the covariance for each label.

@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
@@ -115,6 +116,14 @@ class Blocks(Composite):
 
     def decode(self, encoded: State) -> State:
         return [part.decode(own) for part, own in self._with(encoded)]
+
+    def boost(self, encoded: State, updated: State, evidence: Evidence) -> State | None:
+        each = self._with(encoded, updated, self.split(evidence))
+        found = [part.boost(*own) for part, *own in each]
+        if all(own is None for own in found):
+            return None
+        nothing = jax.tree.map(jnp.zeros_like, encoded)
+        return [zeros if own is None else own for own, zeros in zip(found, nothing, strict=True)]
 
     def precompute(self, observed: Bool[Array, "T #d"], loop: TimeLoop) -> Any:
         return [

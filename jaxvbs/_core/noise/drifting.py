@@ -1,14 +1,13 @@
 """The recommended noise model: a locally weighted average, with a prior that stays alive."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import checks
-from ..algebra import diagonal, dot, inverse, lift, row_sums, symmetrize
+from ..algebra import UNROLLED, diagonal, dot, inverse_once, lift, row_sums, symmetrize
 from ..domains import Domain, edited
 from ..time_loop import TimeLoop
 from .base import least_size
@@ -16,7 +15,9 @@ from .evidence import Evidence
 from .law import NoiseLaw, Take, log_normal_law
 from .matrix import MatrixNoise
 from .posterior import NoisePosterior
+from .scoring import shortfall
 from .structure import as_structure
+from .window import window
 
 NOMINAL_SHAPE = 0.6
 """The largest fraction of the prior that is the nominal shape, and not the series' own mean. Chosen
@@ -153,16 +154,26 @@ class Drifting(MatrixNoise):
         factors = _size_step(old, found, seen * count, freedom, entries, self._floor, boundary)
         return new * (factors if self._only_sizes else self.structure.rows(factors))
 
+    def boost(self, encoded: Array, updated: Array, evidence: Evidence) -> Array | None:
+        # For a larger matrix, the information on its entries would cost more than the sweeps.
+        if self._only_sizes or len(self.structure.members) > 1 or self.shape[-1] > UNROLLED:
+            return None
+        seen, _, count = (x[:, 0] for x in evidence.schedule)
+        prior = self.strength / count.max()
+        step, fields = updated - encoded, (self._reference, self.discount, prior)
+        return shortfall(evidence.loop, encoded, step, evidence.N, seen, *fields)
+
     def _matrices(self, state: Array, evidence: Evidence, nominal: Any, steps: Array) -> Array:
         (seen, discounts, count), structure = evidence.schedule, self.structure
         pool, rows, entries = structure.pool, structure.rows, structure.counts.astype(state.dtype)
 
         def moment(inputs: tuple[Array, Evidence, Array]) -> Array:
-            return lift(structure.impose(inputs[1].moment(inputs[0]))) * rows(inputs[2])
+            S = lift(structure.impose(inputs[1].moment(inputs[0])))
+            return S if seen.shape[1] == 1 else S * rows(inputs[2])  # it is zero if none is seen
 
         inputs = state, evidence._replace(schedule=None), seen
         local, whole = window(evidence.loop, rows(discounts), inputs, moment)
-        precision = inverse(self._reference)
+        precision = inverse_once(self._reference)
         size = (nominal + pool(row_sums(precision * whole))) / (nominal + entries * steps)
         shaped = rows(size) * self._reference
         own = (shaped + whole) / rows(1 + steps)
@@ -179,7 +190,7 @@ class Drifting(MatrixNoise):
         """Each block's mean factor on the nominal value."""
         if self._only_sizes:
             return state / self._units
-        traces = self.structure.pool(row_sums(inverse(self._reference)[None] * state))
+        traces = self.structure.pool(row_sums(inverse_once(self._reference)[None] * state))
         return traces / self.structure.counts.astype(state.dtype)[None]
 
     def posterior(self, state: Array, evidence: Evidence) -> NoisePosterior:
@@ -194,11 +205,12 @@ class Drifting(MatrixNoise):
             held *= (evidence.information[structure.firsts] / total)[None]
         held = structure.rows(held)[..., 0]
         if not self._only_sizes:  # each entry has a variance of its own to learn
-            own = evidence.loop.map(lambda x: diagonal(dot(x[0], x[1], x[0])), (cov, evidence.N))
+            own = evidence.loop.map(lambda x: (dot(*x) * x[1]).sum(axis=0), (evidence.N, cov))
             own = jnp.where(evidence.observed, jnp.maximum(own, 0) / diagonal(cov), 0)
             held *= own / structure.rows(jnp.maximum(structure.pool(revealed), tiny))[..., 0]
-        discounts = structure.rows(discounts)[..., 0]
-        once, twice = (window(evidence.loop, discounts**p, held)[0] for p in (1, 2))
+        discounts = structure.rows(discounts).mT
+        both = jnp.hstack([discounts, discounts**2]), held[:, None].repeat(2, axis=1)
+        once, twice = jnp.unstack(window(evidence.loop, *both)[0], axis=1)
         values = self.strength + once * (once / jnp.where(twice > 0, twice, 1))
         # The mean is that of the conjugate update: inverse gamma for a size, or inverse Wishart.
         count, lost = (count * entries, 2) if self._only_sizes else (count, entries + 1)
@@ -213,34 +225,6 @@ class _Schedule(NamedTuple):
     seen: Float[Array, "T #blocks"]
     discounts: Float[Array, "T #blocks"]
     counts: Float[Array, "T #blocks"]  # of the steps that each estimate rests on
-
-
-def window(
-    loop: TimeLoop, discounts: Array, inputs: Any, value: Callable = lambda x: x
-) -> tuple[Array, Array]:
-    """For every k, Σ_j value(inputs[j]) times the discounts between j and k; and the plain sum.
-
-    Both follow from the sums over j ≥ k, so the values are never stored. Those are found
-    backwards, and can so share a pass with the smoother.
-    """
-
-    def backward(sums: tuple[Array, Array], step: tuple[Array, Any]) -> tuple[tuple, Array]:
-        own = value(step[1])
-        future = step[0] * sums[0] + own
-        return (future, sums[1] + own), future
-
-    def forward(earlier: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        discount, future = step
-        both = discount * earlier + (1 - discount) * (1 + discount) * future
-        return both, both
-
-    zero = jnp.zeros_like(value(jax.tree.map(lambda leaf: leaf[0], inputs)))
-    onward = jnp.concatenate([discounts[1:], jnp.ones_like(discounts[:1])])
-    (first, total), future = loop.discounted_sums(
-        backward, (zero, zero), (onward, inputs), reverse=True
-    )
-    since = jnp.concatenate([jnp.ones_like(discounts[:1]), discounts[1:]])
-    return loop.discounted_sums(forward, first, (since, future))[1], total
 
 
 def _size_step(
@@ -258,10 +242,11 @@ def _size_step(
     taken 1 / f times, as by MacKay. The window conserves the sum under `weights`.
     """
     info = jnp.finfo(old.dtype)
-    values = jnp.maximum(entries * (weights > 0).sum(axis=0, dtype=old.dtype), 1)
-    terms = old, new - old, old * freedom, 1
-    total, change, revealed, count = (jnp.sum(weights * term, axis=0) for term in terms)
-    total, determined = jnp.where(count > 0, total, 1), jnp.maximum(freedom.sum(axis=0), 0)
+    weighted = (weights * term for term in (old, new - old, old * freedom, 1))
+    terms = jnp.broadcast_arrays(*weighted, freedom, (weights > 0).astype(old.dtype))
+    total, change, revealed, count, determined, steps = jnp.stack(terms).sum(axis=1)
+    total, determined = jnp.where(count > 0, total, 1), jnp.maximum(determined, 0)
+    values = jnp.maximum(entries * steps, 1)
     push = jnp.where(determined > 0, boundary * jnp.exp(-determined), 0)
     push = (push + floor * count / total) / values
     gain = 1 / jnp.clip(revealed / total / entries, float(info.eps) ** 0.3, 1)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..algebra import diagonal, dot, safe_sqrt, symmetrize
+from ..kalman.filter import kalman_filter
 from ..kalman.likelihood import likelihood
 from ..kalman.system import System
 from ..model.gauss_markov import LastingError
@@ -25,9 +26,12 @@ def conclude(outcome: Outcome, tol: Array, last: Any = -1) -> Posterior:
     """A live filter can go on from the row `last`."""
     problem, state = outcome.problem, outcome.used or outcome.learned
     learned_system, one_past = problem.given(state), outcome.used is not None
-    evidence = problem.evidence(learned_system)
+    # One filter serves the evidence, the information and, if it can, the likelihood.
+    shared = problem.iterates and not learned_system.diffuse
+    innovations = kalman_filter(learned_system) if shared else None
+    evidence = problem.evidence(learned_system, innovations)
     if len((members := members_of(problem.noises, len(problem.y))).Q):
-        counts = marginal_counts(fisher_matrix(learned_system, members), members)
+        counts = marginal_counts(fisher_matrix(learned_system, members, innovations), members)
         evidence = each(lambda own, count: own._replace(information=count), evidence, counts)
     final = problem.covariances(state)
     noises = problem.posteriors(outcome.learned, evidence)
@@ -46,12 +50,13 @@ def conclude(outcome: Outcome, tol: Array, last: Any = -1) -> Posterior:
     nx = mean.shape[1] - problem.timescales.size
     mean, cov = mean[:, :nx], cov[:, :nx, :nx]
 
-    log_likelihood, residuals = likelihood(problem.without_sites(state, used))
+    innovations = None if problem.has_sites(state, used) else innovations
+    log_likelihood, residuals = likelihood(problem.without_sites(state, used), innovations)
     Q, R = each(functools.partial(_as_used, one_past=one_past), noises, final)
     Q = Q._map_steps(lambda leaf: leaf[:-1])
 
     outputs = (mean, cov, Q.mean, R.mean, log_likelihood)
-    finite = jnp.stack([jnp.isfinite(output).all() for output in outputs]).all()
+    finite = sum(jnp.sum(0 * x.ravel()) for x in outputs) == 0  # a sum needs no compiling
     unidentified = jnp.isposinf(log_likelihood) & bool(system.diffuse)
     if system.diffuse:
         mean, cov, log_likelihood = (
@@ -68,7 +73,7 @@ def conclude(outcome: Outcome, tol: Array, last: Any = -1) -> Posterior:
     if problem.iterates and not one_past:
         errors = (jnp.array(learned_system.steps.R, ndmin=3) * evidence.R.r[:, None]).sum(axis=-1)
         errors += 0 if (site := problem.noises.R.noise_mean(state.R)) is None else site
-        endings[Status.POOR_FIT] = misses_the_data(problem.y, errors)
+        endings[Status.POOR_FIT] = misses_the_data(problem.y, errors, system.loop)
     status = jnp.int32(Status.CONVERGED)
     for code, applies in reversed(endings.items()):
         status = jnp.where(applies, jnp.int32(code), status)

@@ -6,8 +6,11 @@ Lobato, Nankervis and Savin (2001).
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.special import gammaincc
 from jaxtyping import Array, Bool, Float
+
+from ..time_loop import TimeLoop, accumulate
 
 LAGS = 10
 """The usual count for a series without a season (Hyndman and Athanasopoulos, 2021)."""
@@ -25,24 +28,37 @@ def _packed(values: Float[Array, "*batch T ny"], observed: Array) -> Float[Array
     return jnp.take_along_axis(jnp.where(observed, values, 0), order, axis=-2)
 
 
-def misses_the_data(y: Float[Array, "T ny"], errors: Float[Array, "T ny"]) -> Bool[Array, ""]:
+def misses_the_data(
+    y: Float[Array, "T ny"], errors: Float[Array, "T ny"], loop: TimeLoop
+) -> Bool[Array, ""]:
     """Whether the fit, which has seen each value, is far from it beside a guess that has not.
 
     The guess is the last value, or the line through the last two, whichever is better.
     """
-    observed = ~jnp.isnan(y)
-    count, values = observed.sum(axis=0), _packed(y, observed)
 
-    def mean_error(order: int) -> Array:
-        inside = jnp.arange(order, len(y))[:, None] < count[None]
-        total = jnp.where(inside, jnp.abs(jnp.diff(values, order, axis=0)), 0).sum(axis=0)
-        return total / jnp.maximum(count - order, 1).astype(y.dtype)
+    def differences(values: Array) -> Array:
+        """Of each value from the one before it. NaN is passed over."""
 
-    step = mean_error(1)
+        def latest(earlier: Array, later: Array) -> Array:
+            return jnp.where(jnp.isnan(later), earlier, later)
+
+        def step(last: Array, row: Array) -> tuple[Array, Array]:
+            return latest(last, row), row - last
+
+        none = jnp.full_like(y[0], jnp.nan)
+        return loop.scan(step, none, values, lambda: accumulate(latest, none, values))[1]
+
+    def total(terms: Array) -> Array:
+        terms = terms.astype(y.dtype)
+        return jnp.where(jnp.isnan(terms), 0, jnp.abs(terms)).sum(axis=0)
+
+    y = lax.stop_gradient(y)
+    first, count = differences(y), total(observed := ~jnp.isnan(y))
+    step = total(first) / jnp.maximum(count - 1, 1)
     # Noise-free data is predicted exactly, which is no reason to complain.
-    naive = jnp.clip(mean_error(2), step / 100, step)
-    far = observed & (jnp.abs(errors) > FAR * naive[None])
-    return ((2 * far.sum(axis=0) > count) & (count >= ENOUGH) & (step > 0)).any()
+    naive = jnp.clip(total(differences(first)) / jnp.maximum(count - 2, 1), step / 100, step)
+    far = total(observed & (jnp.abs(errors) > FAR * naive[None]))
+    return ((2 * far > count) & (count >= ENOUGH) & (step > 0)).any()
 
 
 @jax.jit

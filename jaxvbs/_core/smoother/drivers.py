@@ -15,7 +15,7 @@ from ..fixed_point.anderson import Vector, anderson
 from ..fixed_point.implicit import with_implicit_derivative
 from ..noise.base import NoiseModel
 from ..noise.composite import allows_padding
-from .problem import Problem, State, each
+from .problem import Pair, Problem, State, each
 from .shortcut import by_structure, last_states, last_states_in_lanes
 from .start import find_sizes
 from .sweep import sweep
@@ -77,13 +77,14 @@ def _started(problem: Problem) -> tuple[Problem, State]:
     return problem.recentred(state), state
 
 
-def _ended(problem: Problem, states: tuple[State, State], count: int) -> Outcome:
-    fixed, both = lax.stop_gradient((problem, jax.tree.map(lambda *s: jnp.stack(s), *states)))
+def _ended(problem: Problem, states: State, count: int) -> Outcome:
+    fixed, both = lax.stop_gradient((problem, states))
     encoded = lax.map(fixed.encode, both)
     last = jax.tree.map(lambda leaf: leaf[1], encoded)
     difference, _ = ravel_pytree(jax.tree.map(lambda leaf: leaf[1] - leaf[0], encoded))
     change = jnp.max(jnp.where(_relevant(fixed, last), jnp.abs(difference), 0))
-    return Outcome(problem, *states, jnp.int32(count), change, _collapsed(fixed, last))
+    used, learned = (jax.tree.map(lambda x, i=i: x[i], states) for i in range(2))
+    return Outcome(problem, used, learned, jnp.int32(count), change, _collapsed(fixed, last))
 
 
 def run_to_convergence(problem: Problem, tol: Array, max_sweeps: Array) -> Outcome:
@@ -99,12 +100,24 @@ def run_to_convergence(problem: Problem, tol: Array, max_sweeps: Array) -> Outco
     def decode(x: Vector, problem: Problem) -> State:
         return problem.decode(unravel(x))
 
+    def swept(x: Vector, problem: Problem) -> tuple[State, Pair]:
+        state, evidence = sweep(problem, decode(x, problem))
+        # Fused with what follows, the encoding would not vectorise.
+        return lax.optimization_barrier(problem.encode(state)), evidence
+
     def f(x: Vector, problem: Problem) -> Vector:
-        encoded = problem.encode(sweep(problem, decode(x, problem)))
-        return ravel_pytree(lax.optimization_barrier(encoded))[0]  # fused, it would not vectorise
+        return ravel_pytree(swept(x, problem)[0])[0]
+
+    def boosted(problem: Problem, x: Vector) -> tuple[Vector, Vector | None]:
+        # R is seen directly, so y reveals most of it, and the slow modes are those of Q.
+        new, evidence = swept(x, problem)
+        boost = problem.noises.Q.boost(unravel(x).Q, new.Q, evidence.Q)
+        nothing = jax.tree.map(jnp.zeros_like, new)
+        boost = None if boost is None else ravel_pytree(nothing._replace(Q=boost))[0]
+        return ravel_pytree(new)[0], boost
 
     x, change, sweeps = anderson(
-        lambda x: by_structure(lambda problem, x: f(x, problem), fixed, x),
+        lambda x: by_structure(boosted, fixed, x),
         x,
         tol=tol,
         max_evaluations=max_sweeps - spent,

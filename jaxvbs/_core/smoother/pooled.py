@@ -85,7 +85,7 @@ class _Pooled(Problem):
 
         return each(of, self.noises, state)
 
-    def evidence(self, system: Any, *, last: bool = False) -> Pair:
+    def evidence(self, system: Any, _: Any = None, *, last: bool = False) -> Pair:
         series: Any = self.system
         members = members_of(self.noises, len(self.y))
 

@@ -13,7 +13,7 @@ from ..algebra.sparse import Lines
 from ..fusion.plan import MOST_ENTRIES
 from ..kalman.diffusion import Diffusion
 from ..kalman.disturbances import Disturbance, smooth_disturbances
-from ..kalman.filter import Moments
+from ..kalman.filter import Innovation, Moments
 from ..kalman.nonlinear import Nonlinearity, Sides
 from ..kalman.states import smooth_states
 from ..kalman.system import Indices, Steps, System, pad_last
@@ -122,12 +122,17 @@ class Problem(NamedTuple):
             *means or each(lambda noise, x: noise.noise_mean(x), self.noises, state)
         )
 
+    def has_sites(self, state: State, noises: Pair) -> bool:
+        """Whether `without_sites` may differ from `given`."""
+        means = each(lambda noise, own: noise.noise_mean(own), self.noises, state)
+        return bool(jax.tree.leaves([means, [(own._precisions, own.offset) for own in noises]]))
+
     def without_sites(self, state: State, noises: Pair) -> System:
         """The system of y itself under the weights of the posteriors. It has the same mean."""
         covariances = each(_under_weights, noises, self.covariances(state))
         return self.given(state, covariances, each(lambda noise: noise.offset, noises))
 
-    def evidence(self, system: System) -> Pair:
+    def evidence(self, system: System, innovations: Innovation | None = None) -> Pair:
         """A linearisation's error is a noise of its own in the system, so none of it is in this."""
         weight = jnp.ones(len(self.y), self.y.dtype)
 
@@ -138,7 +143,7 @@ class Problem(NamedTuple):
             )
 
         # A Student-t weight rests on its own step alone, which must not be scaled down for others.
-        found = Pair(*smooth_disturbances(system, even=not has_tails(self.noises.Q)))
+        found = Pair(*smooth_disturbances(system, innovations, even=not has_tails(self.noises.Q)))
         return each(of, self.noises, found, self.observed, self.schedules)
 
     def states(self, system: System) -> Moments:

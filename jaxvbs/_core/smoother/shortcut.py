@@ -18,7 +18,7 @@ from ..fusion.expand import UnsuitedError
 from ..fusion.plan import MOST_ENTRIES
 from ..fusion.run import Program
 from .problem import Problem, State
-from .sweep import sweep
+from .sweep import next_state
 
 T = TypeVar("T")
 Run = Callable[[Problem, Any], T]
@@ -26,37 +26,45 @@ Run = Callable[[Problem, Any], T]
 
 def by_structure(f: Run[T], problem: Problem, state: Any) -> T:
     """`f(problem, state)`: entry by entry for a small model, or with a sparse A for a large one."""
-    return _either(lambda *inputs: _program(f, *inputs).once(), f, problem, state)
+    if problem.patterns is None:
+        return f(problem, state)
+    return _quickest(lambda *inputs: _program(f, *inputs).once(), f, f)(problem, state)
 
 
-def last_states(problem: Problem, state: State, count: int) -> tuple[State, State]:
-    """Before the last of so many sweeps, and after it."""
+def last_states(problem: Problem, state: State, count: int) -> State:
+    """Before the last of so many sweeps, and after it, stacked."""
 
-    def by_entries(problem: Problem, state: State) -> tuple[State, State]:
-        return _program(sweep, problem, state).repeated(count)
+    def by_entries(problem: Problem, state: State) -> State:
+        return _program(next_state, problem, state).repeated(count)
 
-    return _either(by_entries, functools.partial(_plainly, count), problem, state)
+    plain, stepwise = (functools.partial(f, count) for f in (_plainly, _differentiably))
+    return _quickest(by_entries, plain, stepwise)(problem, state)
 
 
-def last_states_in_lanes(problems: Problem, states: State, count: int) -> tuple[State, State]:
+def last_states_in_lanes(problems: Problem, states: State, count: int) -> State:
     """`last_states` of a few series, which lie along the first axis of every array."""
 
-    def by_entries(*inputs: Any) -> tuple[State, State]:
+    def by_entries(*inputs: Any) -> State:
         problem, state = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), inputs)
-        found = _program(sweep, problem, state, problem.y.shape[2:]).repeated(count)
+        found = _program(next_state, problem, state, problem.y.shape[2:]).repeated(count)
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), found)
 
-    def in_turn(*inputs: Any) -> tuple[State, State]:
-        return lax.map(lambda own: _plainly(count, *own), inputs)
+    def in_turn(f: Callable[..., State]) -> Run[State]:
+        return lambda *inputs: lax.map(lambda own: f(count, *own), inputs)
 
-    return _either(by_entries, in_turn, problems, states)
+    return _quickest(by_entries, in_turn(_plainly), in_turn(_differentiably))(problems, states)
 
 
-def _plainly(count: int, problem: Problem, state: State) -> tuple[State, State]:
+def _plainly(count: int, problem: Problem, state: State) -> State:
+    return loops.last_two(count, functools.partial(next_state, problem), state, lambda x: x)
+
+
+def _differentiably(count: int, problem: Problem, state: State) -> State:
     def advance(states: tuple[State, State], _: None) -> tuple[tuple[State, State], None]:
-        return (states[1], sweep(problem, states[1])), None
+        return (states[1], next_state(problem, states[1])), None
 
-    return loops.scan(jax.checkpoint(advance, prevent_cse=False), (state, state), length=count)[0]
+    both, _ = loops.scan(jax.checkpoint(advance, prevent_cse=False), (state, state), length=count)
+    return jax.tree.map(lambda *pair: jnp.stack(pair), *both)
 
 
 def _program(f: Run, problem: Problem, state: Any, lanes: tuple[int, ...] = ()) -> Program:
@@ -66,9 +74,8 @@ def _program(f: Run, problem: Problem, state: Any, lanes: tuple[int, ...] = ()) 
     return Program(f, problem, state, len(problem.y), known, lanes)
 
 
-def _either(by_entries: Run[T], plain: Run[T], problem: Problem, state: Any) -> T:
-    if problem.patterns is None:
-        return plain(problem, state)
+def _quickest(by_entries: Run[T], plain: Run[T], differentiable: Run[T]) -> Run[T]:
+    """One of three forms of the same function."""
 
     def quick(problem: Problem, state: Any) -> T:
         if problem.system.P0.shape[-1] ** 2 > MOST_ENTRIES:
@@ -80,9 +87,9 @@ def _either(by_entries: Run[T], plain: Run[T], problem: Problem, state: Any) -> 
 
     @eqx.filter_custom_jvp
     def run(problem: Problem, state: Any) -> T:
-        if problem.patterns_hold is None:
-            return quick(problem, state)
-        return lax.cond(problem.patterns_hold.all(), quick, plain, problem, state)
+        if problem.patterns_hold is not None:
+            return lax.cond(problem.patterns_hold.all(), quick, plain, problem, state)
+        return (plain if problem.patterns is None else quick)(problem, state)
 
-    run.def_jvp(functools.partial(eqx.filter_jvp, plain))
-    return run(problem, state)
+    run.def_jvp(functools.partial(eqx.filter_jvp, differentiable))
+    return run

@@ -23,7 +23,7 @@ from ..noise.composite import elements, map_elements
 from ..noise.evidence import Evidence
 from ..noise.student_t import with_fixed_tails
 from .problem import Pair, Problem, State
-from .sweep import sweep
+from .sweep import next_state
 
 MAX_SWEEPS = 40
 """A bound that is seldom reached: the steps grow, and in 15 sweeps can span 1e78."""
@@ -85,10 +85,8 @@ class _ConstantSize(NoiseModel):
         if not len(self.members):
             return state
         fit, freedom = evidence.fit_and_freedom(cov := self.covariance(state))
-        fit, freedom = (
-            row_sums(terms[:, None] * self.members[None]).sum(axis=0)
-            for terms in (evidence.weight[:, None] * fit, freedom)
-        )
+        terms = jnp.hstack([evidence.weight[:, None] * fit, freedom]).sum(axis=0).reshape(2, 1, -1)
+        fit, freedom = row_sums(terms * self.members[None])
         # Unlike EM, this does not crawl. The added counts keep the size away from zero.
         step = jnp.nan_to_num(jnp.where(freedom > 0, jnp.log((fit + 0.5) / (freedom + 0.25)), 0))
         held = (step > CLOSE_ENOUGH) & (state.sweeps < self.hold)
@@ -137,7 +135,9 @@ def find_sizes(problem: Problem, max_sweeps: Int[Array, ""]) -> tuple[Problem, S
         return ~done & (carry[1] < jnp.minimum(MAX_SWEEPS, max_sweeps))
 
     state, sweeps = loops.while_loop(
-        unfinished, lambda carry: (sweep(trial, carry[0]), carry[1] + 1), (trial.initial(), none)
+        unfinished,
+        lambda carry: (next_state(trial, carry[0]), carry[1] + 1),
+        (trial.initial(), none),
     )
     searches = zip(stand_ins, elements(problem.noises), _searches(state), strict=True)
     noises, states = map(list, zip(*(own.found(*rest) for own, *rest in searches), strict=True))
