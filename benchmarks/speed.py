@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import jax
+import jobs
 import numpy as np
 import peers
 from common import main, report, rmse, seconds, simulate_runs
@@ -25,21 +26,11 @@ LEAN = functools.partial(peers.statsmodels, states_only=True)
 
 def ours(parts, y, noise=vbs.BetaBartlett, vmap=False, sweeps=SWEEPS):
     """Nanoseconds for each step of each sweep, with a share of the outputs' cost."""
-    model = learning(parts, noise)
-    if len(y) == 1:
-        call = functools.partial(vbs.smooth, model, y[0], iterations=sweeps)
-    elif vmap:
-        call = functools.partial(
-            jax.jit(jax.vmap(lambda y: vbs.smooth(model, y, iterations=sweeps))), y
-        )
-    else:
-        call = functools.partial(vbs.smooth_batch, model, y, iterations=sweeps, progress=False)
-    return seconds(call, repeats=15) * 1e9 / sweeps / y[..., 0].size
-
-
-def known(parts, y):
-    model = vbs.Model(**parts)
-    return seconds(lambda: vbs.smooth_batch(model, y, progress=False)) * 1e9 / y[..., 0].size
+    call, units = jobs.sweeps(parts, y, noise, sweeps)
+    if vmap:
+        one = functools.partial(vbs.smooth, learning(parts, noise), iterations=sweeps)
+        call = functools.partial(jax.jit(jax.vmap(one)), y)
+    return seconds(call, repeats=15) * units
 
 
 def theirs(peer, parts, y, *, most=None):
@@ -82,16 +73,15 @@ def sweep():
 
 def structure():
     """Models with zeros and ones. Their Q is full, or of one size where the state is large."""
-    scaled = functools.partial(vbs.Drifting, structure="scale")
-    jobs = {
+    models = {
         "tracking, one series": (*tracking(), vbs.Drifting, SWEEPS),
         "tracking, 256 series": (*tracking(1000, 256), vbs.Drifting, SWEEPS),
         "dense, one series": (*problem(steps=4096), vbs.Drifting, SWEEPS),
         "dense, 32 states": (*problem(32, steps=256), vbs.Drifting, 10),
-        "trend and season, 53 states": (*seasonal(), scaled, 10),
+        "trend and season, 53 states": (*seasonal(), jobs.SCALED, 10),
     }
     rows = []
-    for name, (parts, y, noise, sweeps) in jobs.items():
+    for name, (parts, y, noise, sweeps) in models.items():
         mine = ours(parts, y, noise, sweeps=sweeps)
         others = theirs(LEAN, parts, y, most=16), theirs(peers.dynamax, parts, y)
         rows.append([name, mine, *others, min(others) / mine])
@@ -100,23 +90,45 @@ def structure():
 
 def shared():
     parts, y = problem(steps=1000, series=256)
-    mine, other = known(parts, y), theirs(lambda *a: peers.dynamax(*a, True), parts, y)
+    call, units = jobs.shared()
+    mine, other = seconds(call) * units, theirs(lambda *a: peers.dynamax(*a, True), parts, y)
     header = ["jaxvbs", "dynamax", "ratio"]
     report("256 series with the same known noise, ns a step", header, [[mine, other, other / mine]])
 
 
-def converged():
-    scenario = paper.fixed_noise()
-    _, (y,) = simulate_runs(scenario.truth, 4096, 1)
-    model = paper.tracking_model(vbs.Drifting(paper.Q0), vbs.Drifting(paper.R0))
-    call = functools.partial(vbs.smooth, model, y)
-    start = time.perf_counter()
-    sweeps = int(call().iterations)
-    first, later = time.perf_counter() - start, seconds(call, repeats=15)
-    header = ["sweeps", "ms", "s to compile"]
-    report(
-        "A converged fit with a full Q, T = 4,096", header, [[sweeps, later * 1e3, first - later]]
-    )
+def converged(runs=16):
+    """Sweeps with and without the preconditioner, on simulated runs."""
+
+    class Plain(vbs.Drifting):
+        allows_padding = True
+
+        def boost(self, encoded, updated, evidence):
+            return None
+
+    Q0, R0, truth = paper.Q0, paper.R0, paper.tracking_model
+    varying, rows = paper.varying_noise(1999).truth, []
+    cases = {
+        "fixed noise": (paper.fixed_noise().truth, Q0, 0.98),
+        "varying noise": (varying, Q0, 0.98),
+        "a wrong shape": (varying, 10 * np.eye(4), 0.98),
+        "a discount of 0.9": (varying, Q0, 0.9),
+        "a discount of 1": (paper.fixed_noise().truth, Q0, 1.0),
+        "Q / 10,000": (truth(Q0 / 1e4, R0), Q0, 0.98),
+        "R / 100": (truth(Q0, R0 / 100), Q0, 0.98),
+    }
+    for name, (truth, nominal, discount) in cases.items():
+        _, y = simulate_runs(truth, 2000, runs, seed=1)
+        models = (
+            paper.tracking_model(noise(nominal, discount), vbs.Drifting(R0, discount))
+            for noise in (vbs.Drifting, Plain)
+        )
+        both = [vbs.smooth_batch(model, y, progress=False) for model in models]
+        counts = (int(f(post.iterations)) for post in both for f in (np.median, np.max))
+        failed = (int(np.sum(~post.converged)) for post in both)
+        apart = np.abs((both[0].mean - both[1].mean) / both[0].std).max()
+        rows.append([name, *counts, *failed, float(apart)])
+    header = ["", "median", "most", "without: median", "most", "not converged", "without"]
+    report(f"Sweeps for a full Q, in {runs} runs", [*header, "most apart, in std"], rows)
 
 
 def _row(parts, y, sweeps=SWEEPS):
@@ -273,12 +285,12 @@ def many_lengths():
 
 
 def large_files():
-    jobs = {
+    files = {
         "20,000 tracks of 5 rows": (5, 20_000),
         "2,000 columns of 100 rows": (100, 1, 2000),
         "3,330,000 rows of t, x and y": (3_330_000,),
     }
-    rows = [[name, *in_fresh_process("command", *job)] for name, job in jobs.items()]
+    rows = [[name, *in_fresh_process("command", *job)] for name, job in files.items()]
     report("The command, with nothing stored", ["", "s", "MB"], rows)
 
 
@@ -341,7 +353,7 @@ def compilation():
 
 
 def scaling():
-    jobs = {
+    probes = {
         "BetaBartlett, 50 sweeps: steps": (100_000, "long_series", "BetaBartlett"),
         "Drifting, 50 accelerated sweeps: steps": (100_000, "long_series", "Drifting"),
         "statsmodels, one pass: steps": (100_000, "long_series", "statsmodels"),
@@ -350,7 +362,7 @@ def scaling():
         "jaxvbs smooth: rows": (100_000, "command"),
     }
     rows = []
-    for name, (count, *probe) in jobs.items():
+    for name, (count, *probe) in probes.items():
         small, large = (in_fresh_process(*probe, n) for n in (count, 10 * count))
         rows.append([name, f"{count:,}", *small, *large, large[0] / small[0]])
     report("Ten times the work", ["job", "count", "s", "MB", "× 10: s", "MB", "time ratio"], rows)
