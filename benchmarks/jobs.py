@@ -46,6 +46,7 @@ def shared():
 SCALED = functools.partial(vbs.Drifting, structure="scale")
 JOBS = {
     "tracking": ("ns", lambda: sweeps(*tracking())),
+    "tracking_500_sweeps": ("ns", lambda: sweeps(*tracking(), count=500)),
     "tracking_batch": ("ns", lambda: sweeps(*tracking(1000, 256))),
     "dense": ("ns", lambda: sweeps(*problem(steps=4096))),
     "dense_batch": ("ns", lambda: sweeps(*problem(steps=1000, series=256))),

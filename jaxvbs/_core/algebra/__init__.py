@@ -13,6 +13,7 @@ from .products import (
     row_sums,
     side_by_side,
     symmetrize,
+    times,
 )
 from .roots import cholesky, one_by_one, safe_sqrt, semidefinite_root, solve_lower
 from .sizes import CROSSOVER, UNROLLED

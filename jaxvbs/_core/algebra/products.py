@@ -25,6 +25,10 @@ FEW_TERMS = 16
 Square = Float[Array, "n n"]
 
 
+times = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+"""The library's product, for long arrays outside the scans."""
+
+
 class Operator(abc.ABC):
     """A matrix that `dot` multiplies in its own way."""
 
@@ -54,7 +58,7 @@ def _product(a: Float[Any, "i j"], b: Float[Any, "j *k"]) -> Float[Array, "i *k"
         return _product(b.T, a.T).T
     thin = jax.default_backend() == "cpu" and len(a) * b.size < LIBRARY_SUM
     if len(b) > PLAIN_SUM or not (thin or is_small(a, b)):
-        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+        return times(a, b)
     if len(a) * b.size >= LIBRARY_SUM:
         return _product_in_parts(a, b)
     # Axes of length one, as reverse mode would store a full broadcast for every step.

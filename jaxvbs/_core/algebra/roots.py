@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .products import Square, diagonal, outer
+from .products import Square, diagonal, outer, times
 from .sizes import UNROLLED
 
 
@@ -65,13 +65,10 @@ def _spectrum(a: Array) -> tuple[Array, Array]:
     return safe_sqrt(values), vectors
 
 
-_times = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
-
-
 @jax.custom_jvp
 def _symmetric_root(a: Array) -> Array:
     roots, V = _spectrum(a)
-    return _times(V * roots[..., None, :], V.mT)
+    return times(V * roots[..., None, :], V.mT)
 
 
 @_symmetric_root.defjvp
@@ -80,5 +77,5 @@ def _symmetric_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
     roots, V = _spectrum(*primals)
     sums = roots[..., :, None] + roots[..., None, :]
     solvable = sums > (len(roots.T) * np.finfo(sums.dtype).eps) ** 0.5
-    turned = _times(V.mT, _times(*tangents, V)) * (solvable / jnp.where(solvable, sums, 1))
-    return _symmetric_root(*primals), _times(V, _times(turned, V.mT))
+    turned = times(V.mT, times(*tangents, V)) * (solvable / jnp.where(solvable, sums, 1))
+    return _symmetric_root(*primals), times(V, times(turned, V.mT))

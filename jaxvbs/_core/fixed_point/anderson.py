@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .. import loops
-from ..algebra import diagonal, dot, general_inverse, outer, restrict
+from ..algebra import diagonal, dot, general_inverse, outer, restrict, times
 
 MEMORY = 12
 """How many past steps an extrapolation combines. Very long series keep fewer, to bound memory."""
@@ -75,9 +75,6 @@ class _State(NamedTuple):
     setbacks: Int[Array, ""]
 
 
-_times = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
-
-
 def _largest(v: Vector) -> Float[Array, ""]:
     # Fused with the maximum, these would take fresh memory in every step, and fragment the heap.
     return lax.optimization_barrier(jnp.abs(v)).max()
@@ -94,7 +91,7 @@ def _record(history: _History, value_step: Vector, residual_step: Vector, keep: 
     value_step, residual_step = (jnp.where(keep, x, 0) for x in (value_step, residual_step))
     values = put(history.values, value_step, slot, 0)
     residuals = put(history.residuals, residual_step, slot, 0)
-    column = _times(residuals, residual_step)
+    column = times(residuals, residual_step)
     gram = put(put(history.gram, column, slot, 0), column, slot, 1)
     return _History(values, residuals, gram, jnp.where(column[slot] > 0, history.filled + 1, 0))
 
@@ -111,18 +108,18 @@ def _extrapolate(
         return restrict(products.astype(dtype) * outer(unit, unit), live)
 
     inverse = general_inverse(scaled(gram) + RIDGE * identity)
-    weights = dot(inverse, jnp.where(live, unit * _times(residuals, residual).astype(dtype), 0))
+    weights = dot(inverse, jnp.where(live, unit * times(residuals, residual).astype(dtype), 0))
 
     def turn() -> tuple[Array, Array]:
         # Extrapolation is drawn to saddles, which plain steps leave, and stalls near them.
         # So the modes that repel, by the history's estimate of (1 - f')⁻¹, are reversed.
-        sign = _matrix_sign(dot(inverse, scaled(gram - _times(residuals, values.T))))
+        sign = _matrix_sign(dot(inverse, scaled(gram - times(residuals, values.T))))
         return dot(sign, weights), len(sign) - diagonal(sign).sum() > 1
 
     turned = jnp.zeros_like(weights[0], bool)
     if wary is not None:
         weights, turned = lax.cond(wary, turn, lambda: (weights, turned))
-    return _times(-(unit * weights).astype(STEERING), values), turned
+    return times(-(unit * weights).astype(STEERING), values), turned
 
 
 def _coast(age: Array, value_step: Vector, residual_step: Vector, residual: Vector) -> Vector:
@@ -177,7 +174,7 @@ def anderson(
         else:
             boost = _within_reach(steering(boost, trusted))
             residual, value_step = residual + boost, value_step + (boost - state.boost)
-        norm, steps = jnp.sqrt(_times(residual, residual)), (value_step, residual - state.residual)
+        norm, steps = jnp.sqrt(times(residual, residual)), (value_step, residual - state.residual)
         accept = jnp.isfinite(norm) & (state.plain | (norm <= GROWTH * state.norm))
         history = _record(state.history, *steps, keep=accept & jnp.isfinite(state.mark))
         evaluations = state.best.evaluations

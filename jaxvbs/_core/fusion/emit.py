@@ -16,6 +16,9 @@ from jax import lax
 
 from .graph import Entry, needed
 
+COPIED = 2
+"""A shared expression of so few operations may be copied: LLVM finds it again, and stores none."""
+
 Table = Any
 """An array with a row for each step and a column for each entry, and then the lanes."""
 
@@ -36,12 +39,16 @@ class Emitter:
     def evaluate(self, results: Sequence[Entry], known: dict[Entry, Any]) -> list[Any]:
         values, entries = dict(known), needed(results, known)
         uses = collections.Counter([*set(results), *(x for e in entries for x in e.operands)])
+        sizes: collections.Counter[Entry] = collections.Counter()
         for entry in entries:
             if entry.primitive is None:
                 values[entry] = self.spread(entry.value)
                 continue
             value = entry.primitive.bind(*map(values.get, entry.operands), **entry.parameters)
-            values[entry] = lax.optimization_barrier(value) if uses[entry] > 1 else value
+            sizes[entry] = 1 + sum(sizes[operand] for operand in entry.operands)
+            if uses[entry] > 1 and (self.lanes or sizes[entry] > COPIED):
+                value, sizes[entry] = lax.optimization_barrier(value), 0
+            values[entry] = value
         return [values[entry] for entry in results]
 
     def load(self, table: Table, k: Any, column: int) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..algebra import diagonal, dot, inverse_once
+from ..algebra import diagonal, dot, inverse_once, times
 from ..time_loop import TimeLoop
 from . import coordinates
 from .window import window
@@ -33,7 +33,7 @@ def shortfall(
     """What a sweep's step leaves undone, in the `coordinates` of the nominal value."""
     d, weights = len(nominal), seen / jnp.maximum(seen.sum(), 1)
     N = jnp.sum(weights[:, None, None] * N, axis=0)
-    v, w = coordinates.slopes(jnp.sum(weights[None] * encoded, axis=1), nominal)
+    v, w = coordinates.slopes(times(encoded, weights), nominal)
     cov = 2 * dot(v[:d].T, w[:d])
 
     def information(P: Float[Array, "d d"]) -> Float[Array, "p p"]:
@@ -53,9 +53,7 @@ def shortfall(
     slow, mean = _local_means(loop, step, seen, discount ** jnp.sqrt(prior))
     taken = (1 - revealed / d) * (sizes * mean).sum() / sizes[:d].sum()
     slow -= jnp.where(np.arange(len(step)) < d, taken, 0)[:, None]
-    return (jnp.matmul(gain, slow, precision="highest") - slow).repeat(STRIDE, axis=1)[
-        :, : len(seen)
-    ]
+    return (times(gain, slow) - slow).repeat(STRIDE, axis=1)[:, : len(seen)]
 
 
 def _local_means(
@@ -65,7 +63,7 @@ def _local_means(
     terms = jnp.pad(
         jnp.vstack([step * seen[None], seen[None]]), [(0, 0), (0, STRIDE - len(seen) % STRIDE)]
     )
-    sums = terms.reshape(len(terms), -1, STRIDE).sum(axis=-1).T
+    sums = times(terms.reshape(-1, STRIDE), jnp.ones(STRIDE, step.dtype)).reshape(len(terms), -1).T
     local, whole = window(loop, discount ** sums[:, -1:], sums)
     means = local[:, :-1] / jnp.where(local[:, -1:] > 0, local[:, -1:], 1)
     return means.T, whole[:-1] / jnp.maximum(whole[-1], 1)
