@@ -102,7 +102,7 @@ def converged(runs=16):
     class Plain(vbs.Drifting):
         allows_padding = True
 
-        def boost(self, encoded, updated, evidence):
+        def precondition(self, encoded, updated, evidence):
             return None
 
     Q0, R0, truth = paper.Q0, paper.R0, paper.tracking_model

@@ -53,7 +53,7 @@ def test_acceleration_reaches_the_fixed_point_of_plain_sweeps_sooner():
 @pytest.mark.slow
 def test_the_preconditioner_halves_the_sweeps_and_keeps_the_result():
     class Plain(vbs.Drifting):
-        def boost(self, encoded, updated, evidence):
+        def precondition(self, encoded, updated, evidence):
             return None
 
     parts = VELOCITY | {"P0": np.eye(2), "R": vbs.Drifting(4.0)}

@@ -172,7 +172,7 @@ def anderson(
         if boost is None:
             trusted, boost = ~true, state.boost
         else:
-            boost = _within_reach(steering(boost, trusted))
+            boost = _within_reach(steering(boost, trusted & jnp.isfinite(boost)))
             residual, value_step = residual + boost, value_step + (boost - state.boost)
         norm, steps = jnp.sqrt(times(residual, residual)), (value_step, residual - state.residual)
         accept = jnp.isfinite(norm) & (state.plain | (norm <= GROWTH * state.norm))

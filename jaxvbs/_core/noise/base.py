@@ -73,8 +73,8 @@ class NoiseModel(Parametrised):
         """The inverse of `encode`."""
         return encoded
 
-    def boost(self, encoded: State, updated: State, evidence: Evidence) -> State | None:
-        """A preconditioner: what to add to the step from `encoded` to `updated`, if it falls short.
+    def precondition(self, encoded: State, updated: State, evidence: Evidence) -> State | None:
+        """What to add to the step from `encoded` to `updated`, if it falls short.
 
         All are encoded states. It only steers a run to convergence, and is asked of Q alone.
         """

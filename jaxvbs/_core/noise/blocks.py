@@ -117,9 +117,9 @@ class Blocks(Composite):
     def decode(self, encoded: State) -> State:
         return [part.decode(own) for part, own in self._with(encoded)]
 
-    def boost(self, encoded: State, updated: State, evidence: Evidence) -> State | None:
+    def precondition(self, encoded: State, updated: State, evidence: Evidence) -> State | None:
         each = self._with(encoded, updated, self.split(evidence))
-        found = [part.boost(*own) for part, *own in each]
+        found = [part.precondition(*own) for part, *own in each]
         if all(own is None for own in found):
             return None
         nothing = jax.tree.map(jnp.zeros_like, encoded)

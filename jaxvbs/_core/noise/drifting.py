@@ -154,9 +154,10 @@ class Drifting(MatrixNoise):
         factors = _size_step(old, found, seen * count, freedom, entries, self._floor, boundary)
         return new * (factors if self._only_sizes else self.structure.rows(factors))
 
-    def boost(self, encoded: Array, updated: Array, evidence: Evidence) -> Array | None:
-        # For a larger matrix, the information on its entries would cost more than the sweeps.
-        if self._only_sizes or len(self.structure.members) > 1 or self.shape[-1] > UNROLLED:
+    def precondition(self, encoded: Array, updated: Array, evidence: Evidence) -> Array | None:
+        full = not self._only_sizes and len(self.structure.members) == 1
+        # A subclass may have another state. For a large matrix it would cost more than it saves.
+        if not full or type(self) is not Drifting or self.shape[-1] > UNROLLED:
             return None
         seen, _, count = (x[:, 0] for x in evidence.schedule)
         prior = self.strength / count.max()

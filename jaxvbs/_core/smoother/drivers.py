@@ -111,7 +111,7 @@ def run_to_convergence(problem: Problem, tol: Array, max_sweeps: Array) -> Outco
     def boosted(problem: Problem, x: Vector) -> tuple[Vector, Vector | None]:
         # R is seen directly, so y reveals most of it, and the slow modes are those of Q.
         new, evidence = swept(x, problem)
-        boost = problem.noises.Q.boost(unravel(x).Q, new.Q, evidence.Q)
+        boost = problem.noises.Q.precondition(unravel(x).Q, new.Q, evidence.Q)
         nothing = jax.tree.map(jnp.zeros_like, new)
         boost = None if boost is None else ravel_pytree(nothing._replace(Q=boost))[0]
         return ravel_pytree(new)[0], boost
