@@ -88,8 +88,13 @@ def _quickest(by_entries: Run[T], plain: Run[T], differentiable: Run[T]) -> Run[
     @eqx.filter_custom_jvp
     def run(problem: Problem, state: Any) -> T:
         if problem.patterns_hold is not None:
-            return lax.cond(problem.patterns_hold.all(), quick, plain, problem, state)
-        return (plain if problem.patterns is None else quick)(problem, state)
+            return _batch_first(lax.cond(problem.patterns_hold.all(), quick, plain, problem, state))
+        return _batch_first((plain if problem.patterns is None else quick)(problem, state))
 
-    run.def_jvp(functools.partial(eqx.filter_jvp, differentiable))
+    run.def_jvp(functools.partial(eqx.filter_jvp, lambda *x: _batch_first(differentiable(*x))))
     return run
+
+
+def _batch_first(tree: T) -> T:
+    """Under `vmap`, JAX 0.10 takes it that a function and its rule have the same batch axes."""
+    return jax.tree.map(lambda x: x.ravel().reshape(x.shape), tree)
