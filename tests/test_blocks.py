@@ -32,6 +32,7 @@ def assert_as_if_alone(R, alone):
     return post
 
 
+@pytest.mark.slow
 def test_a_slow_sensor_learns_as_if_the_other_were_absent():
     R = vbs.Drifting(np.diag([1e-4, 1e4]), 0.9, structure="diagonal")
     post = assert_as_if_alone(R, [vbs.Drifting(1.0, 0.9)] * 2)

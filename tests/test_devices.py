@@ -53,6 +53,7 @@ def test_vmap_over_sharded_series(mesh, expected):
     assert_close(mean, expected)
 
 
+@pytest.mark.slow
 def test_inside_the_users_shard_map(expected):
     mesh = jax.make_mesh((2,), ("runs",), axis_types=(AxisType.Auto,))
 

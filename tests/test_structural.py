@@ -60,6 +60,7 @@ def test_em_after_a_diffuse_start_against_the_published_fit_of_the_nile():
         assert_close(post.R.mean[0, 0, 0], 15099, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_partly_diffuse_start_against_a_very_wide_prior():
     parts, y = cases.system(nx=3)
     y, wide = cases.with_gaps(y), parts | {"P0": parts["P0"] + np.diag([1e8, 0, 1e8])}

@@ -34,6 +34,7 @@ def test_a_blocked_range_is_set_aside_alone():
     assert rmse(post.mean[:, ::2], PATH) < 0.15
 
 
+@pytest.mark.slow
 def test_one_range_in_each_row_is_enough():
     y = np.where(np.arange(200)[:, None] % 4 == np.arange(4), RANGES, np.nan)
     assert rmse(from_ranges(y).mean[:, ::2], PATH) < 0.35

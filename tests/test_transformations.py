@@ -16,6 +16,7 @@ MODEL = cases.learning(PARTS)
 BATCH = np.stack([cases.system(seed=seed)[1] for seed in range(7)])
 
 
+@pytest.mark.slow
 def test_a_batch_against_its_series_whatever_the_chunks():
     expected = [jax.jit(vbs.smooth)(MODEL, y) for y in BATCH]
     assert_close(vbs.smooth(MODEL, BATCH[0]).mean, expected[0].mean, 1e-7)  # padded, so within tol
