@@ -1,10 +1,12 @@
 """This tree beside an earlier commit: python benchmarks/against.py COMMIT [JOB ...].
 
-The two take turns, each in fresh processes, and each figure is the best of the rounds. The job
-`reproduce` takes long, and runs only if it is named.
+Each round compiles in two fresh processes, which then take short turns at the call, so that both
+meet the same load on the machine. Each figure is the best of all. The job `reproduce` takes long,
+and runs only if it is named.
 """
 
 import argparse
+import contextlib
 import json
 import os
 import subprocess
@@ -13,31 +15,47 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 from common import report
 from jobs import JOBS
 
 HERE = Path(__file__).resolve().parent
+TURNS = 10
 
 
-def output(tree, *words):
+@contextlib.contextmanager
+def started(tree, *words, **pipes):
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"PYTHONPATH": str(tree), "XDG_CACHE_HOME": cache}
         environment.pop("JAX_COMPILATION_CACHE_DIR", None)
         environment["XLA_FLAGS"] = ""  # each tree sets its own
         command = [sys.executable, *map(str, words)]
-        return subprocess.check_output(command, env=environment, cwd=cache, text=True)
+        with subprocess.Popen(command, env=environment, cwd=cache, text=True, **pipes) as process:
+            yield process
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, command)
+
+
+def in_turns(trees, name):
+    """For each tree, the time of a call and of its compilation."""
+
+    def turn(process):
+        print(file=process.stdin, flush=True)
+        return json.loads(process.stdout.readline())
+
+    pipes, processes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}, []
+    with contextlib.ExitStack() as stack:
+        for tree in trees:
+            processes.append(stack.enter_context(started(tree, HERE / "jobs.py", name, **pipes)))
+            turn(processes[-1])
+        return np.min([[*map(turn, processes)] for _ in range(TURNS)], axis=0)
 
 
 def compare(trees, names, rounds):
     rows = []
     for name in names:
-        found = [
-            [json.loads(output(tree, HERE / "jobs.py", name)) for tree in trees]
-            for _ in range(rounds)
-        ]
-        (then, now), (before, after) = (
-            [min(own[tree][part] for own in found) for tree in range(2)] for part in range(2)
-        )
+        found = np.min([in_turns(trees, name) for _ in range(rounds)], axis=0)
+        (then, now), (before, after) = found.T.tolist()
         rows.append([name, JOBS[name][0], then, now, then / now, before, after, before / after])
     header = ["job", "unit", "then", "now", "speed-up", "s to compile, then", "now", "speed-up"]
     report("Beside the earlier commit", header, rows)
@@ -47,7 +65,8 @@ def reproduce(trees, runs):
     times = []
     for tree in trees:
         start = time.perf_counter()
-        print(output(tree, "-m", "jaxvbs", "reproduce", "--runs", runs), flush=True)
+        with started(tree, "-m", "jaxvbs", "reproduce", "--runs", runs) as process:
+            process.wait()
         times.append(time.perf_counter() - start)
     header = ["then", "now", "speed-up"]
     report(f"Seconds to reproduce {runs:,} runs", header, [[*times, times[0] / times[1]]])

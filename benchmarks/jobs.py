@@ -1,4 +1,4 @@
-"""The calls that `against.py` times. As a program it times one, and its compilation."""
+"""The calls that `against.py` times. As a program it times one for each line of its input."""
 
 import functools
 import json
@@ -63,5 +63,7 @@ if __name__ == "__main__":
     call, units = JOBS[sys.argv[1]][1]()
     start = time.perf_counter()
     jax.block_until_ready(call())
-    first, later = time.perf_counter() - start, seconds(call, repeats=30, budget=1.5)
-    print(json.dumps([later * units, first - later]))
+    first = time.perf_counter() - start
+    compiling = first - seconds(call, repeats=1)
+    for _ in sys.stdin:
+        print(json.dumps([units * seconds(call, repeats=20, budget=0.15), compiling]), flush=True)
