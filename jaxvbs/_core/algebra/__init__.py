@@ -8,6 +8,7 @@ from .products import (
     block_diagonal,
     diagonal,
     dot,
+    flat,
     outer,
     restrict,
     row_sums,

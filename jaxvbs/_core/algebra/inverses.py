@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool
 from .. import loops
 from .products import Square, dot, outer, restrict
 from .roots import cholesky, solve_lower
-from .sizes import UNROLLED, is_small
+from .sizes import ELIMINATED, is_small
 
 _ENTRYWISE = 4
 
@@ -87,7 +87,7 @@ def restricted_inverse(a: Square, keep: Bool[Array, " n"]) -> Square:
 def general_inverse(a: Square) -> Square:
     """Of any regular matrix, by Gauss-Jordan elimination. The pivot rows stay in their places."""
     n = len(a)
-    if n > UNROLLED:
+    if not is_small(a, limit=ELIMINATED):
         return jnp.linalg.inv(a)
     if n == 1:
         return 1 / a

@@ -19,8 +19,11 @@ LIBRARY_SUM = 4096
 PLAIN_SUM = 32
 """XLA splits a longer sum in two, and stores its terms. Its matrix-vector kernel is then faster."""
 
-FEW_TERMS = 16
-"""So many outer products are added in one kernel. More run out of registers."""
+FEW_TERMS = 0 if jax.__version_info__ < (0, 11) else 16
+"""So many outer products are added in one kernel. More run out of registers.
+
+On JAX 0.10 a loop over them is the faster.
+"""
 
 Square = Float[Array, "n n"]
 
@@ -85,6 +88,11 @@ def row_sums(a: Float[Array, "*T n"]) -> Float[Array, "*T"]:
     if a.shape[-1] > UNROLLED:
         return a.sum(axis=-1)
     return functools.reduce(lax.add, (a[..., i] for i in range(a.shape[-1])))
+
+
+def flat(a: Array) -> Float[Array, " n"]:
+    """For a sum over all of a long array. Given its short rows, the library takes one at a time."""
+    return lax.optimization_barrier(a.ravel())
 
 
 def outer(a: Array, b: Array) -> Array:

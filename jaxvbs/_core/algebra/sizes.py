@@ -17,8 +17,11 @@ On JAX 0.10 a call of the library costs more.
 UNROLLED = 12
 """The largest dimension that is handled without an inner loop or a library."""
 
+ELIMINATED = 40
+"""The largest matrix whose general inverse a CPU finds without a library."""
 
-def is_small(*arrays: Array) -> bool:
+
+def is_small(*arrays: Array, limit: int | None = None) -> bool:
     # On an accelerator, each turn of an inner loop would be a launch.
-    limit = CROSSOVER if jax.default_backend() == "cpu" else UNROLLED
+    limit = (limit or CROSSOVER) if jax.default_backend() == "cpu" else UNROLLED
     return all(size <= limit for array in arrays for size in array.shape)
