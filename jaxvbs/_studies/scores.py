@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core import Known, Model, Posterior, Status
+from .._core.algebra import flat
 from .._core.kalman.nonlinear import wrap
 from .simulate import known_covariances
 
@@ -20,7 +21,7 @@ def score(
     """One run's `MEASURES`. The RMSE is that of C x + d, so the states may differ in kind."""
     actual, _ = truth._measure(x, jnp.zeros((*x.shape, x.shape[1]), x.dtype))
     estimate, _ = model._measure(posterior.mean, posterior.cov)
-    rmse = jnp.sqrt(jnp.mean(jnp.sum(wrap(estimate - actual, truth.angles) ** 2, axis=1)))
+    rmse = jnp.sqrt(jnp.sum(flat(wrap(estimate - actual, truth.angles)) ** 2) / len(x))
     Q, R = known_covariances(truth)
     # Under another gain Q has another meaning, so it is compared as it enters the state.
     E_Q = _matrix_error(model.Q, _GQGt(model, posterior.Q.mean), _GQGt(truth, Q))
@@ -36,7 +37,7 @@ def _GQGt(model: Model, Q: Array) -> Array:
 def _matrix_error(noise: Any, estimate: Array, actual: Array) -> Any:
     if isinstance(noise, Known) or estimate.shape[-1] != actual.shape[-1]:
         return jnp.nan
-    return jnp.mean((estimate - jnp.array(actual, ndmin=3)) ** 2) ** 0.25
+    return jnp.mean(flat(estimate - jnp.array(actual, ndmin=3)) ** 2) ** 0.25
 
 
 @dataclasses.dataclass(frozen=True)

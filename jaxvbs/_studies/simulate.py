@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._core import Known, Model, NoiseModel, bind, cast, checks, working_dtype
-from .._core.algebra import dot, outer, semidefinite_root, symmetrize
+from .._core.algebra import dot, outer, row_sums, semidefinite_root, symmetrize
 from .._core.kalman.diffusion import Diffusion
 from .._core.kalman.linearise import Point
 from .._core.kalman.nonlinear import Nonlinearity, Sides
@@ -111,7 +111,7 @@ def draw(
         if given is model.Q and isinstance(system.steps.G, Diffusion):
             return factors, jax.random.normal(normal_key, (count, len(system.m0)), dtype)
         z = jax.random.normal(normal_key, (count, root.shape[-1]), dtype)
-        return factors * (jnp.array(root, ndmin=3)[:count] * z[:, None, :]).sum(axis=-1)
+        return factors * row_sums(jnp.array(root, ndmin=3)[:count] * z[:, None, :])
 
     models = None, model.Q, model.R
     start, w, v = map(noise, roots, (1, steps - 1, steps), models, jax.random.split(key, 3))

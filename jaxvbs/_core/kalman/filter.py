@@ -74,15 +74,20 @@ def kalman_filter(system: System) -> Innovation:
 def standardised(
     innovation: Innovation, observed: Bool[Array, " ny"]
 ) -> tuple[Float[Array, ""], Float[Array, " ny"]]:
-    """The log of its density, and the innovation whitened, with zeros where y is missing."""
+    """The log of its density's peak, and the innovation whitened, with zeros where y is missing."""
     L = cholesky(restrict(innovation.F, observed))
+    terms = jnp.log(diagonal(L) * (2 * jnp.pi) ** 0.5)
     z = solve_lower(L, jnp.where(observed, innovation.v, 0))
-    terms = z**2 / 2 + jnp.log(diagonal(L) * (2 * jnp.pi) ** 0.5)
     return -jnp.sum(jnp.where(observed, terms, 0)), z
+
+
+def log_density(innovation: Innovation, observed: Bool[Array, " ny"]) -> Float[Array, ""]:
+    peak, z = standardised(innovation, observed)
+    return peak - jnp.sum(z**2) / 2
 
 
 def fisher_information(innovation: Innovation, slopes: Innovation) -> Float[Array, "p p"]:
     """Of one step, on p parameters, from its derivatives in them (Harvey, 1989, section 3.4)."""
     relative = jax.vmap(dot, (None, 0))(innovation.F_inverse, slopes.F)
-    flat, turned = (a.reshape(len(a), -1) for a in (relative, relative.mT))
-    return dot(flat, turned.T) / 2 + dot(slopes.v, innovation.F_inverse, slopes.v.T)
+    rows, turned = (a.reshape(len(a), -1) for a in (relative, relative.mT))
+    return dot(rows, turned.T) / 2 + dot(slopes.v, innovation.F_inverse, slopes.v.T)

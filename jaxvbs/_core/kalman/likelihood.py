@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..algebra import flat, times
 from .diffuse import Start, with_responses
 from .filter import Innovation, Moments, advance, standardised
 from .spans import predictions
@@ -23,9 +24,9 @@ def likelihood(
     """
     if not system.diffuse:
         constant, z = _whitened(system, innovations)
-        return constant - jnp.sum(z**2) / 2, z
+        return constant - jnp.sum(flat(z) ** 2) / 2, z
     constant, z, start = _with_start(system)
-    return constant - jnp.sum(z**2) / 2 + start.log_volume, z
+    return constant - jnp.sum(flat(z) ** 2) / 2 + start.log_volume, z
 
 
 def with_proper_prior(system: System) -> tuple[System, Float[Array, ""]]:
@@ -52,8 +53,7 @@ def _whitened(
     """The log-likelihood that errors of zero would have, and the standardised errors."""
 
     def whiten(step: Steps, innovation: Innovation) -> tuple[Array, Array]:
-        peak = standardised(innovation._replace(v=jnp.zeros_like(step.y)), step.observed)[0]
-        return peak, standardised(innovation, step.observed)[1]
+        return standardised(innovation, step.observed)
 
     def one(moments: Moments, step: Steps, _: None) -> tuple[Moments, tuple]:
         moments, innovation = advance(moments, step)
@@ -69,6 +69,6 @@ def _whitened(
 def _with_start(system: System) -> tuple[Float[Array, ""], Float[Array, "T ny"], Start]:
     constant, both = with_responses(_whitened, system, (None, 0))
     z, slopes = both[0], both[1:].reshape(len(both) - 1, -1)
-    products = jnp.matmul(slopes, both.reshape(len(both), -1).T, precision="highest")
+    products = times(slopes, both.reshape(len(both), -1).T)
     start = Start.of(-products[:, 0], products[:, 1:])
-    return constant, z + jnp.matmul(start.mean, slopes, precision="highest").reshape(z.shape), start
+    return constant, z + times(start.mean, slopes).reshape(z.shape), start

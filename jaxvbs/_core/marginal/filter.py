@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..algebra import dot, fortify, outer, restricted_inverse, symmetrize
-from ..kalman.filter import Innovation, Moments, standardised, update
+from ..kalman.filter import Innovation, Moments, log_density, update
 from ..kalman.system import Steps, System
 from ..noise.law import NoiseLaw
 from ..noise.weights import Likelihood, log_weight_density, span, spectral_moments
@@ -126,7 +126,7 @@ def _measured(moments: Moments, step: Steps, R: NoiseLaw) -> Found:
     if (gaussian := ~_masks(R.heavy, step.R).any(axis=0)).any():
         seen = step.observed & gaussian
         moments, innovation = update(moments, step._replace(observed=seen))
-        total, _ = standardised(innovation, seen)
+        total = log_density(innovation, seen)
     for group, dof in zip(R.heavy, R.dof, strict=True):
         own = np.array(group) if np.any(np.diff(group) != 1) else slice(group[0], group[-1] + 1)
         parts = {name: getattr(step, name)[own] for name in ("C", "y", "observed")}
@@ -142,7 +142,7 @@ def _with_tails(moments: Moments, step: Steps, dof: Array) -> Found:
 
     def given(u: Array) -> tuple[tuple, Array]:
         F_inverse = restricted_inverse(F := fortify(predicted + R / u), observed)
-        density, _ = standardised(Innovation(v, F, F_inverse, CP), observed)
+        density = log_density(Innovation(v, F, F_inverse, CP), observed)
         return (dot(F_inverse, v), F_inverse, F_inverse / u), density
 
     (r, N, _), _ = given(jnp.ones_like(dof))

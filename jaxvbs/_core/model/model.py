@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .. import checks
-from ..algebra import dot
+from ..algebra import dot, row_sums
 from ..domains import Covariance, Domain, Finite, Parametrised, edited, rules_of
 from ..kalman.nonlinear import Function, evaluate
 from ..noise.base import NoiseModel
@@ -330,7 +330,7 @@ class Model(Parametrised):
             mean = jax.vmap(measure)(mean, self.C_inputs)
         else:
             C = jnp.broadcast_to(self.C.astype(mean.dtype), (len(mean), *self.C.shape[-2:]))
-            mean = jax.vmap(dot)(C, mean)
+            mean = row_sums(C * mean[:, None])
         cov = jax.vmap(dot)(C, cov, C.mT)
         return mean if self.d is None else mean + jnp.atleast_2d(self.d).astype(mean.dtype), cov
 

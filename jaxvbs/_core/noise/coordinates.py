@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..algebra import UNROLLED, cholesky, diagonal, dot, one_by_one, outer
+from ..algebra import UNROLLED, cholesky, diagonal, dot, one_by_one, outer, times
 
 
 def _unit(reference: Float[Array, "d d"], ndim: int) -> Float[Array, "*T d d"]:
@@ -39,7 +39,7 @@ def decode(encoded: Float[Array, "p *T"], reference: Float[Array, "d d"]) -> Flo
         L = jnp.broadcast_to(jnp.eye(d, dtype=encoded.dtype), (*steps, d, d))
         L = L.at[..., *np.tril_indices(d, -1)].set(encoded[d:].T)
         L *= jnp.exp(encoded[:d].T / 2)[..., None, :]
-        return jnp.matmul(L, L.mT, precision="highest") * unit
+        return times(L, L.mT) * unit
     pivots, *columns = lax.split(encoded, [d, *range(1, d)[::-1]])
     pivots = jnp.exp(pivots)
     cov = pivots[None, -1:]

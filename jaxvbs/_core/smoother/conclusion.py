@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..algebra import diagonal, dot, safe_sqrt, symmetrize
+from ..algebra import diagonal, dot, flat, row_sums, safe_sqrt, symmetrize
 from ..kalman.filter import kalman_filter
 from ..kalman.likelihood import likelihood
 from ..kalman.system import System
@@ -55,8 +55,9 @@ def conclude(outcome: Outcome, tol: Array, last: Any = -1) -> Posterior:
     Q, R = each(functools.partial(_as_used, one_past=one_past), noises, final)
     Q = Q._map_steps(lambda leaf: leaf[:-1])
 
-    outputs = (mean, cov, Q.mean, R.mean, log_likelihood)
-    finite = sum(jnp.sum(0 * x.ravel()) for x in outputs) == 0  # a sum needs no compiling
+    # The states are found forwards, so whatever is not finite reaches the last.
+    outputs = (mean[-1], cov[-1], Q.mean, R.mean, log_likelihood)
+    finite = sum(jnp.sum(0 * flat(x)) for x in outputs) == 0  # a sum needs no compiling
     unidentified = jnp.isposinf(log_likelihood) & bool(system.diffuse)
     if system.diffuse:
         mean, cov, log_likelihood = (
@@ -71,7 +72,7 @@ def conclude(outcome: Outcome, tol: Array, last: Any = -1) -> Posterior:
         Status.OUT_OF_SWEEPS: outcome.change > tol,
     }
     if problem.iterates and not one_past:
-        errors = (jnp.array(learned_system.steps.R, ndmin=3) * evidence.R.r[:, None]).sum(axis=-1)
+        errors = row_sums(jnp.array(learned_system.steps.R, ndmin=3) * evidence.R.r[:, None])
         errors += 0 if (site := problem.noises.R.noise_mean(state.R)) is None else site
         endings[Status.POOR_FIT] = misses_the_data(problem.y, errors, system.loop)
     status = jnp.int32(Status.CONVERGED)
