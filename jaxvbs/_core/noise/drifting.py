@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import checks
-from ..algebra import UNROLLED, diagonal, dot, inverse_once, lift, row_sums, symmetrize
+from ..algebra import UNROLLED, diagonal, dot, inverse_once, lift, row_sums, symmetric, symmetrize
 from ..domains import Domain, edited
 from ..time_loop import TimeLoop
 from .base import least_size
@@ -17,7 +17,7 @@ from .matrix import MatrixNoise
 from .posterior import NoisePosterior
 from .scoring import shortfall
 from .structure import as_structure
-from .window import window
+from .window import Ahead, window
 
 NOMINAL_SHAPE = 0.6
 """The largest fraction of the prior that is the nominal shape, and not the series' own mean. Chosen
@@ -173,8 +173,8 @@ class Drifting(MatrixNoise):
             return S if seen.shape[1] == 1 else S * rows(inputs[2])  # it is zero if none is seen
 
         inputs = state, evidence._replace(schedule=None), seen
-        local, whole = window(evidence.loop, rows(discounts), inputs, moment)
-        precision = inverse_once(self._reference)
+        ahead = Ahead.of(evidence.loop, rows(discounts), inputs, moment)
+        whole, precision = ahead.whole, inverse_once(self._reference)
         size = (nominal + pool(row_sums(precision * whole))) / (nominal + entries * steps)
         shaped = rows(size) * self._reference
         own = (shaped + whole) / rows(1 + steps)
@@ -182,10 +182,14 @@ class Drifting(MatrixNoise):
         chi_square = (1 + steps) * pool(row_sums(misfit * misfit.T)) / (entries * (entries + 1))
         trust = NOMINAL_SHAPE / (1 + (chi_square / DISAGREEMENT) ** 2)
         # The steps outside the window correct the nominal shape; those inside count already.
-        fraction = (1 - trust)[None] * (1 - (count - self.strength) / (1 + steps)[None])
-        prior = shaped[None] + rows(fraction) * (own - shaped)[None]
-        # Any asymmetry from rounding would grow with every sweep.
-        return symmetrize(self.strength * prior + local) * rows(1 / count)
+        outside = 1 - (count - self.strength) / (1 + steps)[None]
+        prior, correction = self.strength * shaped, self.strength * rows(1 - trust) * (own - shaped)
+
+        def mean(local: Array, outside: Array, share: Array) -> Array:
+            # Any asymmetry from rounding would grow with every sweep.
+            return symmetrize(symmetric(prior + outside * correction + local)) * share
+
+        return ahead.windows(evidence.loop, mean, rows(outside), rows(1 / count))
 
     def _sizes(self, state: Array) -> Float[Array, "T blocks"]:
         """Each block's mean factor on the nominal value."""

@@ -32,7 +32,7 @@ def shortfall(
 ) -> Float[Array, "p T"]:
     """What a sweep's step leaves undone, in the `coordinates` of the nominal value."""
     d, weights = len(nominal), seen / jnp.maximum(seen.sum(), 1)
-    N = jnp.sum(weights[:, None, None] * N, axis=0)
+    N = times(weights, N.reshape(-1, d * d)).reshape(d, d)
     v, w = coordinates.slopes(times(encoded, weights), nominal)
     cov = 2 * dot(v[:d].T, w[:d])
 
