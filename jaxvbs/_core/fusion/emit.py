@@ -7,6 +7,7 @@ keep shared values, and in lanes also constants, loads and stores, apart from th
 
 import collections
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,6 +22,19 @@ COPIED = 2
 
 Table = Any
 """An array with a row for each step and a column for each entry, and then the lanes."""
+
+
+def _chain(total: Entry, unshared: set[Entry]) -> list[Entry]:
+    """The terms of a sum of sums, as they are ready. Each product is then one multiply-add."""
+
+    def turn(term: Entry) -> tuple[int, bool]:
+        product = term in unshared and term.primitive is lax.mul_p
+        return term.depth - product, product
+
+    terms = []
+    for x in total.operands:
+        terms += _chain(x, unshared) if x in unshared and x.primitive is lax.add_p else [x]
+    return sorted(terms, key=turn)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,12 +54,19 @@ class Emitter:
         values, entries = dict(known), needed(results, known)
         uses = collections.Counter([*set(results), *(x for e in entries for x in e.operands)])
         sizes: collections.Counter[Entry] = collections.Counter()
+        terms = {x for e in entries if e.primitive is lax.add_p for x in e.operands if uses[x] == 1}
+        terms -= known.keys()
         for entry in entries:
             if entry.primitive is None:
                 values[entry] = self.spread(entry.value)
                 continue
-            value = entry.primitive.bind(*map(values.get, entry.operands), **entry.parameters)
             sizes[entry] = 1 + sum(sizes[operand] for operand in entry.operands)
+            if entry.primitive is not lax.add_p:
+                value = entry.primitive.bind(*map(values.get, entry.operands), **entry.parameters)
+            elif entry not in terms:
+                value = functools.reduce(lax.add, (values[x] for x in _chain(entry, terms)))
+            else:
+                continue
             if uses[entry] > 1 and (self.lanes or sizes[entry] > COPIED):
                 value, sizes[entry] = lax.optimization_barrier(value), 0
             values[entry] = value

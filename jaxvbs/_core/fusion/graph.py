@@ -30,6 +30,7 @@ class Entry:
     primitive: Any = None
     parameters: Any = None
     operands: tuple["Entry", ...] = ()
+    depth: int = 0  # the longest chain of operations that it waits for; a division is four
 
 
 class Graph:
@@ -70,7 +71,8 @@ class Graph:
         level, looped = max(entry.level for entry in operands), any(e.looped for e in operands)
         level = self._pass if looped and self._pass is not None else level
         key = primitive, parameters.get("y"), dtype, level, *operands
-        return self._entry(key, dtype, level, looped, None, primitive, parameters, operands)
+        depth = max(entry.depth for entry in operands) + (4 if name == "div" else 1)
+        return self._entry(key, dtype, level, looped, None, primitive, parameters, operands, depth)
 
     def _simplified(self, name: str, dtype: np.dtype, *operands: Entry) -> Entry | None:
         """A structural zero stays zero, even times an infinity."""

@@ -20,6 +20,11 @@ Arrays = dict[Value, Any]
 Tables = dict[Any, Table]
 
 
+def _columns(table: Table, columns: Sequence[int]) -> Table:
+    """A gather would turn the table over, and all that read it would have to turn it back."""
+    return jnp.concatenate([table[:, i : i + 1] for i in columns], axis=1)
+
+
 class Program:
     """`f(fixed, state)`, restated in its entries. It raises `UnsuitedError` if that cannot be done.
 
@@ -69,7 +74,7 @@ class Program:
         for before, after in pairs:
             start[after] = self._emit.spread(before.given, before.aval.ndim)
             if columns := layout.packed.get(after):
-                start[after] = self._as_table(before, before.given)[:, np.array(columns)]
+                start[after] = _columns(self._as_table(before, before.given), columns)
         keys = list(start)  # JAX would sort a dict
 
         def state_in(carry: list[Any]) -> list[Any]:
@@ -88,8 +93,8 @@ class Program:
         def unpacked(value: Value, both: Any) -> Any:
             if value not in layout.packed:
                 return both
-            tables = both[:, :, np.array(layout.unpacking(value))]
-            return jax.vmap(functools.partial(self._as_array, value))(tables)
+            columns = layout.unpacking(value)
+            return jax.vmap(lambda table: self._as_array(value, _columns(table, columns)))(both)
 
         found = loops.last_two(count, turn, list(start.values()), state_in)
         return self._tree([*map(unpacked, self._results, found)])
