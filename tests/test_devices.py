@@ -9,6 +9,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxvbs as vbs
+from jaxvbs._core import loops
 from jaxvbs._runtime.devices import concatenated, in_chunks
 
 MODEL = cases.level(0.1, vbs.StudentT(vbs.Drifting(1.0)))
@@ -68,6 +69,20 @@ def test_inside_the_users_shard_map(expected):
     assert_close(mean, expected)
     moved = [vbs.smooth(MODEL, BATCH[2] + h, tol=1e-11).mean.sum() for h in (-1e-4, 1e-4)]
     assert_close(slope[1].sum(), (moved[1] - moved[0]) / 2e-4, 1e-4)
+
+
+def test_a_batch_traces_its_loops_once():
+    traces = []
+
+    def step(_, x):
+        traces.append(x)
+        return x + 1
+
+    def nested(x):
+        return loops.fori_loop(2, lambda _, x: loops.fori_loop(3, step, x), x)
+
+    assert concatenated(in_chunks(nested, None, np.arange(3), 1), 3).tolist() == [6, 7, 8]
+    assert len(traces) == 1
 
 
 @pytest.mark.parametrize("count", [1, 3])

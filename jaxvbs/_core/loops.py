@@ -61,13 +61,20 @@ def as_one_kernel(f: Callable[..., Any]) -> Callable[..., Any]:
 
 def _varying(step: Callable[[Any], Any], init: Any) -> Any:
     """`init`, varying over every axis that any of it, or of what a step returns, varies over."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    if not _tracks_varying():
         return init
     types = [*jax.make_jaxpr(step)(init).out_avals, *map(jax.typeof, jax.tree.leaves(init))]
     axes = frozenset().union(*map(_axes, types))
     return jax.tree.map(
         lambda x: lax.pcast(x, tuple(axes - _axes(jax.typeof(x))), to="varying"), init
     )
+
+
+def _tracks_varying() -> bool:
+    """A `shard_map` may not. To trace each nested loop twice would then be a waste."""
+    manual = jax.sharding.get_abstract_mesh().manual_axes
+    probe = functools.partial(lax.pcast, 0, manual, to="varying")
+    return bool(manual and _axes(*jax.make_jaxpr(probe)().out_avals))
 
 
 def _axes(type_: Any) -> frozenset:
