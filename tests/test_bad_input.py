@@ -1,9 +1,11 @@
 import cases
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 
 import jaxvbs as vbs
+from jaxvbs._runtime.smooth import accept
 
 PARTS, Y = cases.system()
 MODEL, I2 = vbs.Model(**PARTS), np.eye(2)
@@ -51,6 +53,16 @@ MISTAKES = {
 def test_the_error_names_the_cause(message):
     with pytest.raises((ValueError, TypeError), match=message):
         MISTAKES[message]()
+
+
+def test_an_edit_is_checked_after_its_original_has_passed():
+    P0 = np.eye(2)
+    for edited in (MODEL, changing := eqx.tree_at(lambda m: m.P0, MODEL, P0)):
+        accept(edited, Y)
+    P0 *= -1
+    for edited in (changing, eqx.tree_at(lambda m: m.P0, MODEL, -MODEL.P0)):
+        with pytest.raises(ValueError, match="P0 must be positive"):
+            vbs.smooth(edited, Y)
 
 
 def test_under_tracing_the_status_tells_and_the_batch_is_untouched():

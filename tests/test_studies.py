@@ -54,6 +54,19 @@ def test_a_run_can_be_repeated_by_hand(unbroken):
     assert "11 runs" in repr(unbroken)
 
 
+def test_known_noise_alone_shares_its_covariances_and_scores_the_same(unbroken):
+    def study(truth):
+        return vbs.run_study(truth, {"oracle": small_study.model(2.0)}, steps=50, runs=11)
+
+    np.testing.assert_allclose(study(small_study.model(2.0)).scores, unbroken.scores[:, :1], 1e-10)
+    # Some of these runs overflow in their last step.
+    growing = vbs.Model(A=1e308 ** (1 / 49), C=1.0, m0=0.0, P0=3.24, Q=0.0, R=2.0)
+    keys = (jax.random.fold_in(jax.random.key(0), run) for run in range(11))
+    overflows = [np.isinf(vbs.simulate(growing, 50, key)[1]).any() for key in keys]
+    assert any(overflows)
+    assert ((study(growing)["oracle"]["status"] == vbs.Status.INVALID_INPUT) == overflows).all()
+
+
 def test_the_chunks_do_not_matter(unbroken):
     assert_same(small_study.run(chunk_size=None).scores, unbroken)
 

@@ -1,5 +1,6 @@
 """Many series, in chunks, on the user's devices or else on all."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._core import checks
-from .programs import lean, stored
+from .programs import LEAN, ONE_CORE, WIDE, with_options
 from .progress import progress_bar
 from .sequential import Laned, divided
 
@@ -21,8 +22,6 @@ ROOMY = 2**18
 """Up to so many entries in a series, memory is no concern. Saving it halves the lanes' speed."""
 
 ALIGNMENT = 64
-
-_divided = stored(divided, 1)
 
 
 def devices_for(inputs: Any = None) -> list[Any]:
@@ -60,12 +59,16 @@ def in_chunks(
     chunk_size: int | None = None,
     devices: list[Any] | None = None,
 ) -> Iterator[tuple[slice, Any]]:
-    """Map `f` over the series, each of so many `entries`: each chunk's rows, and its results."""
+    """Map `f` over the series, each of so many `entries`: each chunk's rows, and its results.
+
+    Those are still on the devices, and the last may have spare rows.
+    """
     count = len(jax.tree.leaves(own)[0])
     devices = (devices or devices_for((shared, own)))[:count]
     group, mesh = f.lanes if isinstance(f, Laned) else 1, Mesh(devices, "series")
     size = chunk_size_for(count, entries, len(devices), chunk_size, group)
-    program = lean(divided, 1) if entries > ROOMY else _divided
+    wanted = {LEAN: entries > ROOMY, ONE_CORE: len(devices) > 1, WIDE: group > 1}
+    program = with_options(divided, 1, *filter(wanted.get, wanted))
     shared, own = jax.tree.map(np.asarray, (shared, own))  # frees them from their devices
 
     def launch(start: int) -> Any:
@@ -75,24 +78,19 @@ def in_chunks(
         with jax.set_mesh(mesh):
             return program(f, shared, chunk, rows < count)
 
-    def collect(start: int, outputs: Any) -> tuple[slice, Any]:
-        stop = min(start + size, count)
-        on_host = jax.tree.map(lambda leaf: np.asarray(leaf)[: stop - start], outputs)
-        return slice(start, stop), on_host
-
     running = launch(0)
     for start in range(0, count, size):
         # With the next chunk queued, the devices need not wait for the host.
         queued = launch(start + size) if start + size < count else None
-        yield collect(start, running)
+        yield slice(start, min(start + size, count)), running
         running = queued
 
 
-def stack_for(count: int, one: np.ndarray) -> np.ndarray:
-    """Room for so many arrays like `one`, aligned so that JAX can take it over without a copy."""
-    room = np.empty(count * one.nbytes + ALIGNMENT, np.uint8)
+def stack_for(count: int, part: Any) -> np.ndarray:
+    """Room for so many rows like a part's, aligned so that JAX can take it over without a copy."""
+    room = np.empty(count * part.nbytes // len(part) + ALIGNMENT, np.uint8)
     start = -room.ctypes.data % ALIGNMENT
-    return room[start : start - ALIGNMENT].view(one.dtype).reshape(count, *one.shape)
+    return room[start : start - ALIGNMENT].view(part.dtype).reshape(count, *part.shape[1:])
 
 
 def concatenated(
@@ -103,8 +101,10 @@ def concatenated(
     with progress_bar(count, "series", progress) as bar:
         for rows, part in chunks:
             if whole is None:
-                whole = jax.tree.map(lambda a: stack_for(count, a[0]), part)
+                whole = jax.tree.map(functools.partial(stack_for, count), part)
             for target, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
-                target[rows] = leaf
+                for shard in leaf.addressable_shards:  # as to join them first is one more copy
+                    place = target[rows][shard.index]
+                    place[:] = np.asarray(shard.data)[: len(place)]
             bar.update(rows.stop - rows.start)
     return whole

@@ -12,9 +12,15 @@ import jax
 
 from . import store
 
-# By default XLA orders a program for concurrency, which keeps the arrays of all scans alive at
-# once. This order needs half the memory.
-_LEAN = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+LEAN = "xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
+"""By default XLA orders a program for concurrency, which keeps the arrays of all scans alive at
+once. This order needs half the memory."""
+
+ONE_CORE = "xla_disable_hlo_passes", "cpu-parallel-task-assigner"
+"""Where each core has its own series, it only delays the others to ask them for help."""
+
+WIDE = "xla_cpu_prefer_vector_width", 512
+"""Eight series in one register, where the CPU has such."""
 
 _loaded: dict[Path, Any] = {}
 _loading = threading.RLock()
@@ -64,10 +70,16 @@ def stored(f: Callable[..., Any], static: int = 0, **options: Any) -> Any:
 
 
 @functools.cache
-def lean(f: Callable[..., Any], static: int = 0) -> Any:
-    """`stored`, in the least memory. JAX takes such options only outside any transformation."""
+def with_options(f: Callable[..., Any], static: int, *options: tuple[str, Any]) -> Any:
+    """`stored`, with options for XLA. JAX takes those only outside any transformation."""
+    return stored(f, static, compiler_options=dict(filter(_is_known, options)))
+
+
+@functools.cache
+def _is_known(option: tuple[str, Any]) -> bool:
+    """XLA's options come and go between versions."""
     try:
-        jax.jit(lambda: None, compiler_options=_LEAN).lower().compile()
-    except jax.errors.JaxRuntimeError:  # XLA's options come and go between versions
-        return stored(f, static)
-    return stored(f, static, compiler_options=_LEAN)
+        jax.jit(lambda: None, compiler_options=dict([option])).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

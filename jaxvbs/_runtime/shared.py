@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import Known, Model, Posterior, Settings, bind
+from .._core import Inputs, Known, Model, Posterior, Settings, bind
 from .._core.algebra.products import LIBRARY_SUM
 from .._core.smoother.conclusion import conclude
 from .._core.smoother.drivers import run_count
@@ -44,13 +44,26 @@ class Repeated(np.ndarray):
         return array[()] if return_scalar else super().__array_wrap__(array, context)
 
 
-def shares_covariances(model: Model, y: Any) -> bool:
-    """Whether the noise is known, the model linear, and the gaps the same."""
+def has_fixed_covariances(model: Model) -> bool:
+    """Whether they rest on where y is missing, and not on its values."""
     known = all(type(noise) is Known for noise in (model.Q, model.R))
-    if not (known and model._is_linear) or model.lasting:
+    return known and model._is_linear and not model.lasting
+
+
+def shares_covariances(model: Model, y: Any) -> bool:
+    if not has_fixed_covariances(model):
         return False
     missing = np.isnan(y := np.asarray(y))
     return bool((missing == missing[0]).all() and not np.isinf(y).any())
+
+
+def posterior_with_gaps(inputs: Inputs, gaps: Float[Array, "T ny"]) -> Posterior:
+    """Of a y with the same gaps as this series. So `vmap` over y finds the covariances once."""
+    model, y, settings = inputs
+    problem = bind(model, gaps)
+    steps = problem.system.steps._replace(y=bind(model, y).system.steps.y)
+    problem = problem._replace(system=problem.system._replace(steps=steps))
+    return conclude(run_count(problem, settings.iterations or 1), settings.tol)
 
 
 def smooth_together(
@@ -76,13 +89,9 @@ def smooth_together(
 def _smooth_group(inputs: tuple[Model, Float[Array, "group T ny"], Settings]) -> tuple:
     """The parts of the posterior that depend on y, and the others."""
     model, y, settings = inputs
-    problem = bind(model, y[0])
-    system = problem.system
 
-    def one(y: Float[Array, "T ny"]) -> tuple[Posterior, Posterior]:
-        own = system._replace(steps=system.steps._replace(y=bind(model, y).system.steps.y))
-        outcome = run_count(problem._replace(system=own), settings.iterations or 1)
-        post = conclude(outcome, settings.tol)
+    def one(own: Float[Array, "T ny"]) -> tuple[Posterior, Posterior]:
+        post = posterior_with_gaps(Inputs(model, own, settings), y[0])
         varying = {id(x) for x in (post.mean, post._residuals, post.log_likelihood, post.status)}
         return eqx.partition(post, lambda leaf: id(leaf) in varying)
 

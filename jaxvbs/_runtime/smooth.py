@@ -1,5 +1,6 @@
 """The entry point: check the inputs, and choose how the core's program is run."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -28,7 +29,7 @@ from .._core.smoother.method import (
     posteriors_in_lanes,
 )
 from .padding import padded_inputs, trimmed
-from .programs import jit, lean, stored
+from .programs import LEAN, jit, stored, with_options
 from .sequential import Laned, mesh_of, on_mesh_of_inputs, sequential_on_cpu
 from .structure import for_lanes, lanes_for, with_patterns
 
@@ -36,6 +37,9 @@ MAX_ITERATIONS = 1000
 
 LARGE = 2**20
 """With more entries in its state covariances, a call is compiled to save memory."""
+
+_accepted = weakref.WeakValueDictionary[int, Model]()
+"""Models that have passed and cannot change. A second check would be a tenth of a short call."""
 
 kernel = jit(on_mesh_of_inputs(checked_posterior_of))
 """`smooth` for one series, on inputs whose shapes have been accepted."""
@@ -115,7 +119,8 @@ def _run(inputs: Inputs, last: int) -> Posterior:
         return _direct(inputs, last)
     # As two programs, the sweeps free their memory before the outputs take theirs.
     kind = type(method := method_of(inputs.model))
-    return lean(kind.conclude, 1)(method, inputs, lean(kind.learn, 1)(method, inputs), last)
+    learn, conclude = (with_options(f, 1, LEAN) for f in (kind.learn, kind.conclude))
+    return conclude(method, inputs, learn(method, inputs), last)
 
 
 def as_run(model: Model) -> Model:
@@ -128,8 +133,10 @@ def accept(model: Model, y: ArrayLike, *, values: bool = True) -> Float[Array, "
         raise TypeError(f"model must be a jaxvbs.Model, but is {type(model).__name__}.")
     y = as_measurements(y, model._sensors)
     model._check_shapes(len(y))
-    if values and not checks.is_traced(model):
+    if values and id(model) not in _accepted and not checks.is_traced(model):
         checks.enforce(model._rules())  # `eqx.tree_at` builds a model without its checks
+        if all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(model)):
+            _accepted[id(model)] = model
     return y
 
 
@@ -140,9 +147,14 @@ def settings_for(
     max_iterations: Any = MAX_ITERATIONS,
     parallel: bool = False,
 ) -> Settings:
-    tol = checks.as_type((1e-6 if dtype == jnp.float64 else 1e-4) if tol is None else tol, dtype)
+    tol = _as_limit((1e-6 if dtype == jnp.float64 else 1e-4) if tol is None else tol, dtype)
     checks.enforce([checks.above("tol", tol, 0, inclusive=True)])
     if not checks.is_traced(max_iterations):
         checks.positive_integer("max_iterations", max_iterations)
     count = None if iterations is None else checks.positive_integer("iterations", iterations)
-    return Settings(tol, checks.as_type(max_iterations, jnp.int32), count, TimeLoop(bool(parallel)))
+    return Settings(tol, _as_limit(max_iterations, jnp.int32), count, TimeLoop(bool(parallel)))
+
+
+def _as_limit(value: Any, dtype: Any) -> Any:
+    """In NumPy if it can be, as a compiled call takes that over faster than `device_put` does."""
+    return (jnp if checks.is_traced(value) else np).array(value, dtype)

@@ -18,10 +18,12 @@ A padded length ends at 1,024, so the series that share it also share a program.
 LEAST_FOR_LANES = 2**20
 """The steps of all sweeps and series."""
 
-LANES = {8: 2**15, 4: 2**16}
-"""So many series, if the entries of each one's state covariances are at most these.
+LANES = 8, 4
 
-Their tables then take about 4 MB. Out of the cache the lanes are slower than one series.
+MOST_FOR_LANES = 2**16
+"""The entries of each series' state covariances. The tables of eight then take about 8 MB.
+
+Out of the cache the lanes are slower than one series.
 """
 
 BY_ENTRIES = jax.__version_info__ >= (0, 12, 1)
@@ -36,9 +38,8 @@ def lanes_for(model: Model, steps: int, series: int, iterations: int | None) -> 
     known = all(isinstance(noise, Known) for noise in elements((model.Q, model.R)))
     if known or steps * series * (iterations or 0) < LEAST_FOR_LANES:
         return 0
-    entries = steps * model.m0.shape[-1] ** 2
-    fitting = (lanes for lanes, most in LANES.items() if entries <= most and lanes <= series)
-    return max(fitting, default=0) if _can_restate(model, steps) else 0
+    fits = steps * model.m0.shape[-1] ** 2 <= MOST_FOR_LANES and _can_restate(model, steps)
+    return max((lanes for lanes in LANES if fits and lanes <= series), default=0)
 
 
 def with_patterns(model: Model, steps: int, series: int = 1, *, lanes: int = 0) -> Model:

@@ -4,7 +4,7 @@ import functools
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,11 +15,13 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._core import Inputs, Model, Posterior, checks
 from .._core.smoother.method import posteriors_in_lanes
+from .._core.smoother.posterior import invalid_unless
 from .._runtime.devices import in_chunks
 from .._runtime.progress import progress_bar
 from .._runtime.sequential import Laned
+from .._runtime.shared import has_fixed_covariances, posterior_with_gaps
 from .._runtime.smooth import accept, kernel, settings_for
-from .._runtime.structure import lanes_for, with_patterns
+from .._runtime.structure import LANES, lanes_for, with_patterns
 from .hosts import agree_among_hosts, share_scores
 from .scores import MEASURES, Study, score
 from .simulate import draw, noise_roots
@@ -98,22 +100,18 @@ def run_study(
     if len(pending):
         if folder:
             folder.check_can_grow()
-        builders = tuple(s if callable(s) else None for s in smoothers.values())
-        lanes = tuple(
-            0 if callable(s) else lanes_for(s, steps, runs, counts.get(name))
-            for name, s in smoothers.items()
-        )
+        ways = tuple(_way(truth, s, steps, runs, counts.get(name)) for name, s in smoothers.items())
         models = [
-            None if callable(s) else with_patterns(s, steps, runs, lanes=own)
-            for s, own in zip(smoothers.values(), lanes, strict=True)
+            None if callable(s) else with_patterns(s, steps, runs, lanes=way.lanes)
+            for s, way in zip(smoothers.values(), ways, strict=True)
         ]
         # A builder may read anything, so a program that holds one is not kept.
-        make = _one_run.__wrapped__ if any(builders) else _one_run
-        run = make(steps, seed, builders, tuple(map(counts.get, names)), lanes)
+        make = _one_run.__wrapped__ if any(way.build for way in ways) else _one_run
+        run = make(steps, seed, ways)
         own, shared = eqx.partition(((truth, roots, models), pending), (False, True))
         with progress_bar(len(mine), "run", progress, initial=len(mine) - len(pending)) as bar:
-            for rows, values in in_chunks(run, shared, own, steps * truth.P0.size, chunk_size):
-                scores[pending[rows]] = values
+            for rows, found in in_chunks(run, shared, own, steps * truth.P0.size, chunk_size):
+                scores[pending[rows]] = values = np.asarray(found)[: len(pending[rows])]
                 if folder:
                     folder.add(pending[rows], values)
                 bar.update(len(values))
@@ -126,10 +124,24 @@ def run_key(seed: int, run: Any) -> PRNGKeyArray:
     return jax.random.fold_in(jax.random.key(seed), run)
 
 
+class _Way(NamedTuple):
+    """How one smoother is run."""
+
+    iterations: int | None
+    build: Callable[[Array], Model] | None = None
+    lanes: int = 0
+    together: bool = False  # whether a group of runs shares its covariances
+
+
+def _way(truth: Model, smoother: Smoother, steps: int, runs: int, iterations: int | None) -> _Way:
+    if callable(smoother):
+        return _Way(iterations, smoother)
+    together = truth._is_linear and has_fixed_covariances(smoother)  # a function may give NaN
+    return _Way(iterations, None, lanes_for(smoother, steps, runs, iterations), together)
+
+
 @functools.lru_cache(maxsize=32)
-def _one_run(
-    steps: int, seed: int, builders: tuple, counts: tuple, lanes: tuple
-) -> Callable[[tuple], Array]:
+def _one_run(steps: int, seed: int, ways: tuple[_Way, ...]) -> Callable[[tuple], Array]:
     """Cached, so that a study with new values in its models compiles nothing."""
 
     def drawn(common: tuple, number: Array) -> Run:
@@ -137,12 +149,12 @@ def _one_run(
         return draw(steps, truth, roots, run_key(seed, number))
 
     def scores(common: tuple, index: int, found: Run, *, several: bool) -> Array:
-        truth, _, models = common
+        (truth, _, models), way = common, ways[index]
 
         def inputs_of(run: Run) -> Inputs:
-            build, y = builders[index], run[1]
-            model = models[index] if build is None else with_patterns(build(y), steps)
-            return Inputs(model, y, settings_for(y.dtype, counts[index]))
+            y = run[1]
+            model = models[index] if way.build is None else with_patterns(way.build(y), steps)
+            return Inputs(model, y, settings_for(y.dtype, way.iterations))
 
         def alone(run: Run) -> Array:
             inputs = inputs_of(run)
@@ -151,16 +163,25 @@ def _one_run(
         def scored(run: Run, posterior: Posterior) -> Array:
             return score(truth, run[0], models[index], posterior)
 
-        if several and lanes[index]:
+        def without_gaps(run: Run) -> Array:
+            posterior = posterior_with_gaps(inputs_of(run), jnp.zeros(run[1].shape, run[1].dtype))
+            return scored(run, invalid_unless(jnp.isfinite(run[1]).all(), posterior))
+
+        if not several:
+            return alone(found)
+        if way.lanes:
             return posteriors_in_lanes(inputs_of, found, scored)
-        return lax.map(alone, found) if several else alone(found)
+        return jax.vmap(without_gaps)(found) if way.together else lax.map(alone, found)
 
     def one(inputs: tuple) -> Array:
         common, found = inputs[0], drawn(*inputs)
-        return jnp.stack([scores(common, i, found, several=False) for i in range(len(counts))])
+        return jnp.stack([scores(common, i, found, several=False) for i in range(len(ways))])
 
     def several(shared: tuple, own: tuple) -> Array:
         common, found = shared[0], lax.map(functools.partial(drawn, shared[0]), own[1])
-        return jnp.stack([scores(common, i, found, several=True) for i in range(len(counts))], 1)
+        return jnp.stack([scores(common, i, found, several=True) for i in range(len(ways))], 1)
 
-    return Laned(one, several, min(filter(None, lanes))) if any(lanes) else one
+    # The last group is filled up, which is not worth it beside a smoother that gains nothing.
+    known = all(way.together for way in ways)
+    group = min((way.lanes for way in ways if way.lanes), default=max(LANES) * known)
+    return Laned(one, several, group) if group else one
