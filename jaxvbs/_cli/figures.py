@@ -7,8 +7,7 @@ import numpy as np
 from jaxtyping import Array
 from matplotlib.figure import Figure
 
-from .._runtime.smooth import smooth
-from .._studies.paper import SWEEPS, Scenario, sweep_by_sweep
+from .._studies.paper import SWEEPS, Scenario, noise_over_time, sweep_by_sweep
 from .._studies.simulate import known_covariances
 from .picture import save
 
@@ -25,9 +24,9 @@ _ENTRIES = [
 def draw_noise_over_time(scenario: Scenario, beyond: Scenario, y: Array, path: Path) -> None:
     figure, panels = _panels(scenario, "time (s)")
     for name, iterations in (("VBS-RQ", SWEEPS), ("Drifting, full", None)):
-        post = smooth((scenario.smoothers | beyond.smoothers)[name], y, iterations=iterations)
+        found = noise_over_time((scenario.smoothers | beyond.smoothers)[name], y, iterations)
         for ax, noise, i, j in panels:
-            ax.plot(np.asarray(getattr(post, noise).mean)[:, i, j], linewidth=0.9, label=name)
+            ax.plot(np.asarray(getattr(found, noise))[:, i, j], linewidth=0.9, label=name)
     _finish(figure, "The estimates of one run", path)
 
 

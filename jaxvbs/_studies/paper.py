@@ -5,13 +5,17 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Array
 
-from .._core import BetaBartlett, Drifting, Model, bind, loops
+from .._core import BetaBartlett, Drifting, Inputs, Model, bind, loops
 from .._core.noise.point_estimate import PointEstimate
+from .._core.smoother.method import posterior_of
 from .._core.smoother.problem import Pair, State
 from .._core.smoother.shortcut import by_structure
 from .._core.smoother.sweep import next_state
 from .._runtime.devices import concatenated, in_chunks
+from .._runtime.programs import jit
+from .._runtime.smooth import settings_for
 from .._runtime.structure import with_patterns
 from .runner import run_key, run_study
 from .scores import Study, markdown_table, mean_and_spread
@@ -108,6 +112,17 @@ def fixed_noise(K: int = 1000) -> Scenario:
         "VBS-RQ-D": (3.433, 1.764, 1.515),
     }
     return Scenario("Fixed noise", K + 1, truth, _common(truth, 1.0) | others, published)
+
+
+def noise_over_time(model: Model, y: Array, iterations: int | None) -> Pair:
+    """The estimates of Q and R. For one run, the model's structure is not worth compiling."""
+    return _noise_of(Inputs(model, y, settings_for(y.dtype, iterations)))
+
+
+@jit
+def _noise_of(inputs: Inputs) -> Pair:
+    posterior = posterior_of(inputs)
+    return Pair(posterior.Q.mean, posterior.R.mean)
 
 
 def sweep_by_sweep(scenario: Scenario, name: str, runs: int, seed: int) -> Pair:
