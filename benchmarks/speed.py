@@ -91,7 +91,8 @@ def structure():
 def shared():
     parts, y = problem(steps=1000, series=256)
     call, units = jobs.shared()
-    mine, other = seconds(call) * units, theirs(lambda *a: peers.dynamax(*a, True), parts, y)
+    mine = seconds(call, repeats=15) * units  # as often as the peer
+    other = theirs(lambda *a: peers.dynamax(*a, True), parts, y)
     header = ["jaxvbs", "dynamax", "ratio"]
     report("256 series with the same known noise, ns a step", header, [[mine, other, other / mine]])
 
