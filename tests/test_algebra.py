@@ -39,7 +39,7 @@ def test_an_inverse_does_not_depend_on_units(n):
     assert_close(jax.jit(inverse)(S * scale) * scale, np.linalg.inv(S), 1e-12)
 
 
-@pytest.mark.parametrize("n", [1, 3, ELIMINATED, ELIMINATED + 1])
+@pytest.mark.parametrize("n", [1, 3, UNROLLED, UNROLLED + 1, ELIMINATED, ELIMINATED + 1])
 def test_a_general_inverse_finds_its_pivots(n):
     a = np.random.default_rng(n).normal(size=(n, n)) * (1 - (n > 1) * np.eye(n))
     assert_close(jax.jit(general_inverse)(a), np.linalg.inv(a), 1e-10)
