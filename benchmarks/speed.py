@@ -298,14 +298,13 @@ def large_files():
 def parallel():
     parts, (y,) = problem(steps=4000)
     model, rows = learning(parts, vbs.Drifting), []
-    for name, at_once in (("sequential", False), ("parallel", True)):
-        call = functools.partial(vbs.smooth, model, y, iterations=SWEEPS, parallel=at_once)
+    for name, form in (("in turn", False), ("in blocks", "blocks")):
+        call = functools.partial(vbs.smooth, model, y, iterations=SWEEPS, parallel=form)
         start = time.perf_counter()
         jax.block_until_ready(call())
         first, later = time.perf_counter() - start, seconds(call)
-        depth = 2 * (len(y).bit_length() - 1) if at_once else len(y)
-        rows.append([name, depth, first - later, later * 1e9 / SWEEPS / len(y)])
-    report("T = 4,000", ["", "depth of a scan", "s to compile", "ns a step of a sweep"], rows)
+        rows.append([name, first - later, later * 1e9 / SWEEPS / len(y)])
+    report("T = 4,000", ["", "s to compile", "ns a step of a sweep"], rows)
 
 
 def nonlinear():

@@ -128,18 +128,23 @@ def test_process_noise_of_low_rank_needs_a_gain():
     assert_close(post.Q.mean[0], 4.0, 0.2)
 
 
-def test_float32_with_many_sensors_and_few_steps():
+FORMS = pytest.mark.parametrize("parallel", [False, pytest.param("blocks", marks=pytest.mark.slow)])
+
+
+@FORMS
+def test_float32_with_many_sensors_and_few_steps(parallel):
     parts, y = cases.system(2, 10)
-    post = vbs.smooth(*in_float32((cases.learning(parts), y)), iterations=500)
+    post = vbs.smooth(*in_float32((cases.learning(parts), y)), iterations=500, parallel=parallel)
     assert post.mean.dtype == np.float32
     assert np.isfinite(post.mean).all()
     assert_definite(post.R.mean)
 
 
+@FORMS
 @pytest.mark.parametrize("change", [{}, {"P0": 1e10 * np.eye(2)}, {"A": 1.5 * PARTS["A"]}])
-def test_float32_against_float64_under_a_vague_prior_or_unstable_dynamics(change):
+def test_float32_against_float64_under_a_vague_prior_or_unstable_dynamics(change, parallel):
     model, y = cases.learning(PARTS | change), cases.with_gaps(Y)
-    single, double = vbs.smooth(*in_float32((model, y))), vbs.smooth(model, y)
+    single, double = vbs.smooth(*in_float32((model, y)), parallel=parallel), vbs.smooth(model, y)
     assert single.converged
     assert single.mean.dtype == single.R.mean.dtype == np.float32
     # Float32 cannot hold a variance of 1e10 beside one of 1, so the first steps are rough.

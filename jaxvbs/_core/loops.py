@@ -12,6 +12,8 @@ import jax
 import numpy as np
 from jax import lax
 
+from .device import on_cpu
+
 
 def scan(f: Callable[[Any, Any], tuple], init: Any, xs: Any = None, **options: Any) -> tuple:
     def step(carry: Any) -> Any:
@@ -56,12 +58,12 @@ def as_one_kernel(f: Callable[..., Any]) -> Callable[..., Any]:
         return while_loop(lambda carry: carry[0], turn, start)[2]
 
     looped.defjvp(functools.partial(jax.jvp, f))
-    return looped if jax.default_backend() == "cpu" else f
+    return looped if on_cpu() else f
 
 
 def _varying(step: Callable[[Any], Any], init: Any) -> Any:
     """`init`, varying over every axis that any of it, or of what a step returns, varies over."""
-    if not _tracks_varying():
+    if not tracks_varying():
         return init
     types = [*jax.make_jaxpr(step)(init).out_avals, *map(jax.typeof, jax.tree.leaves(init))]
     axes = frozenset().union(*map(_axes, types))
@@ -70,8 +72,11 @@ def _varying(step: Callable[[Any], Any], init: Any) -> Any:
     )
 
 
-def _tracks_varying() -> bool:
-    """A `shard_map` may not. To trace each nested loop twice would then be a waste."""
+def tracks_varying() -> bool:
+    """Whether types say over which mesh axes they vary.
+
+    A `shard_map` may not ask for it. To trace each nested loop twice would then be a waste.
+    """
     manual = jax.sharding.get_abstract_mesh().manual_axes
     probe = functools.partial(lax.pcast, 0, manual, to="varying")
     return bool(manual and _axes(*jax.make_jaxpr(probe)().out_avals))

@@ -1,5 +1,7 @@
 """Smoothing many series."""
 
+import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,13 +13,15 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core import Inputs, Model, Posterior, checks, warn_of_rounding, working_dtype
+from .._core.device import on_cpu
 from .._core.smoother.pooled import pooled_posterior_of
-from .devices import concatenated, devices_for, in_chunks
+from .devices import concatenated, devices_for, entries_of, in_chunks, series_at_once
+from .forms import Form, Forms
+from .placement import Parallel, as_parallel, for_any_device, for_devices, loop_for, where_placed
 from .programs import jit
 from .sequential import divided
 from .shared import Repeated, shares_covariances, smooth_together
 from .smooth import MAX_ITERATIONS, accept, as_run, kernel_in, settings_for
-from .structure import lanes_for, with_patterns
 
 _pooled = jit(pooled_posterior_of, 1)
 
@@ -32,6 +36,7 @@ def smooth_batch(
     share: str | Sequence[str] = (),
     chunk_size: int | None = None,
     progress: bool | None = None,
+    parallel: Parallel = None,
 ) -> Posterior:
     """`smooth` for many series, on several devices. Every output gains a leading axis.
 
@@ -52,6 +57,7 @@ def smooth_batch(
         chunk_size: How many series run at once, which bounds the working memory. By default it
             suits the device. Under `jit` or `grad` the batch is one chunk.
         progress: Whether to show a progress bar. By default only on long runs.
+        parallel: As in `smooth`.
 
     Returns:
         One posterior, whose arrays lead with the series.
@@ -78,29 +84,50 @@ def smooth_batch(
     y = y if y.ndim == 3 else y[..., None]
     warn_of_rounding(y, dtype)
     y, settings = y.astype(dtype), settings_for(dtype, iterations, tol, max_iterations)
+    parallel, (series, steps, _) = as_parallel(parallel), y.shape
     if share := _as_share(share, first):
         each = (
             models
             if one_each
             else jax.tree.map(lambda x: jnp.broadcast_to(x, (len(y), *x.shape)), models)
         )
-        return _pooled(share, Inputs(each, y, settings))
-    lanes = lanes_for(first, y.shape[1], len(y), settings.iterations)
-    models = with_patterns(models, y.shape[1], len(y), lanes=lanes)
-    own, shared = eqx.partition(Inputs(models, y, settings), Inputs(one_each, True, False))  # type: ignore[arg-type]
-    if checks.is_transformed((shared, own)):
-        return jax.jit(divided, static_argnums=0)(kernel_in(lanes), shared, own)
+        with where_placed(given):
+            settings = dataclasses.replace(settings, loop=loop_for(parallel, series))
+            return _pooled(share, Inputs(each, y, settings))
+    inputs = Inputs(models, y, settings)
+    if checks.is_transformed(inputs):
+        forms = Forms.of(models, steps, series, parallel, settings.iterations)
+        return _transformable(forms, one_each, inputs)
 
     devices = devices_for(given)
-    if not one_each and chunk_size is None and shares_covariances(first, y):
-        posterior = smooth_together(first, y, settings, devices)
-    else:
-        entries = 4 * y.shape[1] * first.P0.size  # P, and three forms of Q
-        chunks = in_chunks(kernel_in(lanes), shared, own, entries, chunk_size, devices)
-        posterior = concatenated(chunks, len(y), progress)
+    with for_devices(devices):
+        shareable = on_cpu() and not (one_each or parallel) and chunk_size is None
+        if shareable and shares_covariances(first, y):
+            posterior = smooth_together(first, y, settings, devices)
+        else:
+            entries = entries_of(steps, len(first.m0), first._sensors, outputs=True)
+            at_once = series_at_once(series, entries, devices, chunk_size)
+            form = Form.of(models, steps, at_once, parallel, settings.iterations)
+            own, shared = _partitioned(form.given_to(inputs), one_each)
+            chunks = in_chunks(kernel_in(form.lanes), shared, own, entries, chunk_size, devices)
+            posterior = concatenated(chunks, series, progress)
     if (placement := _placement(given)) is not None:
         return jax.device_put(posterior, placement)
     return jax.tree.map(lambda x: x if isinstance(x, Repeated) else jax.device_put(x), posterior)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _transformable(forms: Forms, one_each: bool, inputs: Inputs) -> Posterior:
+    def run(inputs: Inputs) -> Posterior:
+        own, shared = _partitioned(forms.chosen.given_to(inputs), one_each)
+        return divided(kernel_in(forms.chosen.lanes), shared, own)
+
+    return for_any_device(run, inputs)
+
+
+def _partitioned(inputs: Inputs, one_each: bool) -> tuple[Inputs, Inputs]:
+    """What has a leading axis of series, and what all series share."""
+    return eqx.partition(inputs, Inputs(one_each, True, False))  # type: ignore[arg-type]
 
 
 def _as_share(share: Any, model: Model) -> tuple[str, ...]:

@@ -5,7 +5,6 @@ import warnings
 
 import jax
 import jaxlib.version
-import loky
 
 _ONE_KERNEL = "xla_cpu_small_while_loop_byte_threshold"
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
@@ -29,6 +28,8 @@ def configure_cpu(devices: int | None = None) -> None:
     before = os.environ.get("XLA_FLAGS", "")
     chosen = jax.config.values["jax_num_cpu_devices"]
     if devices is None and chosen < 1 and "xla_force_host_platform_device_count" not in before:
+        import loky  # only here, as a machine that is set up for a GPU may lack it
+
         devices = loky.cpu_count()
     try:  # JAX refuses a change once it has started, which is the only way to tell
         jax.config.update("jax_num_cpu_devices", abs(chosen) + 1)

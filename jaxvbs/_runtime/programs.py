@@ -22,6 +22,9 @@ ONE_CORE = "xla_disable_hlo_passes", "cpu-parallel-task-assigner"
 WIDE = "xla_cpu_prefer_vector_width", 512
 """Eight series in one register, where the CPU has such."""
 
+UNTUNED = "xla_gpu_experimental_enable_fusion_autotuner", False
+"""XLA would compile each of a GPU's kernels at least once more, to try other forms of it."""
+
 _loaded: dict[Path, Any] = {}
 _loading = threading.RLock()
 

@@ -15,6 +15,8 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool
 
+from .._core.device import on_cpu
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -65,9 +67,7 @@ def each_series(f: Callable[[Any], Any], shared: Any, own: Any, wanted: Array | 
             return _in_groups(functools.partial(f.several, shared), f.lanes, own, wanted)
         return _map_wanted(one, own, wanted)
 
-    if (device := jax.sharding.get_abstract_mesh().abstract_device) is None:
-        return lax.platform_dependent(own, cpu=in_turn, default=jax.vmap(one))  # it traces both
-    return (in_turn if device.platform == "cpu" else jax.vmap(one))(own)
+    return in_turn(own) if on_cpu() else jax.vmap(one)(own)
 
 
 def _map_wanted(f: Callable[[Any], Any], xs: Any, wanted: Bool[Array, " n"] | None) -> Any:

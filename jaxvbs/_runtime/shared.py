@@ -72,7 +72,7 @@ def smooth_together(
     """As NumPy arrays."""
     count, cores = len(y), min(len(y), len(devices))
     most = max(LEAST_GROUP, (LIBRARY_SUM - 1) // model.P0.size)
-    size = chunk_size_for(count, 1, cores, cores * most) // cores
+    size = chunk_size_for(count, 1, devices[:cores], cores * most) // cores
     groups = padded(y, size * math.ceil(count / size), edge=True).reshape(-1, size, *y.shape[1:])
     entries = groups[0].size + y.shape[1] * model.P0.size
     inputs = (model, None, settings), (None, groups, None)

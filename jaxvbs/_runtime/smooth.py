@@ -1,5 +1,7 @@
 """The entry point: check the inputs, and choose how the core's program is run."""
 
+import dataclasses
+import functools
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core import (
+    SEQUENTIAL,
     Inputs,
     Model,
     Posterior,
@@ -22,16 +25,19 @@ from .._core import (
     warn_of_rounding,
     working_dtype,
 )
+from .._core.device import on_cpu
 from .._core.smoother.method import (
     checked_posterior_of,
     method_of,
     posterior_of,
     posteriors_in_lanes,
 )
+from .forms import Form, Forms
 from .padding import padded_inputs, trimmed
+from .placement import Parallel, as_parallel, for_any_device, loop_for, where_placed
 from .programs import LEAN, jit, stored, with_options
 from .sequential import Laned, mesh_of, on_mesh_of_inputs, sequential_on_cpu
-from .structure import for_lanes, lanes_for, with_patterns
+from .structure import for_lanes, lanes_for
 
 MAX_ITERATIONS = 1000
 
@@ -54,13 +60,20 @@ def kernel_in(lanes: int) -> Callable[[Inputs], Posterior]:
 
 
 def _for_batch(inputs: Inputs, series: int) -> tuple[Callable, Inputs]:
+    """The form of the kernel, and of its inputs, for so many series under `vmap`."""
     model, y, settings = inputs
-    count = None if settings.loop.parallel else settings.iterations
-    lanes = lanes_for(model, y.shape[-2], series, count)
-    return kernel_in(lanes), inputs._replace(model=for_lanes(model) if lanes else model)
+    loop = loop_for(settings.loop.parallel, series)
+    lanes = lanes_for(model, y.shape[-2], series, None if loop.parallel else settings.iterations)
+    model = for_lanes(model) if lanes else model
+    return kernel_in(lanes), Inputs(model, y, dataclasses.replace(settings, loop=loop))
 
 
-_transformable, _direct = jax.jit(sequential_on_cpu(kernel, _for_batch)), stored(posterior_of)
+_batchable, _direct = sequential_on_cpu(kernel, _for_batch), stored(posterior_of)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _transformable(forms: Forms, inputs: Inputs) -> Posterior:
+    return for_any_device(lambda inputs: _batchable(forms.chosen.given_to(inputs)), inputs)
 
 
 def smooth(
@@ -70,7 +83,7 @@ def smooth(
     iterations: int | None = None,
     tol: float | None = None,
     max_iterations: int = MAX_ITERATIONS,
-    parallel: bool = False,
+    parallel: Parallel = None,
 ) -> Posterior:
     """Estimate the states of `model`, and its noise, from the measurements `y`.
 
@@ -86,8 +99,8 @@ def smooth(
         tol: The largest relative change of the noise, in one sweep, that counts as converged.
             By default 1e-6, or 1e-4 in float32.
         max_iterations: When to give up on convergence.
-        parallel: Use associative scans, whose depth is logarithmic in T. It is meant for one long
-            series on a GPU. On a CPU it is slower, and compiles for much longer.
+        parallel: "blocks", or True, cuts time into blocks that all run at once. An accelerator
+            gets that by default, and False turns it off. On a CPU it is slower.
 
     Returns:
         The states and the noise at every step, with a status.
@@ -103,19 +116,25 @@ def smooth(
     y = accept(model, y)
     dtype = working_dtype(y, model)
     warn_of_rounding(y, dtype)
-    settings = settings_for(dtype, iterations, tol, max_iterations, parallel)
-    inputs = Inputs(with_patterns(model, len(y)), y.astype(dtype), settings)
-    if parallel or checks.is_transformed(inputs) or mesh_of(inputs).explicit_axes:
-        return _transformable(inputs)
+    inputs = Inputs(model, y.astype(dtype), settings_for(dtype, iterations, tol, max_iterations))
+    parallel = as_parallel(parallel)
+    if checks.is_transformed(inputs) or mesh_of(inputs).explicit_axes:
+        return _transformable(Forms.of(model, len(y), 1, parallel), inputs)
+    with where_placed(inputs):
+        return _called_directly(Form.of(model, len(y), 1, parallel).given_to(inputs))
+
+
+def _called_directly(inputs: Inputs) -> Posterior:
+    steps = len(inputs.y)
     if (longer := padded_inputs(inputs)) is not inputs:
-        posterior = _run(longer, len(y) - 1)
+        posterior = _run(longer, steps - 1)
         if int(posterior.status) != Status.NOT_FINITE:  # an unstable A may overflow in the padding
-            return jax.device_put(trimmed(posterior, len(y)))
-    return _run(inputs, len(y) - 1)
+            return jax.device_put(trimmed(posterior, steps))
+    return _run(inputs, steps - 1)
 
 
 def _run(inputs: Inputs, last: int) -> Posterior:
-    if len(inputs.y) * inputs.model.P0.size <= LARGE:
+    if len(inputs.y) * inputs.model.P0.size <= LARGE or not on_cpu():
         return _direct(inputs, last)
     # As two programs, the sweeps free their memory before the outputs take theirs.
     kind = type(method := method_of(inputs.model))
@@ -145,14 +164,14 @@ def settings_for(
     iterations: int | None,
     tol: Any = None,
     max_iterations: Any = MAX_ITERATIONS,
-    parallel: bool = False,
+    loop: TimeLoop = SEQUENTIAL,
 ) -> Settings:
     tol = _as_limit((1e-6 if dtype == jnp.float64 else 1e-4) if tol is None else tol, dtype)
     checks.enforce([checks.above("tol", tol, 0, inclusive=True)])
     if not checks.is_traced(max_iterations):
         checks.positive_integer("max_iterations", max_iterations)
     count = None if iterations is None else checks.positive_integer("iterations", iterations)
-    return Settings(tol, _as_limit(max_iterations, jnp.int32), count, TimeLoop(bool(parallel)))
+    return Settings(tol, _as_limit(max_iterations, jnp.int32), count, loop)
 
 
 def _as_limit(value: Any, dtype: Any) -> Any:

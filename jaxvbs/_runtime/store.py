@@ -16,10 +16,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
 from .._core.checks import is_transformed
+from .._core.device import is_stated
 from .atomic import atomic_write
 
 MARK = b"jaxvbs program 2\n"
@@ -42,6 +42,8 @@ def keep_programs(folder: str | os.PathLike | None = None) -> None:
         >>> import tempfile
         >>> vbs.keep_programs(tempfile.mkdtemp())
     """
+    import platformdirs  # only here, as a machine that is set up for a GPU may lack it
+
     global _folder
     default = platformdirs.user_cache_path("jaxvbs", appauthor=False) / "programs"
     path = default if folder is None else Path(folder).absolute()
@@ -69,6 +71,8 @@ class _OwnTypes(pickle.Pickler):
 def entry_for(about: tuple, inputs: tuple) -> Path | None:
     """Its name covers all that the program depends on. None if it is not to be kept."""
     if _folder is None or is_transformed(inputs) or not jax.sharding.get_abstract_mesh().empty:
+        return None
+    if is_stated():  # the call is placed on another kind of device than it would be exported for
         return None
     leaves, structure = jax.tree.flatten(inputs)
     if any(isinstance(x, jax.Array) and len(x.devices()) > 1 for x in leaves):

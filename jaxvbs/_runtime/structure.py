@@ -5,6 +5,7 @@ import numpy as np
 
 from .._core import Known, Model
 from .._core.algebra.sparse import Lines
+from .._core.device import on_cpu
 from .._core.fusion.plan import MOST_ENTRIES
 from .._core.model.patterns import Patterns
 from .._core.noise.composite import Wrapper, elements
@@ -36,7 +37,7 @@ ZEROS = 0.3
 def lanes_for(model: Model, steps: int, series: int, iterations: int | None) -> int:
     """How many series sweep side by side, or zero. Runs to convergence each stop at their own."""
     known = all(isinstance(noise, Known) for noise in elements((model.Q, model.R)))
-    if known or steps * series * (iterations or 0) < LEAST_FOR_LANES:
+    if known or not on_cpu() or steps * series * (iterations or 0) < LEAST_FOR_LANES:
         return 0
     fits = steps * model.m0.shape[-1] ** 2 <= MOST_FOR_LANES and _can_restate(model, steps)
     return max((lanes for lanes in LANES if fits and lanes <= series), default=0)
@@ -44,6 +45,8 @@ def lanes_for(model: Model, steps: int, series: int, iterations: int | None) -> 
 
 def with_patterns(model: Model, steps: int, series: int = 1, *, lanes: int = 0) -> Model:
     """For the core alone: the result must not be edited, or handed to the user."""
+    if not on_cpu():
+        return model._with(_patterns=sure_patterns(model))
     if not _is_plain(model):
         return model
     patterns = Patterns.of(model, getattr(model._patterns, "patterns", None))
@@ -56,13 +59,21 @@ def with_patterns(model: Model, steps: int, series: int = 1, *, lanes: int = 0) 
     return for_lanes(model) if lanes else model
 
 
+def sure_patterns(model: Model) -> Patterns:
+    """What an accelerator uses: the zeros and ones of a small, concrete A and C, if it has many."""
+    if not _is_plain(model) or not 1 < model.m0.shape[-1] ** 2 <= MOST_ENTRIES:
+        return Patterns()
+    patterns = Patterns.of(model)
+    return Patterns(patterns.A, patterns.C) if _has_zeros(patterns) else Patterns()
+
+
 def for_lanes(model: Model) -> Model:
     """The lanes need the sweep in its entries, even if none of them is known."""
     return model if isinstance(model._patterns, Patterns) else model._with(_patterns=Patterns())
 
 
 def _is_plain(model: Model) -> bool:
-    return jax.default_backend() == "cpu" and model._method is None and model._is_linear
+    return model._method is None and model._is_linear
 
 
 def _can_restate(model: Model, steps: int) -> bool:

@@ -1,6 +1,7 @@
 """Drawing states and measurements from a model."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._core import Known, Model, NoiseModel, bind, cast, checks, working_dtype
+from .._core import Known, Model, NoiseModel, TimeLoop, bind, cast, checks, working_dtype
 from .._core.algebra import dot, outer, row_sums, semidefinite_root, symmetrize
 from .._core.kalman.diffusion import Diffusion
 from .._core.kalman.linearise import Point
@@ -16,12 +17,14 @@ from .._core.kalman.nonlinear import Nonlinearity, Sides
 from .._core.kalman.system import Steps, System
 from .._core.noise.composite import elements
 from .._core.smoother.problem import nonlinearity_of, with_last_transition
+from .._core.time_blocks import Spans
+from .._runtime.placement import Parallel, as_parallel, for_any_device, loop_for
 from .._runtime.programs import jit
 from .._runtime.smooth import accept
 
 
 def simulate(
-    model: Model, steps: int, key: PRNGKeyArray
+    model: Model, steps: int, key: PRNGKeyArray, *, parallel: Parallel = None
 ) -> tuple[Float[Array, "T nx"], Float[Array, "T ny"]]:
     """Draw the states x and the measurements y of one run.
 
@@ -32,6 +35,7 @@ def simulate(
         model: What to draw from.
         steps: The count of rows.
         key: A JAX random key.
+        parallel: As in `smooth`. A function for A is always followed step by step.
 
     Returns:
         The states x, and the measurements y.
@@ -42,7 +46,12 @@ def simulate(
         >>> y.shape
         (100, 1)
     """
-    return draw(steps, model, noise_roots(model, steps), key)
+    return _draw_anywhere(steps, as_parallel(parallel), (model, noise_roots(model, steps), key))
+
+
+@functools.partial(jit, static=2)
+def _draw_anywhere(steps: int, parallel: bool | None, inputs: tuple) -> tuple[Array, Array]:
+    return for_any_device(lambda inputs: draw(steps, *inputs, loop_for(parallel)), inputs)
 
 
 def known_covariances(model: Model) -> tuple[Array, Array]:
@@ -88,7 +97,7 @@ def _known_system(model: Model, y: Array) -> tuple[System, Nonlinearity]:
 
 @functools.partial(jit, static=1)
 def draw(
-    steps: int, model: Model, roots: tuple[Array, ...], key: PRNGKeyArray
+    steps: int, model: Model, roots: tuple[Array, ...], key: PRNGKeyArray, loop: TimeLoop
 ) -> tuple[Array, Array]:
     dtype = roots[0].dtype
     # Bound to zeros, the system's y is minus the offset d.
@@ -130,5 +139,23 @@ def draw(
         return following, (x, nonlinearity.wrap(nonlinearity.measure(step, inputs, x) - step.y + v))
 
     own = jax.tree.map(lambda w: jnp.pad(w, ((0, 1), (0, 0))), w), v, nonlinearity.inputs
-    _, (x, y) = system.scan(advance, system.m0 + start[0], own)
+    first = system.m0 + start[0]
+    spans = None if callable(model.A) else _spans(advance, first)
+    _, (x, y) = system._replace(loop=loop).scan(advance, first, own, spans=spans)
     return x[:, : len(model.m0)], y
+
+
+def _spans(advance: Callable[..., tuple], first: Float[Array, " nx"]) -> Spans:
+    """Under linear dynamics, a block turns the state x into Φ x + b. A span is that pair."""
+
+    def extend(span: tuple[Array, Array], step: Steps, inputs: tuple) -> tuple[Array, Array]:
+        Phi, b = span
+        return dot(step.A, Phi), advance(b, step, inputs)[0]
+
+    def join(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
+        Phi, b = later
+        return dot(Phi, earlier[0]), dot(Phi, earlier[1]) + b
+
+    identity = np.eye(len(first), dtype=first.dtype)
+    empty, start = (identity, 0 * identity[0]), (0 * identity, first)
+    return Spans(empty, start, extend, join, lambda span: span[1])

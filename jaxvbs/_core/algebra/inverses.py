@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .. import loops
+from ..device import on_cpu
 from .products import Square, dot, outer, restrict
 from .roots import cholesky, solve_lower
 from .sizes import ELIMINATED, is_small
@@ -91,6 +92,8 @@ def general_inverse(a: Square) -> Square:
         return jnp.linalg.inv(a)
     if n == 1:
         return 1 / a
+    if n <= _ENTRYWISE and not on_cpu():  # each turn of a loop would be a launch
+        return _unrolled_general_inverse(a)
     index = np.arange(n, dtype=np.int32)
 
     def eliminate(found: tuple[Array, Array], k: Array) -> tuple[tuple, Array]:
@@ -104,3 +107,19 @@ def general_inverse(a: Square) -> Square:
     start = jnp.hstack([a, np.eye(n, dtype=a.dtype)]), np.ones(n, bool)
     (rows, _), order = loops.scan(eliminate, start, index)
     return rows.at[order, n:].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _unrolled_general_inverse(a: Square) -> Square:
+    """Gauss-Jordan elimination with no loop and no index: rows change places by `where`."""
+    n = len(a)
+    rows = list(jnp.hstack([a, np.eye(n, dtype=a.dtype)]))
+    for k in range(n):  # each turn drops the first column, so the pivot is always in that
+        for i in range(k + 1, n):
+            larger = jnp.abs(rows[i][0]) > jnp.abs(rows[k][0])
+            rows[k], rows[i] = (
+                jnp.where(larger, rows[i], rows[k]),
+                jnp.where(larger, rows[k], rows[i]),
+            )
+        pivot_row = rows[k][1:] * (1 / rows[k][0])
+        rows = [pivot_row if i == k else row[1:] - row[0] * pivot_row for i, row in enumerate(rows)]
+    return jnp.stack(rows)

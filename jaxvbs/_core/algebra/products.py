@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .. import loops
+from ..device import on_cpu
 from .sizes import UNROLLED, is_small
 
 LIBRARY_SUM = 4096
@@ -59,7 +60,7 @@ def _product(a: Float[Any, "i j"], b: Float[Any, "j *k"]) -> Float[Array, "i *k"
         return a.times(b.reshape(len(b), -1)).reshape(b.shape)
     if isinstance(b, Operator):
         return _product(b.T, a.T).T
-    thin = jax.default_backend() == "cpu" and len(a) * b.size < LIBRARY_SUM
+    thin = on_cpu() and len(a) * b.size < LIBRARY_SUM
     if len(b) > PLAIN_SUM or not (thin or is_small(a, b)):
         return times(a, b)
     if len(a) * b.size >= LIBRARY_SUM:

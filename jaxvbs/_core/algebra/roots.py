@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..device import on_cpu
 from .products import Square, diagonal, outer, times
 from .sizes import UNROLLED
 
@@ -20,7 +21,7 @@ def one_by_one(f: Callable[[Array], Any], a: Float[Array, "*batch n n"]) -> Any:
     Given a batch, jaxlib blocks a thread of XLA's pool until the others have helped. As many such
     calls at once as there are cores never end.
     """
-    if a.ndim == 2 or jax.default_backend() != "cpu":
+    if a.ndim == 2 or not on_cpu():
         return f(a)
     return lax.map(functools.partial(one_by_one, f), a)
 

@@ -8,6 +8,8 @@ are handled with elementwise operations and large ones with BLAS and LAPACK.
 import jax
 from jaxtyping import Array
 
+from ..device import on_cpu
+
 CROSSOVER = 32 if jax.__version_info__ < (0, 11) else 28
 """The largest dimension that a CPU multiplies and inverts without a library.
 
@@ -23,5 +25,5 @@ ELIMINATED = 40
 
 def is_small(*arrays: Array, limit: int | None = None) -> bool:
     # On an accelerator, each turn of an inner loop would be a launch.
-    limit = (limit or CROSSOVER) if jax.default_backend() == "cpu" else UNROLLED
+    limit = (limit or CROSSOVER) if on_cpu() else UNROLLED
     return all(size <= limit for array in arrays for size in array.shape)

@@ -65,6 +65,7 @@ _MOVES: dict[str, Callable[..., Any]] = {
     "reshape": lambda a, *, new_sizes, dimensions, **_: a.transpose(
         dimensions or range(a.ndim)
     ).reshape(new_sizes),
+    "reshard": lambda a, **_: a,
     "rev": lambda a, *, dimensions: np.flip(a, dimensions),
     "slice": _slice,
     "split": lambda a, *, sizes, axis: np.split(a, np.cumsum(sizes)[:-1], axis),
@@ -84,6 +85,18 @@ def constants(graph: Graph, values: Any, dtype: Any) -> Entries:
     if np.size(values) > LARGEST:
         raise UnsuitedError
     return each(lambda value: graph.constant(value, dtype), np.asarray(values))
+
+
+def is_constant(array: Any) -> bool:
+    """Whether it is an array whose values the host has while tracing."""
+    return array is not None and not isinstance(array, jax.Array)
+
+
+def inputs(graph: Graph, shape: tuple[int, ...], dtype: Any) -> Entries:
+    """New entries, of which nothing is known."""
+    if not isinstance(dtype, np.dtype) or not 0 < np.prod(shape) <= LARGEST:
+        raise UnsuitedError
+    return each(lambda _: graph.input(dtype, 0), np.zeros(shape))
 
 
 def expand(graph: Graph, jaxpr: Any, arguments: Sequence[Entries]) -> list[Entries]:
@@ -111,6 +124,64 @@ def expand(graph: Graph, jaxpr: Any, arguments: Sequence[Entries]) -> list[Entri
     return [*map(read, jaxpr.outvars)]
 
 
+def keeps_time(equation: Any, operand: Any, result: Any) -> bool:
+    """Whether each step of the result rests on that step of the operand alone.
+
+    Both are a plan's values, with their `aval` and their `axis` of time.
+    """
+    name, parameters = equation.primitive.name, equation.params
+    if result.axis is None:
+        return False
+    if name == "reshape":
+        before = (np.prod(value.aval.shape[: value.axis]) for value in (operand, result))
+        return len(set(before)) == 1 and parameters["dimensions"] is None
+    return name != "rev" or operand.axis not in parameters["dimensions"]
+
+
+def scan_layout(equation: Any) -> tuple[int, int]:
+    """How many of a scan's operands are the same in every turn, and how many are then carried.
+
+    Neither has a time axis. The parameters that say so differ between versions of JAX.
+    """
+
+    def untimed(inner: Sequence[Any], outer: Sequence[Any]) -> int:
+        return sum(a.aval.shape == b.aval.shape for a, b in zip(inner, outer, strict=True))
+
+    body = equation.params["jaxpr"].jaxpr
+    carried = untimed(body.outvars, equation.outvars)
+    return untimed(body.invars, equation.invars) - carried, carried
+
+
+def steady_carry(
+    graph: Graph,
+    step: Callable[[list[Entries]], list[Entries]],
+    first: list[Entries],
+    level: int = 0,
+) -> tuple[list[Entries], list[Entries]]:
+    """A carry whose constant and equal entries stay so, and one step from it.
+
+    It starts from all that holds of the first, and gives up whatever a step breaks.
+    """
+    keys: list[Any] = [entry for view in first for entry in view.flat]
+    known = [entry if entry.value is not None else None for entry in keys]
+    dtypes = [entry.dtype for entry in keys]
+    ends = np.cumsum([0, *(view.size for view in first)])
+    while True:
+        fresh = {k: graph.input(d, level, looped=True) for k, d in zip(keys, dtypes, strict=True)}
+        flat = np.array([own or fresh[key] for own, key in zip(known, keys, strict=True)], object)
+        carry = [
+            flat[a:b].reshape(view.shape) for a, b, view in zip(ends, ends[1:], first, strict=False)
+        ]
+        found = step(carry)
+        after = [entry for view in found[: len(first)] for entry in view.flat]
+        still = [own if own is entry else None for own, entry in zip(known, after, strict=True)]
+        split = list(zip(keys, after, strict=True))
+        if still == known and len(set(split)) == len(set(keys)):
+            return carry, found
+        numbers: dict[Any, int] = {}
+        keys, known = [numbers.setdefault(key, len(numbers)) for key in split], still
+
+
 def _is_symmetric(equation: Any) -> bool:
     return equation.primitive.name == "jit" and equation.params["name"] == "symmetric"
 
@@ -128,8 +199,8 @@ def results_of(
     primitive, parameters = equation.primitive, equation.params
     name, avals = primitive.name, [out.aval for out in equation.outvars]
     if _is_symmetric(equation):
-        (a,) = operands
-        found: Any = [np.where(np.tri(a.shape[-1], dtype=bool), a.swapaxes(-1, -2), a)]
+        # Under `jvp` it has the matrix's derivative for a second operand.
+        found: Any = [np.where(np.tri(a.shape[-1], dtype=bool), a.mT, a) for a in operands]
     elif name in _MOVES:
         sizes = {
             k: [1 if n == steps else n for n in parameters[k]] for k in _SIZES if k in parameters

@@ -2,11 +2,12 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 _COMMUTATIVE = {"add", "mul", "and", "or", "max", "min", "eq", "ne"}
 _FOLDED = {
@@ -81,6 +82,8 @@ class Graph:
             with np.errstate(all="ignore"):
                 if name in _FOLDED or name == "convert_element_type":
                     return self.constant(_FOLDED.get(name, np.asarray)(*values), dtype)
+        if name in ("and", "or") and dtype.kind != "b":  # on integers these work bit by bit
+            return None
         match name, values[0], values[-1]:
             case ("add" | "or", 0, _) | ("mul", 1, _) | ("and", np.True_, _):
                 return last
@@ -111,3 +114,33 @@ def needed(results: Iterable[Entry], known: Container[Entry] = ()) -> list[Entry
             found.add(entry)
             waiting += entry.operands
     return sorted(found, key=lambda entry: entry.order)
+
+
+def operations(results: Iterable[Entry]) -> int:
+    """How many it takes to compute these entries."""
+    return sum(entry.primitive is not None for entry in needed(results))
+
+
+def evaluate(
+    results: Sequence[Entry], known: dict[Entry, Array], shape: tuple[int, ...]
+) -> dict[Entry, Array]:
+    """These entries as arrays of at least this shape. The known ones have as many axes."""
+    values = dict(known)
+
+    for entry in needed(results, known):
+        if entry.primitive is None:
+            values[entry] = entry.value
+            continue
+        operands = [values[operand] for operand in entry.operands]
+        if entry.primitive is lax.select_n_p:  # the others broadcast by themselves
+            common = np.broadcast_shapes(*map(np.shape, operands))
+            operands = [_spread(operand, common) for operand in operands]
+        values[entry] = entry.primitive.bind(*operands, **entry.parameters)
+    return {entry: _spread(values[entry], shape) for entry in results}
+
+
+def _spread(value: Array, shape: tuple[int, ...]) -> Array:
+    shape = np.broadcast_shapes(np.shape(value), shape)
+    if np.shape(value) == shape:
+        return value
+    return lax.broadcast_in_dim(value, shape, range(np.ndim(value)))

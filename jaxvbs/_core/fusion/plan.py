@@ -14,7 +14,18 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from .expand import Entries, UnsuitedError, called, constants, each, expand, results_of
+from .expand import (
+    Entries,
+    UnsuitedError,
+    called,
+    constants,
+    each,
+    expand,
+    keeps_time,
+    results_of,
+    scan_layout,
+    steady_carry,
+)
 from .graph import Entry, Graph, needed
 from .pattern import Pattern
 
@@ -161,7 +172,7 @@ class Plan:
         timed = [value for value in equation.operands if value.axis is not None]
         if traced.primitive.name in _SLOW or not all(map(self._fits, results)):
             raise UnsuitedError
-        if not all(_keeps_time(traced, a, b) for a in timed for b in results):
+        if not all(keeps_time(traced, a, b) for a in timed for b in results):
             raise UnsuitedError
         views = [*map(self._view, equation.operands)]
         looped = any(entry.looped for view in views for entry in view.flat)
@@ -194,10 +205,7 @@ class Plan:
         ins, outs = body.jaxpr.invars, body.jaxpr.outvars
         if body.consts or (len(ins), len(outs)) != (len(operands), len(traced.outvars)):
             raise UnsuitedError
-        count = sum(a.aval.shape == b.aval.shape for a, b in zip(outs, traced.outvars, strict=True))
-        fixed = (
-            sum(a.aval.shape == b.aval.shape for a, b in zip(ins, operands, strict=True)) - count
-        )
+        fixed, count = scan_layout(traced)
         if any(value.axis is not None for value in operands[: fixed + count]):
             raise UnsuitedError
         level = max((entry.level for view in views for entry in view.flat), default=0)
@@ -214,7 +222,7 @@ class Plan:
                 return expand(self.graph, body.jaxpr, [*views[:fixed], *carry, *xs])
 
         first = views[fixed : fixed + count]
-        carry, found = self._steady(step, first, level)
+        carry, found = steady_carry(self.graph, step, first, level)
         operands_of = {entry for view in views for entry in view.flat}
         if len(needed((entry for x in found for entry in x.flat), operands_of)) > MOST_OPERATIONS:
             raise UnsuitedError
@@ -261,47 +269,3 @@ class Plan:
         result = self._value(traced.outvars[0].aval, level + 1)
         self._written(result, each(total, *results_of(self.graph, traced, [terms.entries])), level)
         return [result]
-
-    def _steady(
-        self, step: Any, first: list[Entries], level: int
-    ) -> tuple[list[Entries], list[Entries]]:
-        """A carry whose constant and equal entries stay so, and one step from it.
-
-        It starts from all that holds of the first, and gives up whatever a step breaks.
-        """
-        keys: list[Any] = [entry for view in first for entry in view.flat]
-        known = [entry if entry.value is not None else None for entry in keys]
-        dtypes, ends = (
-            [entry.dtype for entry in keys],
-            np.cumsum([0, *(view.size for view in first)]),
-        )
-        while True:
-            fresh = {
-                k: self.graph.input(d, level, looped=True)
-                for k, d in zip(keys, dtypes, strict=True)
-            }
-            flat = np.array(
-                [own or fresh[key] for own, key in zip(known, keys, strict=True)], object
-            )
-            carry = [
-                flat[a:b].reshape(view.shape)
-                for a, b, view in zip(ends, ends[1:], first, strict=False)
-            ]
-            found = step(carry)
-            after = [entry for view in found[: len(first)] for entry in view.flat]
-            still = [own if own is entry else None for own, entry in zip(known, after, strict=True)]
-            split = list(zip(keys, after, strict=True))
-            if still == known and len(set(split)) == len(set(keys)):
-                return carry, found
-            numbers: dict[Any, int] = {}
-            keys, known = [numbers.setdefault(key, len(numbers)) for key in split], still
-
-
-def _keeps_time(traced: Any, operand: Value, result: Value) -> bool:
-    """Whether each step of the result rests on that step of the operand alone."""
-    if result.axis is None:
-        return False
-    if traced.primitive.name == "reshape":
-        before = (np.prod(value.aval.shape[: value.axis]) for value in (operand, result))
-        return len(set(before)) == 1 and traced.params["dimensions"] is None
-    return traced.primitive.name != "rev" or operand.axis not in traced.params["dimensions"]

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..algebra import dot, less_product, symmetric
-from ..time_loop import accumulate
+from ..time_blocks import Spans
 from .diffuse import Start, with_responses
 from .filter import Innovation, kalman_filter
 from .spans import Link
@@ -71,13 +71,22 @@ def _smoothed(
         )
         return earlier, (Disturbance(step.into_noise(r), step.GtNG(N)), Disturbance(u, D))
 
-    def link(step: Steps, innovation: Innovation) -> Link:
-        return Link(step.A.T - dot(step.C.T, innovation.Kt), *retreat(nothing, step, innovation)[0])
-
-    def carries(system: System) -> Disturbance:
-        links = system.map(link, innovations)
-        return Disturbance(*accumulate(Link.then, Link.of(*nothing), links, reverse=True)[1:])
+    def extend(span: Link, step: Steps, innovation: Innovation) -> Link:
+        # A step turns (r, N) into (Lᵀ r + Cᵀ F⁻¹ v, Lᵀ N L + Cᵀ F⁻¹ C), as a link does a Gaussian.
+        v, _, F_inverse, Kt = innovation
+        C_Phi = dot(step.C, span.A.T)
+        weighted = dot(symmetric(F_inverse), C_Phi)
+        Phi = dot(step.A, span.A.T) - dot(Kt.T, C_Phi)
+        N = symmetric(span.cov + dot(C_Phi.T, weighted))
+        return Link(Phi.T, span.b + dot(weighted.T, v), N)
 
     nothing = Disturbance(jnp.zeros_like(system.m0), jnp.zeros_like(system.P0))
+    spans = Spans(
+        empty=Link.identity(system.m0),
+        start=Link.of(*nothing),
+        extend=extend,
+        join=lambda earlier, later: later.then(earlier),
+        carry=lambda link: Disturbance(link.b, link.cov),
+    )
     innovations = given or kalman_filter(system)
-    return system.scan(retreat, nothing, innovations, carries=carries, reverse=True, sparse=True)
+    return system.scan(retreat, nothing, innovations, spans=spans, reverse=True, sparse=True)

@@ -19,7 +19,8 @@ from ..algebra import (
     symmetric,
     transform,
 )
-from .spans import predictions
+from ..time_blocks import Spans
+from .spans import Information, Link, Span
 from .system import Steps, System
 
 Moments = tuple[Float[Array, " nx"], Float[Array, "nx nx"]]
@@ -65,10 +66,33 @@ def predict(moments: Moments, step: Steps) -> Moments:
 
 
 def kalman_filter(system: System) -> Innovation:
+    """The innovation of every step."""
+
     def one(moments: Moments, step: Steps, _: None) -> tuple[Moments, Innovation]:
         return advance(moments, step)
 
-    return system.scan(one, (system.m0, system.P0), carries=predictions, sparse=True)[1]
+    return system.scan(one, (system.m0, system.P0), spans=filter_spans(system), sparse=True)[1]
+
+
+def filter_spans(system: System) -> Spans:
+    """How the filter's prediction crosses a block of time."""
+    empty = Span.blind(Link.identity(system.m0))
+    prior = Span.blind(Link.of(system.m0, system.P0))
+    return Spans(empty, prior, _extend, Span.then, lambda span: (span.link.b, span.link.cov))
+
+
+def _extend(span: Span, step: Steps, _inputs: None) -> Span:
+    """The span with one more step. It is a filter that starts from a known state x.
+
+    Its prediction is Φ x + m, so its innovation is v - C Φ x. That adds (C Φ)ᵀ F⁻¹ v to h, and
+    (C Φ)ᵀ F⁻¹ C Φ to J. The next Φ is (A - K C) Φ.
+    """
+    (h, J), (Phi, m, P) = span
+    (m, P), (v, _, F_inverse, Kt) = advance((m, P), step)
+    C_Phi = dot(step.C, Phi)
+    weighted = dot(F_inverse, C_Phi)
+    information = Information(h + dot(weighted.T, v), symmetric(J + dot(C_Phi.T, weighted)))
+    return Span(information, Link(dot(step.A, Phi) - dot(Kt.T, C_Phi), m, P))
 
 
 def standardised(

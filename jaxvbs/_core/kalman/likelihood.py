@@ -9,8 +9,7 @@ from jaxtyping import Array, Float
 
 from ..algebra import flat, times
 from .diffuse import Start, with_responses
-from .filter import Innovation, Moments, advance, standardised
-from .spans import predictions
+from .filter import Innovation, Moments, advance, filter_spans, standardised
 from .system import Steps, System
 
 
@@ -60,7 +59,8 @@ def _whitened(
         return moments, whiten(step, innovation)
 
     if innovations is None:
-        _, (peaks, z) = system.scan(one, (system.m0, system.P0), carries=predictions, sparse=True)
+        prior = system.m0, system.P0
+        _, (peaks, z) = system.scan(one, prior, spans=filter_spans(system), sparse=True)
     else:
         peaks, z = system.map(whiten, innovations)
     return peaks.sum(), z

@@ -3,11 +3,13 @@
 The gain is optimal, so its own change does not reach P. Automatic differentiation cannot know that.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..algebra import dot, less_product
-from ..time_loop import accumulate
+from ..algebra import dot, less_product, symmetric
+from ..time_blocks import Spans
 from .diffusion import Diffusion
 from .filter import Innovation, Moments
 from .spans import Link
@@ -32,17 +34,26 @@ def innovation_slopes(
         dm = dot(L, dm + dot(CdP.T, u)) - dot(Kt.T, dR, u)
         return (dm, dot(L, dP, L.T) + dot(Kt.T, dR, Kt) + dQ), found
 
-    def carries(system: System) -> Moments:
-        def link(step: Steps, innovation: Innovation, dP: Array) -> Link:
-            dm = advance((nothing[0], dP), step, innovation)[0][0]
-            added = advance(nothing, step, innovation)[0][1]
-            return Link(step.A - dot(innovation.Kt.T, step.C), dm, added)
-
-        def joined(dP: Array) -> Link:
-            return accumulate(Link.then, Link.of(*nothing), system.map(link, innovations, dP))
-
-        dP = joined(jnp.zeros((len(innovations.v), *system.P0.shape), system.P0.dtype)).cov
-        return joined(dP).b, dP
+    def extend(span: _Response, step: Steps, innovation: Innovation) -> _Response:
+        (dm, dP), _ = advance((span.link.b, span.link.cov), step, innovation)
+        Phi = span.link.A
+        C_Phi = dot(step.C, Phi)
+        link = Link(dot(step.A, Phi) - dot(innovation.Kt.T, C_Phi), dm, symmetric(dP))
+        return _Response(link, span.r + dot(C_Phi.T, innovation.F_inverse, innovation.v))
 
     nothing = jnp.zeros_like(system.m0), jnp.zeros_like(system.P0)
-    return system.scan(advance, nothing, innovations, carries=carries, sparse=True)[1]
+    identity = Link.identity(system.m0)
+    empty = _Response(identity, identity.b)
+    spans = Spans(empty, empty, extend, _Response.then, lambda span: (span.link.b, span.link.cov))
+    return system.scan(advance, nothing, innovations, spans=spans, sparse=True)[1]
+
+
+class _Response(NamedTuple):
+    """Steps that turn the slopes dm and dP into A (dm + dP r) + b and A dP Aᵀ + cov."""
+
+    link: Link
+    r: Float[Array, " nx"]
+
+    def then(self, later: "_Response") -> "_Response":
+        link = self.link._replace(b=self.link.b + dot(self.link.cov, later.r))
+        return _Response(link.then(later.link), self.r + dot(self.link.A.T, later.r))

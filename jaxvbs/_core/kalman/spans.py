@@ -1,19 +1,27 @@
 """What measurements say of a state, how one state leads to another, and both over many steps.
 
 Two spans of steps join into one, associatively (Särkkä and García-Fernández, 2021). So what a
-filter carries to each step can be found for all steps at once.
+filter carries to each block of time can be found for all blocks at once.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from .. import loops
-from ..algebra import diagonal, dot, general_inverse, outer, restricted_inverse, symmetrize
-from ..time_loop import accumulate
-from .system import Steps, System
+from ..algebra import (
+    diagonal,
+    dot,
+    general_inverse,
+    outer,
+    restricted_inverse,
+    symmetric,
+    symmetrize,
+)
+from .system import Steps
 
 
 class Information(NamedTuple):
@@ -43,9 +51,17 @@ class Link(NamedTuple):
         """A state that depends on no other."""
         return cls(jnp.zeros_like(cov), mean, cov)
 
+    @classmethod
+    def identity(cls, like: Float[Array, " nx"]) -> "Link":
+        """The link from a state to itself, in NumPy."""
+        eye = np.eye(len(like), dtype=like.dtype)
+        return cls(eye, 0 * eye[0], 0 * eye)  # type: ignore[arg-type]
+
     def then(self, other: "Link") -> "Link":
+        """This link followed by the other."""
         A = other.A
-        return Link(dot(A, self.A), dot(A, self.b) + other.b, dot(A, self.cov, A.T) + other.cov)
+        cov = symmetric(dot(A, symmetric(self.cov), A.T) + other.cov)
+        return Link(dot(A, self.A), dot(A, self.b) + other.b, cov)
 
     def as_step(self) -> Steps:
         return Steps(self.A, self.b, None, None, None, None, self.cov)  # type: ignore[arg-type]
@@ -83,34 +99,26 @@ def condition(later: Information, step: Steps) -> tuple[Information, Link]:
     return Information(h, symmetrize(dot(link.A.T, J, link.A) + dot(U.T, QU))), link
 
 
-class _Span(NamedTuple):
-    """The measurements of some steps, and given them the state after the last."""
+class Span(NamedTuple):
+    """Some steps: what their measurements say of the state x before them, and the state after.
+
+    The link leads from x to the state after the last step, given those measurements.
+    """
 
     information: Information
     link: Link
 
     @classmethod
-    def of(cls, step: Steps) -> "_Span":
-        offset = step.propagate(jnp.zeros_like(step.A[0]))
-        return cls(Information.of(step), Link(step.A, offset, step.GQGt(step.Q)))
+    def blind(cls, link: Link) -> "Span":
+        """A span with no measurements."""
+        nothing = (np.zeros(x.shape, x.dtype) for x in (link.b, link.cov))
+        return cls(Information(*nothing), link)  # type: ignore[arg-type]
 
-    @classmethod
-    def blind(cls, link: Link) -> "_Span":
-        return cls(Information(jnp.zeros_like(link.b), jnp.zeros_like(link.cov)), link)
-
-    def then(self, later: "_Span") -> "_Span":
-        information, link = condition(later.information, self.link.as_step())
-        link = link.then(later.link)
-        return _Span(self.information.plus(information), link._replace(cov=symmetrize(link.cov)))
-
-
-def predictions(system: System) -> tuple[Float[Array, "T nx"], Float[Array, "T nx nx"]]:
-    """Each state, given the measurements before it."""
-    prior = _Span.blind(Link.of(system.m0, system.P0))
-    return accumulate(_Span.then, prior, system.map(_Span.of)).link[1:]
-
-
-def later_information(system: System) -> Information:
-    """For each step, what the measurements after it say of the next state."""
-    end, spans = _Span.blind(Link.of(system.m0, system.P0)), system.map(_Span.of)
-    return accumulate(lambda later, span: span.then(later), end, spans, reverse=True).information
+    def then(self, later: "Span") -> "Span":
+        """These steps followed by the later ones."""
+        earlier = self.link._replace(cov=symmetric(self.link.cov))
+        seen_later = later.information._replace(J=symmetric(later.information.J))
+        information, link = condition(seen_later, earlier.as_step())
+        h, J = self.information.plus(information)
+        link = link._replace(cov=symmetrize(link.cov))
+        return Span(Information(h, symmetric(J)), link.then(later.link))

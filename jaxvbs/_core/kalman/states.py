@@ -11,22 +11,26 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import loops
-from ..algebra import dot, fortify, semidefinite_root, symmetrize
-from ..time_loop import accumulate
+from ..algebra import dot, fortify, semidefinite_root, symmetric, symmetrize
+from ..time_blocks import Spans
 from .diffuse import Start
-from .filter import Moments
-from .spans import Information, Link, condition, later_information
+from .filter import Moments, filter_spans
+from .spans import Information, Link, condition
 from .system import Steps, System
 
 
 def _chain(system: System) -> tuple[Moments, Link]:
     def retreat(later: Information, step: Steps, _: None) -> tuple[Information, Link]:
-        information, link = condition(later, step)
+        information, link = condition(later._replace(J=symmetric(later.J)), step)
+        if system.loop.parallel:  # a block's table then holds one triangle
+            link = link._replace(cov=symmetrize(link.cov))
         return information.plus(Information.of(step)), link
 
     system, m0, P0 = system.with_plain_gain(), system.m0, system.P0
     nothing = Information(jnp.zeros_like(m0), jnp.zeros_like(P0))
-    (h, J), links = system.scan(retreat, nothing, carries=later_information, reverse=True)
+    spans = filter_spans(system)
+    spans = spans._replace(start=spans.empty, carry=lambda span: span.information)
+    (h, J), links = system.scan(retreat, nothing, spans=spans, reverse=True)
     prior = Link.of(m0, P0)
     if system.diffuse:  # these states start from an unknown δ
         own = np.array(system.diffuse)
@@ -41,14 +45,17 @@ def _chain(system: System) -> tuple[Moments, Link]:
 def smooth_states(system: System) -> tuple[Float[Array, "T nx"], Float[Array, "T nx nx"]]:
     def advance(moments: Moments, link: Link) -> tuple[Moments, Moments]:
         m, P = moments
-        return (dot(link.A, m) + link.b, fortify(dot(link.A, P, link.A.T) + link.cov)), moments
+        return (
+            dot(link.A, m) + link.b,
+            fortify(dot(link.A, symmetric(P), link.A.T) + link.cov),
+        ), moments
 
-    def carries() -> Moments:
-        _, mean, cov = accumulate(Link.then, Link.of(*first), links)
-        return mean, jax.vmap(fortify)(cov)
+    def moments_of(link: Link) -> Moments:
+        return link.b, fortify(link.cov)
 
     first, links = _chain(system)
-    return system.loop.scan(advance, first, links, carries)[1]
+    spans = Spans(Link.identity(system.m0), Link.of(*first), Link.then, Link.then, moments_of)
+    return system.loop.scan(advance, first, links, spans=spans)[1]
 
 
 def first_state(system: System) -> Moments:

@@ -1,6 +1,5 @@
 """A state-space model with its data, in the form that the scans read."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..algebra import block_diagonal, diagonal, dot, row_sums, safe_sqrt
 from ..algebra.sparse import Lines, Sparse
+from ..time_blocks import Spans
 from ..time_loop import SEQUENTIAL, TimeLoop
 from .diffusion import Diffusion
 
@@ -123,14 +123,14 @@ class System(NamedTuple):
         init: Any,
         xs: Any = None,
         *,
-        carries: Callable[["System"], Any] | None = None,
+        spans: Spans | None = None,
         reverse: bool = False,
         sparse: bool = False,
     ) -> tuple[Any, Any]:
         """`lax.scan` of `f(carry, step, x)`, which leaves the constant matrices unexpanded.
 
-        `carries` finds all of them at once, for the parallel form. With `sparse`, f only multiplies
-        by A.
+        With `spans`, whose `extend` takes the same arguments as f, it can run in blocks of time.
+        With `sparse`, f only multiplies by A.
         """
         varying = {
             name: value
@@ -138,14 +138,17 @@ class System(NamedTuple):
             if value is not None and value.ndim > _RANKS[name]
         }
 
-        def body(carry: Any, inputs: Any) -> tuple[Any, Any]:
-            step = self.steps._replace(**inputs[0])
-            if sparse and self.lines is not None:
-                step = step._replace(A=Sparse(step.A, self.lines))  # type: ignore[arg-type]
-            return f(carry, step, inputs[1])
+        def on_inputs(g: Callable[[Any, Steps, Any], Any]) -> Callable[[Any, tuple], Any]:
+            def body(carry: Any, inputs: tuple) -> Any:
+                step = self.steps._replace(**inputs[0])
+                if sparse and self.lines is not None:
+                    step = step._replace(A=Sparse(step.A, self.lines))  # type: ignore[arg-type]
+                return g(carry, step, inputs[1])
 
-        at_once = None if carries is None else functools.partial(carries, self)
-        return self.loop.scan(body, init, (varying, xs), at_once, reverse=reverse)
+            return body
+
+        spans = spans and spans._replace(extend=on_inputs(spans.extend))
+        return self.loop.scan(on_inputs(f), init, (varying, xs), spans=spans, reverse=reverse)
 
     def map(self, f: Callable[..., Any], *xs: Any) -> Any:
         """`f(step, *x)` for each step."""

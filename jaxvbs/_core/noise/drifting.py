@@ -189,6 +189,7 @@ class Drifting(MatrixNoise):
             # Any asymmetry from rounding would grow with every sweep.
             return symmetrize(symmetric(prior + outside * correction + local)) * share
 
+        ahead = ahead._replace(sums=symmetric(ahead.sums))
         return ahead.windows(evidence.loop, mean, rows(outside), rows(1 / count))
 
     def _sizes(self, state: Array) -> Float[Array, "T blocks"]:

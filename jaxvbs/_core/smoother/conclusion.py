@@ -20,10 +20,20 @@ from .information import fisher_matrix, marginal_counts, members_of
 from .posterior import LastingPosterior, Posterior, Status
 from .problem import Problem, State, each
 from .scale import Scale
+from .shortcut import on_threads
 
 
 def conclude(outcome: Outcome, tol: Array, last: Any = -1) -> Posterior:
     """A live filter can go on from the row `last`."""
+
+    def last_pass(problem: Problem, rest: tuple[Outcome, Array, Any]) -> Posterior:
+        return _last_pass(rest[0]._replace(problem=problem), *rest[1:])
+
+    rest = outcome._replace(problem=None), tol, last  # type: ignore[arg-type]
+    return on_threads(last_pass, outcome.problem, rest)
+
+
+def _last_pass(outcome: Outcome, tol: Array, last: Any) -> Posterior:
     problem, state = outcome.problem, outcome.used or outcome.learned
     learned_system, one_past = problem.given(state), outcome.used is not None
     # One filter serves the evidence, the information and, if it can, the likelihood.

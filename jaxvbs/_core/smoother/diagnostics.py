@@ -6,11 +6,13 @@ Lobato, Nankervis and Savin (2001).
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import gammaincc
 from jaxtyping import Array, Bool, Float
 
-from ..time_loop import TimeLoop, accumulate
+from ..time_blocks import Spans
+from ..time_loop import TimeLoop
 
 LAGS = 10
 """The usual count for a series without a season (Hyndman and Athanasopoulos, 2021)."""
@@ -45,8 +47,9 @@ def misses_the_data(
         def step(last: Array, row: Array) -> tuple[Array, Array]:
             return latest(last, row), row - last
 
-        none = jnp.full_like(y[0], jnp.nan)
-        return loop.scan(step, none, values, lambda: accumulate(latest, none, values))[1]
+        none = np.full(y.shape[1], np.nan, y.dtype)
+        spans = Spans(none, none, latest, latest, lambda last: last)
+        return loop.scan(step, none, values, spans=spans)[1]
 
     def total(terms: Array) -> Array:
         terms = terms.astype(y.dtype)

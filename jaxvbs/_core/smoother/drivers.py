@@ -16,7 +16,7 @@ from ..fixed_point.implicit import with_implicit_derivative
 from ..noise.base import NoiseModel
 from ..noise.composite import allows_padding
 from .problem import Pair, Problem, State, each
-from .shortcut import by_structure, last_states, last_states_in_lanes
+from .shortcut import by_structure, last_states, last_states_in_lanes, on_threads
 from .start import find_sizes
 from .sweep import sweep
 
@@ -78,13 +78,28 @@ def _started(problem: Problem) -> tuple[Problem, State]:
 
 
 def _ended(problem: Problem, states: State, count: int) -> Outcome:
-    fixed, both = lax.stop_gradient((problem, states))
-    encoded = lax.map(fixed.encode, both)
-    last = jax.tree.map(lambda leaf: leaf[1], encoded)
-    difference, _ = ravel_pytree(jax.tree.map(lambda leaf: leaf[1] - leaf[0], encoded))
-    change = jnp.max(jnp.where(_relevant(fixed, last), jnp.abs(difference), 0))
+    """From the states before and after the last sweep, stacked."""
     used, learned = (jax.tree.map(lambda x, i=i: x[i], states) for i in range(2))
-    return Outcome(problem, used, learned, jnp.int32(count), change, _collapsed(fixed, last))
+    fixed, both = lax.stop_gradient((problem, states))
+    if problem.in_tables:  # apart, the states need not leave their tables
+        apart = lax.stop_gradient((used, learned))
+        change, collapsed = on_threads(
+            lambda p, x: _last_change(p, *map(p.encode, x)), fixed, apart
+        )
+    else:  # together, the encoding is compiled once
+        encoded = lax.map(fixed.encode, both)
+        apart = tuple(jax.tree.map(lambda x, i=i: x[i], encoded) for i in range(2))
+        change, collapsed = _last_change(fixed, *apart)
+    return Outcome(problem, used, learned, jnp.int32(count), change, collapsed)
+
+
+def _last_change(
+    problem: Problem, before: State, last: State
+) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """Of two encoded states: their largest difference, and whether the last has collapsed."""
+    difference, _ = ravel_pytree(jax.tree.map(jnp.subtract, last, before))
+    change = jnp.max(jnp.where(_relevant(problem, last), jnp.abs(difference), 0))
+    return change, _collapsed(problem, last)
 
 
 def run_to_convergence(problem: Problem, tol: Array, max_sweeps: Array) -> Outcome:

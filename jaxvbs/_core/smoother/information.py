@@ -21,6 +21,9 @@ from ..noise.composite import elements
 from ..noise.law import SIZE_DEVIATION
 from .problem import Pair, each
 
+FEW_SIZES = 3
+"""The fusion cannot restate a scan under `vmap`. For so few sizes, each gets a scan of its own."""
+
 
 def members_of(noises: Pair, steps: int) -> Pair:
     """For each noise, which of all the learned sizes each of its entries has."""
@@ -41,8 +44,13 @@ def fisher_matrix(
         return (own[:, None] + own[..., None]) / 2
 
     directions = each(rates, members, Pair(system.steps.Q, system.steps.R))
-    slopes = system.loop.map(lambda own: innovation_slopes(system, innovations, *own), directions)
-    steps = innovations, jax.tree.map(lambda x: x.swapaxes(0, 1), slopes)
+    if system.loop.marked and len(members.Q) <= FEW_SIZES:
+        apart = [innovation_slopes(system, innovations, *x) for x in zip(*directions, strict=True)]
+        slopes = jax.tree.map(lambda *parts: jnp.stack(parts, axis=1), *apart)
+    else:
+        slopes = system.loop.map(lambda x: innovation_slopes(system, innovations, *x), directions)
+        slopes = jax.tree.map(lambda x: x.swapaxes(0, 1), slopes)
+    steps = innovations, slopes
     return system.loop.map(lambda step: fisher_information(*step), steps).sum(axis=0)
 
 

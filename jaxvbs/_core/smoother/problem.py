@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..algebra import diagonal, outer, symmetrize
 from ..algebra.sparse import Lines
+from ..device import on_cpu
 from ..fusion.plan import MOST_ENTRIES
 from ..kalman.diffusion import Diffusion
 from ..kalman.disturbances import Disturbance, smooth_disturbances
@@ -76,6 +77,11 @@ class Problem(NamedTuple):
     @property
     def iterates(self) -> bool:
         return self.nonlinearity is not None or any(learns(n, len(self.y)) for n in self.noises)
+
+    @property
+    def in_tables(self) -> bool:
+        """Whether its blocks of time are restated for an accelerator."""
+        return self.patterns is not None and self.system.loop.parallel
 
     def with_sparse_A(self) -> "Problem":
         if not self.patterns or not self.patterns.A or self.system.P0.size <= MOST_ENTRIES:
@@ -209,12 +215,27 @@ def bind(model: Model, y: Float[Array, "T ny"], loop: TimeLoop = SEQUENTIAL) -> 
     stated, model = model, with_last_transition(cast(model, y.dtype)._discrete())
     problem = _assemble(model, y, Pair(*model._adjusted(model.Q, model.R, y, loop)), loop)
     problem = problem._replace(Q_factor=model._Q_factor)
-    if not isinstance(patterns := model._patterns, Patterns) or loop.parallel:
+    patterns = model._patterns
+    if loop.parallel:
+        return _with_patterns_for_blocks(problem, patterns)
+    if not isinstance(patterns, Patterns):
         return problem
     holds = stated._patterns.hold_for(stated)  # type: ignore[union-attr]
     patterns = patterns.with_gauss_markov_errors(problem.timescales.size)
     problem = problem._replace(patterns=patterns, patterns_hold=holds)
     return problem.with_sparse_A() if holds is None else problem
+
+
+def _with_patterns_for_blocks(problem: Problem, patterns: Any) -> Problem:
+    """An accelerator restates the sweeps even if no entry is known, and uses only what is sure.
+
+    The passes of a diffuse start run under `vmap`, for which the restating has no rule.
+    """
+    if on_cpu() or problem.system.diffuse:
+        return problem
+    if not isinstance(patterns, Patterns) or patterns.unsure:
+        patterns = Patterns()
+    return problem._replace(patterns=patterns.with_gauss_markov_errors(problem.timescales.size))
 
 
 def fitted_system(

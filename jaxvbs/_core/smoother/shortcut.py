@@ -1,9 +1,11 @@
-"""The ways to run sweeps that use the zeros and ones of the model, and the vector lanes.
+"""The ways to run sweeps that use the zeros and ones of the model, the vector lanes, or a GPU's
+threads.
 
 Where a pattern turns out not to hold, the plain sweep runs. Derivatives are always those of the
 plain sweep, so they are right in an entry that happens to be zero.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -14,9 +16,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from .. import loops
+from ..fusion.block_program import BlockProgram
 from ..fusion.expand import UnsuitedError
 from ..fusion.plan import MOST_ENTRIES
 from ..fusion.run import Program
+from ..time_blocks import Partition
 from .problem import Problem, State
 from .sweep import next_state
 
@@ -29,6 +33,11 @@ def by_structure(f: Run[T], problem: Problem, state: Any) -> T:
     if problem.patterns is None:
         return f(problem, state)
     return _quickest(lambda *inputs: _program(f, *inputs).once(), f, f)(problem, state)
+
+
+def on_threads(f: Run[T], problem: Problem, state: Any) -> T:
+    """`by_structure` on an accelerator alone. On a CPU, f is not run often enough to gain by it."""
+    return by_structure(f, problem, state) if problem.in_tables else f(problem, state)
 
 
 def last_states(problem: Problem, state: State, count: int) -> State:
@@ -67,11 +76,17 @@ def _differentiably(count: int, problem: Problem, state: State) -> State:
     return jax.tree.map(lambda *pair: jnp.stack(pair), *both)
 
 
-def _program(f: Run, problem: Problem, state: Any, lanes: tuple[int, ...] = ()) -> Program:
+def _program(
+    f: Run, problem: Problem, state: Any, lanes: tuple[int, ...] = ()
+) -> Program | BlockProgram:
     (A, _, G, C), patterns = problem.system.steps[:4], problem.patterns
     assert patterns is not None
     known = [(A, patterns.A), (C, patterns.C), (G, patterns.G), (problem.system.P0, patterns.P0)]
-    return Program(f, problem, state, len(problem.y), known, lanes)
+    if not problem.in_tables:
+        return Program(f, problem, state, len(problem.y), known, lanes)
+    loop = dataclasses.replace(problem.system.loop, marked=True)
+    problem = problem._replace(system=problem.system._replace(loop=loop))
+    return BlockProgram(f, problem, state, Partition.of(len(problem.y), loop.series), known)
 
 
 def _quickest(by_entries: Run[T], plain: Run[T], differentiable: Run[T]) -> Run[T]:
@@ -85,16 +100,28 @@ def _quickest(by_entries: Run[T], plain: Run[T], differentiable: Run[T]) -> Run[
         except UnsuitedError:
             return plain(problem, state)
 
-    @eqx.filter_custom_jvp
-    def run(problem: Problem, state: Any) -> T:
+    def chosen(problem: Problem, state: Any) -> T:
         if problem.patterns_hold is not None:
-            return _batch_first(lax.cond(problem.patterns_hold.all(), quick, plain, problem, state))
-        return _batch_first((plain if problem.patterns is None else quick)(problem, state))
+            return lax.cond(problem.patterns_hold.all(), quick, plain, problem, state)
+        return (plain if problem.patterns is None else quick)(problem, state)
 
-    run.def_jvp(functools.partial(eqx.filter_jvp, lambda *x: _batch_first(differentiable(*x))))
+    run = eqx.filter_custom_jvp(_with_fixed_batch_axes(chosen))
+    run.def_jvp(functools.partial(eqx.filter_jvp, _with_fixed_batch_axes(differentiable)))
     return run
 
 
-def _batch_first(tree: T) -> T:
-    """Under `vmap`, JAX 0.10 takes it that a function and its rule have the same batch axes."""
-    return jax.tree.map(lambda x: x.ravel().reshape(x.shape), tree)
+def _with_fixed_batch_axes(f: Run[T]) -> Run[T]:
+    """Under `vmap`, JAX takes it that a function and its derivative rule have the same batch axes.
+
+    So each result gets its own first. In tables all results have one if any input does.
+    """
+
+    def wrapped(problem: Problem, state: Any) -> T:
+        results = f(problem, state)
+        if problem.in_tables:
+            inputs = (jnp.ravel(x) for x in jax.tree.leaves((problem, state)) if jnp.size(x))
+            either = jnp.stack([x[0] == 0 for x in inputs]).any()  # XLA drops it
+            results = jax.tree.map(lambda x: jnp.where(either, x, x), results)
+        return jax.tree.map(lambda x: x.ravel().reshape(x.shape), results)
+
+    return wrapped

@@ -23,6 +23,7 @@ from ..noise.composite import elements, map_elements
 from ..noise.evidence import Evidence
 from ..noise.student_t import with_fixed_tails
 from .problem import Pair, Problem, State
+from .shortcut import on_threads
 from .sweep import next_state
 
 MAX_SWEEPS = 40
@@ -136,7 +137,7 @@ def find_sizes(problem: Problem, max_sweeps: Int[Array, ""]) -> tuple[Problem, S
 
     state, sweeps = loops.while_loop(
         unfinished,
-        lambda carry: (next_state(trial, carry[0]), carry[1] + 1),
+        lambda carry: (on_threads(next_state, trial, carry[0]), carry[1] + 1),
         (trial.initial(), none),
     )
     searches = zip(stand_ins, elements(problem.noises), _searches(state), strict=True)

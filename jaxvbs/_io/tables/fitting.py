@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from ..._core import Inputs, Lasting, LastingError, Posterior, as_lasting
+from ..._core.device import on_cpu
 from ..._models import builders
 from ..._models.kinematic import KinematicModel
 from ..._models.learned import one_shape
@@ -198,7 +199,7 @@ def _smoothed(prepared: list[_Prepared], cores: int, recipe: Recipe) -> list[Fit
         return [Fit(*own, (one_shape.smooth if shared else smooth)(*own)) for own in prepared]
     models, y = zip(*prepared, strict=True)
     # One series for each core, so that the program does not depend on their count.
-    chunk = cores if jax.default_backend() == "cpu" else None
+    chunk = cores if on_cpu() else None
     batch = smooth_batch(models, np.stack(y), chunk_size=chunk, progress=False)
     batch = jax.tree.map(np.asarray, batch)
     return [Fit(*own, jax.tree.map(lambda x, i=i: x[i], batch)) for i, own in enumerate(prepared)]
