@@ -1,6 +1,6 @@
 """Plots on your own Matplotlib axes. Each returns the axes, and makes them if none are given."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,8 +16,9 @@ from ._core.kalman.nonlinear import wrap
 from ._core.smoother.diagnostics import LAGS, autocorrelation
 from ._io.report.ellipses import ellipses
 from ._learning.tune import Tuning
+from ._studies.scores import TITLES, Study
 
-__all__ = ["noise", "parts", "path", "residuals", "track", "tuning"]
+__all__ = ["noise", "parts", "path", "residuals", "study", "track", "tuning"]
 
 _MOST_POINTS = 20_000
 
@@ -245,6 +246,73 @@ def tuning(result: Tuning, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def study(
+    results: Study | Mapping[float, Study],
+    metric: str = "rmse",
+    *,
+    against: str | None = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each smoother's mean score over the runs, with its confidence interval.
+
+    A metric that is given for each step is drawn over the steps, and a sweep over its parameter.
+
+    Args:
+        results: Of `run_study`. For a sweep, one for each value of the parameter.
+        metric: Which. Any further axes of it are averaged.
+        against: A smoother whose score is subtracted from the others', run by run.
+        level: The probability of the intervals.
+        ax: Where to draw. By default on a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> def level(R):
+        ...     return vbs.Model(A=1, C=1, m0=0, P0=1, Q=0.1, R=R)
+        >>> smoothers = {"right": level(1), "wrong": level(50)}
+        >>> study = vbs.run_study(level(1), smoothers, steps=100, runs=8)
+        >>> ax = vbs.plot.study(study, "nees")
+    """
+    sweep = {0.0: results} if isinstance(results, Study) else dict(sorted(results.items()))
+    smoothers = next(iter(sweep.values())).smoothers
+    names, labels = [name for name in smoothers if name != against], [*map(_plain, smoothers)]
+    label = TITLES.get(metric, metric) + ("" if against is None else f", less that of {against}")
+    rank = 1 if isinstance(results, Study) else 0
+    means = {
+        _plain(name): np.array(
+            [one._summary(name, against, metric, level, rank) for one in sweep.values()]
+        )
+        for name in names
+        if any(one._is_defined(name, metric) for one in sweep.values())
+    }
+    if not means:
+        raise ValueError(f"{metric!r} is NaN for every smoother. Give a metric that is defined.")
+    if rank and all(values.ndim == 2 for values in means.values()):
+        ax = _labelled(ax, label, "")
+        mean, lower, upper = np.concatenate(list(means.values())).T
+        rows = np.arange(len(means))
+        ax.errorbar(mean, rows, xerr=[mean - lower, upper - mean], fmt="o", capsize=3)
+        ax.set(yticks=rows, yticklabels=list(means), ylim=(len(rows) - 0.5, -0.5))
+        if against is not None:
+            ax.axvline(0, color="grey", linewidth=0.8)
+        return ax
+
+    ax = _labelled(ax, "step" if rank else "parameter", label)
+    for name, values in means.items():
+        color = f"C{labels.index(name)}"  # the same in every figure of the study
+        if rank:
+            _band(ax, np.arange(values.shape[-1]), *values[0], label=name, color=color)
+        else:
+            mean, lower, upper = values.T
+            errors = [mean - lower, upper - mean]
+            ax.errorbar(list(sweep), mean, errors, fmt="o-", capsize=3, label=name, color=color)
+    if against is not None:
+        ax.axhline(0, color="grey", linewidth=0.8)
+    return _legend(ax)
+
+
 def _plain(text: Any) -> str:
     """Users' names are text: no $ starts mathematics, and no _ hides a legend entry."""
     return ("\u200b" if str(text).startswith("_") else "") + str(text).replace("$", r"\$")
@@ -271,9 +339,9 @@ def _time_axes(ax: Axes | None, times: Any, count: int, label: Any) -> tuple[Axe
     return _labelled(ax, name, label), t[:count], slice(None, None, 1 + count // _MOST_POINTS)
 
 
-def _band(ax: Axes, t: Any, *curves: Any, label: str) -> None:
+def _band(ax: Axes, t: Any, *curves: Any, label: str, color: str | None = None) -> None:
     middle, lower, upper = curves
-    (line,) = ax.plot(t, middle, linewidth=1.2, label=label)
+    (line,) = ax.plot(t, middle, linewidth=1.2, label=label, color=color)
     ax.fill_between(t, lower, upper, color=line.get_color(), alpha=0.25, linewidth=0)
 
 

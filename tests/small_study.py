@@ -4,6 +4,7 @@ import functools
 import os
 import signal
 import sys
+import types
 
 import jax
 import numpy as np
@@ -32,6 +33,35 @@ def run_ready(store, smoothness=1.0):
     return vbs.run_study(model(2.0), smoothers, steps=50, runs=2, store=store, progress=False)
 
 
+def walk(key, steps, deviation=1.4):
+    w, v = jax.random.normal(key, (2, steps, 1))
+    x = 0.3 * w.cumsum(axis=0)
+    return x, x + deviation * v
+
+
+def shrunk(y):
+    return vbs.States(0.5 * y, jax.numpy.ones((len(y), 1, 1)))
+
+
+def shrunk_in_numpy(y):
+    mean = np.convolve(y[:, 0], [0.25, 0.5, 0.25], "same")
+    return types.SimpleNamespace(mean=mean[:, None], cov=np.ones((len(y), 1, 1)))
+
+
+METRICS = {
+    "squared error": lambda x, estimate: (estimate.mean - x)[:, 0] ** 2,
+    "median error": lambda x, estimate: np.median(np.abs(estimate.mean - x)),
+}
+
+
+def run_own(**options):
+    """With every kind of smoother and metric."""
+    smoothers = {"model": model(2.0), "live": vbs.Filter(model(2.0))}
+    smoothers |= {"traced": shrunk, "numpy": shrunk_in_numpy}
+    options = {"steps": 50, "runs": 11, "chunk_size": 2, "metrics": METRICS} | options
+    return vbs.run_study(walk, smoothers, progress=False, **options)
+
+
 def die_after_two_chunks():
     add = Store.add
 
@@ -44,7 +74,7 @@ def die_after_two_chunks():
 
 
 if __name__ == "__main__":
-    store, *cluster = sys.argv[1:]
+    kind, store, *cluster = sys.argv[1:]
     vbs.configure_cpu(devices=1)
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_disable_most_optimizations", True)
@@ -60,4 +90,5 @@ if __name__ == "__main__":
         )
     else:
         die_after_two_chunks()
-    np.save(f"{store}/host{jax.process_index()}.npy", run(store=store).scores)
+    study = {"paper": run, "own": run_own}[kind](store=store)
+    study.to_frame().to_pickle(f"{store}/host{jax.process_index()}.pickle")

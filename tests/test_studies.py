@@ -9,6 +9,7 @@ import cases
 import jax
 import numpy as np
 import oracles
+import pandas as pd
 import pytest
 import small_study
 from cases import assert_close
@@ -73,7 +74,7 @@ def test_the_chunks_do_not_matter(unbroken):
 
 @pytest.mark.slow
 def test_a_killed_study_resumes(unbroken, tmp_path):
-    assert start(tmp_path).wait(120) == -signal.SIGKILL
+    assert start("paper", tmp_path).wait(120) == -signal.SIGKILL
     finished = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*.npz")}
     assert len(finished) == 2
     assert_same(small_study.run(store=tmp_path).scores, unbroken)
@@ -82,19 +83,23 @@ def test_a_killed_study_resumes(unbroken, tmp_path):
 
 
 @pytest.mark.slow
-def test_two_processes_give_the_numbers_of_one(unbroken, tmp_path):
+@pytest.mark.parametrize(
+    ("kind", "run"), [("paper", small_study.run), ("own", small_study.run_own)]
+)
+def test_two_processes_give_the_numbers_of_one(kind, run, tmp_path):
     address = cases.free_address()
-    hosts = [start(tmp_path, address, index) for index in range(2)]
+    hosts = [start(kind, tmp_path, address, index) for index in range(2)]
     try:
         assert [host.wait(180) for host in hosts] == [0, 0]
     finally:
         for host in hosts:
             host.kill()
     for index in range(2):
-        assert_same(np.load(tmp_path / f"host{index}.npy"), unbroken)
+        found = pd.read_pickle(tmp_path / f"host{index}.pickle")
+        pd.testing.assert_frame_equal(found, run().to_frame(), rtol=1e-10, atol=0)
 
 
-@pytest.fixture(params=[1, 2, 3])
+@pytest.fixture(params=[1, 2, 3, 4])
 def stored(request, tmp_path):
     return shutil.copytree(DATA / f"study-version-{request.param}", tmp_path / "study")
 
@@ -121,7 +126,7 @@ def test_a_damaged_or_newer_store_is_refused(stored):
     next(stored.glob("*.npz")).write_bytes(b"PK\x03\x04")
     with pytest.raises(ValueError, match="damaged"):
         small_study.run(store=stored)
-    (stored / "study.json").write_text(json.dumps({"version": 4}))
+    (stored / "study.json").write_text(json.dumps({"version": 5}))
     with pytest.raises(ValueError, match="Upgrade"):
         small_study.run(store=stored)
 

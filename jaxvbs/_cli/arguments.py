@@ -112,6 +112,7 @@ def _add_reproduce(add: Callable, add_host: Callable) -> None:
     add("--seed", type=int, default=0, help="default: 0")
     add("-o", "--output", type=Path, default=Path("output"), help="a folder (default: output)")
     add("--store", type=Path, help="a folder for finished runs, to resume from")
+    add("--parallel", choices=["blocks"], help="run in blocks of time, as a GPU does by default")
     add_host("--coordinator", metavar="HOST:PORT", help="where host 0 listens")
     add_host("--hosts", type=_positive(int), help="how many there are")
     add_host("--host-index", type=int, help="which one this is, from 0")

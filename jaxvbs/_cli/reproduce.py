@@ -5,7 +5,7 @@ import argparse
 import jax
 
 from .._studies import paper
-from .._studies.runner import run_key
+from .._studies.setup import run_key
 from .._studies.simulate import simulate
 from .figures import draw_convergence, draw_noise_over_time
 from .runtime import working
@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> None:
         ("fixed", fixed, arguments.runs),
     ]:
         store = arguments.store and arguments.store / name
-        study = scenario.run(runs, seed=arguments.seed, store=store)
+        study = scenario.run(runs, seed=arguments.seed, store=store, parallel=arguments.parallel)
         print(scenario.table(study), end="\n\n", flush=True)
     if arguments.coordinator:
         jax.distributed.shutdown()  # or the others would time out while one host draws

@@ -11,7 +11,10 @@ import zlib
 
 import jax
 import numpy as np
-from jaxtyping import Float
+
+from .fingerprints import CODE, GIVES
+from .scores import Chunk
+from .store import chunk_from, write_chunk
 
 PATIENCE = 30 * 24 * 3600 * 1000
 """In milliseconds. The coordinator's heartbeats end the wait if a host has died."""
@@ -23,18 +26,20 @@ _rounds = itertools.count()
 
 
 def agree_among_hosts(settings: dict[str, str]) -> None:
-    checksum = str(zlib.crc32(json.dumps(settings).encode())).encode()
+    """What rests on a host's rounding, or on its version of Python, is left out."""
+    exact = {key: value for key, value in settings.items() if CODE not in key and GIVES not in key}
+    checksum = str(zlib.crc32(json.dumps(exact).encode())).encode()
     if jax.process_count() > 1 and len(set(_exchange(checksum))) > 1:
         raise ValueError("The hosts were given different studies. Start the same one on each.")
 
 
-def share_scores(scores: Float[np.ndarray, "runs *_"]) -> Float[np.ndarray, "runs *_"]:
-    """All scores, given those of this host's runs, which are every `process_count`th."""
-    hosts, own, whole = jax.process_count(), io.BytesIO(), np.empty_like(scores)
-    np.save(own, scores[jax.process_index() :: hosts])
-    for host, message in enumerate(_exchange(own.getvalue())):
-        whole[host::hosts] = np.load(io.BytesIO(message))
-    return whole
+def share_chunks(mine: Chunk, smoothers: tuple[str, ...]) -> list[Chunk]:
+    """The runs of every host, given this one's. A host may have none."""
+    message = io.BytesIO(b"-")
+    if len(mine.runs):
+        write_chunk(message, mine, smoothers)
+    messages = (io.BytesIO(text) for text in _exchange(message.getvalue()) if text != b"-")
+    return [chunk_from(np.load(message), smoothers) for message in messages]
 
 
 def _exchange(message: bytes) -> list[bytes]:

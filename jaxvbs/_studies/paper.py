@@ -13,12 +13,14 @@ from .._core.smoother.method import posterior_of
 from .._core.smoother.problem import Pair, State
 from .._core.smoother.shortcut import by_structure
 from .._core.smoother.sweep import next_state
-from .._runtime.devices import concatenated, in_chunks
+from .._runtime.devices import concatenated, entries_of, in_chunks
+from .._runtime.placement import loop_for
 from .._runtime.programs import jit
 from .._runtime.smooth import settings_for
 from .._runtime.structure import with_patterns
-from .runner import run_key, run_study
+from .runner import run_study
 from .scores import Study, markdown_table, mean_and_spread
+from .setup import run_key
 from .simulate import draw, noise_roots
 
 SWEEPS = 50
@@ -47,6 +49,7 @@ class Scenario(NamedTuple):
             steps=self.steps,
             runs=runs,
             iterations={name: SWEEPS for name, errors in self.published.items() if errors[1:]},
+            metrics={"nees": None, "coverage": None},  # the paper's tables have neither
             **options,
         )
 
@@ -116,7 +119,7 @@ def fixed_noise(K: int = 1000) -> Scenario:
 
 def noise_over_time(model: Model, y: Array, iterations: int | None) -> Pair:
     """The estimates of Q and R. For one run, the model's structure is not worth compiling."""
-    return _noise_of(Inputs(model, y, settings_for(y.dtype, iterations)))
+    return _noise_of(Inputs(model, y, settings_for(y.dtype, iterations, loop=loop_for(None))))
 
 
 @jit
@@ -133,14 +136,15 @@ def sweep_by_sweep(scenario: Scenario, name: str, runs: int, seed: int) -> Pair:
         with_patterns(scenario.smoothers[name], scenario.steps, runs),
     )
     own, shared = eqx.partition((common, np.arange(runs)), (False, True))
-    entries = scenario.steps * Q0.size
-    return concatenated(in_chunks(_tracer(scenario.steps, seed), shared, own, entries), runs)
+    entries = entries_of(scenario.steps, len(Q0), len(R0))
+    return concatenated(in_chunks(_tracer(scenario.steps, runs, seed), shared, own, entries), runs)
 
 
-def _tracer(steps: int, seed: int) -> Callable[[tuple], Pair]:
+def _tracer(steps: int, runs: int, seed: int) -> Callable[[tuple], Pair]:
     def trace(inputs: tuple) -> Pair:
         (truth, roots, model), number = inputs
-        problem = bind(model, draw(steps, truth, roots, run_key(seed, number))[1])
+        _, y = draw(steps, truth, roots, run_key(seed, number), loop := loop_for(None, runs))
+        problem = bind(model, y, loop)
 
         def advance(state: State, _: None) -> tuple[State, Pair]:
             state = by_structure(next_state, problem, state)

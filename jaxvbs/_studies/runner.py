@@ -1,64 +1,66 @@
 """Running a study on every device of every host."""
 
-import functools
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Int
 
-from .._core import Inputs, Model, Posterior, checks
-from .._core.smoother.method import posteriors_in_lanes
-from .._core.smoother.posterior import invalid_unless
-from .._runtime.devices import in_chunks
+from .._core import checks
+from .._runtime.devices import chunk_size_for, devices_for, in_chunks, series_at_once
+from .._runtime.placement import Parallel, as_parallel, for_devices
 from .._runtime.progress import progress_bar
-from .._runtime.sequential import Laned
-from .._runtime.shared import has_fixed_covariances, posterior_with_gaps
-from .._runtime.smooth import accept, kernel, settings_for
-from .._runtime.structure import LANES, lanes_for, with_patterns
-from .hosts import agree_among_hosts, share_scores
-from .scores import MEASURES, Study, score
-from .simulate import draw, noise_roots
-from .store import Store, fingerprint, variables_read
+from .fingerprints import settings_of
+from .hosts import agree_among_hosts, share_chunks
+from .program import Program, Run
+from .scores import Chunk, Study, joined
+from .setup import Metric, Setup, Smoother, Truth
+from .store import Store
 
-Smoother = Model | Callable[[Array], Model]
-Run = tuple[Array, Array]  # the states and the measurements
+HOST_CHUNK = 64
+"""The most runs in a chunk if the host must work on each, so that the store and the bar keep up."""
 
 
 def run_study(
-    truth: Model,
+    truth: Truth,
     smoothers: Mapping[str, Smoother],
     *,
     steps: int,
     runs: int,
     seed: int = 0,
+    metrics: Mapping[str, Metric | None] | None = None,
     iterations: int | Mapping[str, int] | None = None,
     store: str | os.PathLike | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
+    parallel: Parallel = None,
 ) -> Study:
     """Simulate `truth` many times, and score each smoother on the same runs.
 
-    Run i is `simulate(truth, steps, jax.random.fold_in(jax.random.key(seed), i))`, so results do
-    not depend on the chunks, devices or hosts. After `jax.distributed.initialize`, call this on
-    every host: they share the runs, and each returns the whole study.
+    Run i is drawn with the key `jax.random.fold_in(jax.random.key(seed), i)`, so results do not
+    depend on the chunks, devices or hosts, and a sweep keeps its random numbers. After
+    `jax.distributed.initialize`, call this on every host: they share the runs, and each returns
+    the whole study.
+
+    Your functions run on the device if JAX can trace them, and else on the host, with NumPy arrays.
 
     Args:
-        truth: A model with known noise.
-        smoothers: Models by name, or functions from y to a model, such as `constant_velocity`.
+        truth: A model with known noise, or a function `(key, steps) -> (x, y)`.
+        smoothers: By name: a `Model`, a `Filter`, or a function of y. That may return either of
+            those, as `constant_velocity` does, or anything with `.mean` and `.cov`.
         steps: The length of each run.
         runs: How many.
         seed: Of the simulation.
-        iterations: A fixed count of sweeps, for all smoothers or by name. The others converge.
+        metrics: By name, functions `(x, estimate)` that give a number or an array for each run.
+            Under a built-in measure's name, one takes its place, and None turns it off.
+        iterations: A fixed count of sweeps, for all models or by name. The others converge.
         store: A folder for finished chunks. The study resumes from it, and may grow its `runs`.
         chunk_size: As in `smooth_batch`.
         progress: Whether to show a progress bar. By default only on long runs.
+        parallel: As in `smooth`, for the models.
 
     Returns:
         Every run's scores. It prints as a table.
@@ -67,121 +69,61 @@ def run_study(
         >>> def level(R):
         ...     return vbs.Model(A=1, C=1, m0=0, P0=1, Q=0.1, R=R)
         >>> smoothers = {"right": level(1), "wrong": level(50)}
-        >>> study = vbs.run_study(level(1), smoothers, steps=100, runs=8)
-        >>> bool(study["right"]["rmse"].mean() < study["wrong"]["rmse"].mean())
+        >>> metrics = {"worst": lambda x, estimate: abs(estimate.mean - x).max()}
+        >>> study = vbs.run_study(level(1), smoothers, steps=100, runs=8, metrics=metrics)
+        >>> bool(study.compare("right", "wrong", "worst").upper < 0)
         True
     """
-    runs, names = checks.positive_integer("runs", runs), tuple(smoothers)
+    runs, parallel = checks.positive_integer("runs", runs), as_parallel(parallel)
+    names, devices = tuple(smoothers), devices_for()
     counts = iterations if isinstance(iterations, Mapping) else dict.fromkeys(names, iterations)
-    if not names or not set(counts) <= set(names):
-        raise ValueError(f"smoothers must not be empty, and must hold the names in {iterations=}.")
-    roots = noise_roots(truth, steps)
-    _, y = draw(steps, truth, roots, run_key(seed, 0))
-    settings = {"steps": str(steps), "seed": str(seed), "dtype": str(y.dtype)}
-    settings |= {"generator": str(jax.random.key_impl(run_key(seed, 0)))}
-    settings |= fingerprint("truth", truth)
-    for name, smoother in smoothers.items():
-        model = smoother(y) if callable(smoother) else smoother
-        accept(model, y)
-        settings |= fingerprint(name, model) | {f"{name}.iterations": str(counts.get(name))}
-        if callable(smoother):
-            settings |= variables_read(name, smoother)
-    agree_among_hosts(settings | {"runs": str(runs), "order": str(names)})
-
-    scores = np.zeros((runs, len(names), len(MEASURES)), y.dtype)
+    setup = Setup(truth, smoothers, metrics or {}, counts, steps, seed)
     host, hosts = jax.process_index(), jax.process_count()
-    mine = np.arange(host, runs, hosts)
-    pending = mine
-    folder = None if store is None else Store(Path(store), settings, names)
-    for numbers, values in folder.chunks() if folder else ():
-        scores[numbers[numbers < runs]] = values[numbers < runs]
-        pending = np.setdiff1d(pending, numbers)
+    with for_devices(devices):
+        setup.check_smoothers()
+        settings = settings_of(setup) if store is not None or hosts > 1 else {}
+        agree_among_hosts(settings | {"runs": str(runs), "order": str(names)})
 
-    if len(pending):
-        if folder:
-            folder.check_can_grow()
-        ways = tuple(_way(truth, s, steps, runs, counts.get(name)) for name, s in smoothers.items())
-        models = [
-            None if callable(s) else with_patterns(s, steps, runs, lanes=way.lanes)
-            for s, way in zip(smoothers.values(), ways, strict=True)
-        ]
-        # A builder may read anything, so a program that holds one is not kept.
-        make = _one_run.__wrapped__ if any(way.build for way in ways) else _one_run
-        run = make(steps, seed, ways)
-        own, shared = eqx.partition(((truth, roots, models), pending), (False, True))
-        with progress_bar(len(mine), "run", progress, initial=len(mine) - len(pending)) as bar:
-            for rows, found in in_chunks(run, shared, own, steps * truth.P0.size, chunk_size):
-                scores[pending[rows]] = values = np.asarray(found)[: len(pending[rows])]
-                if folder:
-                    folder.add(pending[rows], values)
-                bar.update(len(values))
+        folder = None if store is None else Store(Path(store), settings, names)
+        chunks = [*folder.chunks()] if folder else []
+        mine = np.arange(host, runs, hosts)
+        pending = np.setdiff1d(mine, [number for chunk in chunks for number in chunk.runs])
+        if len(pending):
+            if folder:
+                folder.check_can_grow()
+            with progress_bar(len(mine), "run", progress, initial=len(mine) - len(pending)) as bar:
+                for chunk in _computed(setup, runs, pending, devices, chunk_size, parallel):
+                    chunks.append(chunk)
+                    if folder:
+                        folder.add(chunk)
+                    bar.update(len(chunk.runs))
     if hosts > 1:
-        scores = share_scores(scores)
-    return Study(names, scores)
+        chunks = share_chunks(joined(chunks, mine), names)
+    return Study.of(names, joined(chunks, np.arange(runs)).scores, setup.metrics)
 
 
-def run_key(seed: int, run: Any) -> PRNGKeyArray:
-    return jax.random.fold_in(jax.random.key(seed), run)
+def _computed(
+    setup: Setup,
+    runs: int,
+    pending: Int[np.ndarray, " n"],
+    devices: list,
+    chunk_size: int | None,
+    parallel: bool | None,
+) -> Iterator[Chunk]:
+    """The scores of the pending runs, of so many in all."""
+    entries = setup.entries
+    program = setup.program(series_at_once(runs, entries, devices, chunk_size), parallel)
+    if chunk_size is None and (program.host_needs_runs or program.simulator is None):
+        chunk_size = min(HOST_CHUNK, chunk_size_for(len(pending), entries, devices, None))
+        program = setup.program(series_at_once(runs, entries, devices, chunk_size), parallel)
 
+    def drawn_on_host(inputs: tuple[Program, np.ndarray]) -> tuple[Program, Run]:
+        blank, numbers = inputs
+        return blank, jax.tree.map(lambda *rows: np.stack(rows), *map(setup.drawn, numbers))
 
-class _Way(NamedTuple):
-    """How one smoother is run."""
-
-    iterations: int | None
-    build: Callable[[Array], Model] | None = None
-    lanes: int = 0
-    together: bool = False  # whether a group of runs shares its covariances
-
-
-def _way(truth: Model, smoother: Smoother, steps: int, runs: int, iterations: int | None) -> _Way:
-    if callable(smoother):
-        return _Way(iterations, smoother)
-    together = truth._is_linear and has_fixed_covariances(smoother)  # a function may give NaN
-    return _Way(iterations, None, lanes_for(smoother, steps, runs, iterations), together)
-
-
-@functools.lru_cache(maxsize=32)
-def _one_run(steps: int, seed: int, ways: tuple[_Way, ...]) -> Callable[[tuple], Array]:
-    """Cached, so that a study with new values in its models compiles nothing."""
-
-    def drawn(common: tuple, number: Array) -> Run:
-        truth, roots, _ = common
-        return draw(steps, truth, roots, run_key(seed, number))
-
-    def scores(common: tuple, index: int, found: Run, *, several: bool) -> Array:
-        (truth, _, models), way = common, ways[index]
-
-        def inputs_of(run: Run) -> Inputs:
-            y = run[1]
-            model = models[index] if way.build is None else with_patterns(way.build(y), steps)
-            return Inputs(model, y, settings_for(y.dtype, way.iterations))
-
-        def alone(run: Run) -> Array:
-            inputs = inputs_of(run)
-            return score(truth, run[0], inputs.model, kernel(inputs))
-
-        def scored(run: Run, posterior: Posterior) -> Array:
-            return score(truth, run[0], models[index], posterior)
-
-        def without_gaps(run: Run) -> Array:
-            posterior = posterior_with_gaps(inputs_of(run), jnp.zeros(run[1].shape, run[1].dtype))
-            return scored(run, invalid_unless(jnp.isfinite(run[1]).all(), posterior))
-
-        if not several:
-            return alone(found)
-        if way.lanes:
-            return posteriors_in_lanes(inputs_of, found, scored)
-        return jax.vmap(without_gaps)(found) if way.together else lax.map(alone, found)
-
-    def one(inputs: tuple) -> Array:
-        common, found = inputs[0], drawn(*inputs)
-        return jnp.stack([scores(common, i, found, several=False) for i in range(len(ways))])
-
-    def several(shared: tuple, own: tuple) -> Array:
-        common, found = shared[0], lax.map(functools.partial(drawn, shared[0]), own[1])
-        return jnp.stack([scores(common, i, found, several=True) for i in range(len(ways))], 1)
-
-    # The last group is filled up, which is not worth it beside a smoother that gains nothing.
-    known = all(way.together for way in ways)
-    group = min((way.lanes for way in ways if way.lanes), default=max(LANES) * known)
-    return Laned(one, several, group) if group else one
+    own, shared = eqx.partition((program, pending), (False, True))
+    load = drawn_on_host if program.simulator is None else None
+    if load is not None:
+        shared = program, jax.tree.map(lambda _: None, setup.first_run)
+    for rows, outcome in in_chunks(program.mapped, shared, own, entries, chunk_size, devices, load):
+        yield Chunk(pending[rows], setup.scores(program, outcome, len(pending[rows])))

@@ -1,111 +1,27 @@
 """A study's finished runs on disk. `docs/studies.md` states the format."""
 
-import functools
-import hashlib
-import inspect
 import json
-import numbers
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 from zipfile import BadZipFile
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
 
-from .._core import Model
-from .._core.checks import is_traced
-from .._core.domains import is_set
-from .._core.kalman.nonlinear import evaluate
 from .._runtime.atomic import atomic_write
-from .scores import MEASURES
+from .fingerprints import CODE, GIVES, HOLDS, READS
+from .scores import MEASURES, Chunk, first_five
 
-VERSION = 3
+VERSION = 4
 
-_READS = " reads "
+ROUNDING = 1e-3
+"""Between devices, the sizes of a function's results may differ by this fraction."""
+
 _READY = "KinematicModel", "TrackingModel"
 
 _DERIVED = "m0", "P0", "Q.nominal", "R.noise.nominal", "guess", "noise_unit"
 """What a ready model takes from the data, which earlier versions took otherwise."""
-
-
-def fingerprint(name: str, part: Any) -> dict[str, str]:
-    """A readable entry for everything in a model that could change a result."""
-    if isinstance(part, eqx.Module):
-        entries = {name: type(part).__name__}
-        for field, value in vars(part).items():
-            if is_set(value) and field not in ("built", "_patterns"):
-                entries |= fingerprint(f"{name}.{field}", value)
-        return entries | (_probes(name, part) if isinstance(part, Model) else {})
-    if isinstance(part, tuple) and all(isinstance(item, eqx.Module) for item in part):
-        return {
-            k: v
-            for i, item in enumerate(part)
-            for k, v in fingerprint(f"{name}[{i}]", item).items()
-        }
-    if callable(part):
-        return variables_read(name, part)
-    if isinstance(part, dict | list | tuple) and any(map(eqx.is_array, jax.tree.leaves(part))):
-        items = part.items() if isinstance(part, dict) else enumerate(part)
-        return {k: v for i, item in items for k, v in fingerprint(f"{name}[{i}]", item).items()}
-    if not isinstance(part, jax.Array | np.ndarray):
-        return {name: str(getattr(part, "blocks", "")) + repr(part)}
-    # Single precision, because machines round the last digits of a double differently.
-    with np.errstate(over="ignore"):  # the timescale of an offset
-        values = np.asarray(part).astype("<f4")
-    if values.size == 1:
-        return {name: str(values.ravel()[0])}
-    return {name: f"{values.shape} array {hashlib.sha256(values.tobytes()).hexdigest()[:12]}"}
-
-
-def _probes(name: str, model: Model) -> dict[str, str]:
-    """A function is known by its values, as its code changes with the version of Python."""
-    offsets = np.sin(np.outer([1, 2, 3], 1 + np.arange(len(model.m0))))
-    states = np.asarray(model.m0) + offsets * (1 + np.sqrt(np.diag(model.P0)))
-    entries = {}
-    for side, inputs in (("A", model.A_inputs), ("C", model.C_inputs)):
-        if callable(f := getattr(model, side)):
-            first = jax.tree.map(lambda leaf: leaf[:1].sum(axis=0), inputs)
-            values = np.ravel([evaluate(f, jnp.asarray(x), first) for x in states])
-            entries[f"{name}.{side} at three states"] = " ".join(f"{v:.5g}" for v in values)
-    return entries
-
-
-def variables_read(name: str, build: Callable[..., Any], depth: int = 3) -> dict[str, str]:
-    """The plain values that a builder of models reads: globals, closures and bound arguments.
-
-    The model of the first run may not show them, as one may matter to a few runs only.
-    """
-    values: dict[str, Any] = {}
-    if isinstance(build, functools.partial):
-        values = {f"argument {i}": value for i, value in enumerate(build.args)} | build.keywords
-        values["function"] = build.func
-    elif inspect.isfunction(build) and not build.__module__.startswith(("jax", "numpy")):
-        values = {k: v for k, v in build.__globals__.items() if k in _names_in(build.__code__)}
-        values |= inspect.getclosurevars(build).nonlocals
-    entries: dict[str, str] = {}
-    for key, value in sorted(values.items()):
-        if callable(value) and not isinstance(value, eqx.Module):
-            entries |= variables_read(name, value, depth - 1) if depth else {}
-        elif all(map(_is_plain, jax.tree.leaves(value))):
-            for path, leaf in jax.tree.leaves_with_path(value):
-                entries |= fingerprint(f"{name}{_READS}{key}{jax.tree_util.keystr(path)}", leaf)
-    return entries
-
-
-def _names_in(code: Any) -> set[str]:
-    inner = (_names_in(constant) for constant in code.co_consts if inspect.iscode(constant))
-    return set(code.co_names).union(*inner)
-
-
-def _is_plain(value: Any) -> bool:
-    if isinstance(value, jax.Array | np.ndarray):
-        return not is_traced(value) and jnp.issubdtype(value.dtype, jnp.number)
-    return isinstance(value, str | numbers.Real)
 
 
 class Store:
@@ -131,7 +47,10 @@ class Store:
         except (ValueError, KeyError, TypeError):
             raise ValueError(f"{path} is not a jaxvbs study. Use another folder.") from None
         _check_version(path, version)
-        if version < VERSION:
+        if version < 4:  # it saw fewer of a function's variables
+            unseen = {key for key in settings if HOLDS in key or READS in key} - before.keys()
+            settings = {key: value for key, value in settings.items() if key not in unseen}
+        if version < 3:
             self._outdated = [name for name in self.smoothers if before.get(name) in _READY]
             before, settings = _in_common(before, settings, self._outdated)
         if version == 1:
@@ -139,7 +58,7 @@ class Store:
         differences = [
             f"{key} was {before.get(key, 'absent')} and is now {settings.get(key, 'absent')}"
             for key in before | settings
-            if before.get(key) != settings.get(key)
+            if not _agree(key, before.get(key), settings.get(key))
         ]
         if differences:
             more = f"; and {len(differences) - 4} more" if len(differences) > 4 else ""
@@ -158,25 +77,55 @@ class Store:
                 stacklevel=3,
             )
 
-    def chunks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The run numbers and scores of each stored chunk."""
+    def chunks(self) -> Iterator[Chunk]:
         for path in sorted(self.folder.glob("runs-*.npz")):
             try:
                 with path.open("rb") as file, np.load(file) as stored:
-                    chunk = dict(stored)
-                version = int(chunk["version"])
+                    arrays = dict(stored)
+                version = int(arrays["version"])
             except (BadZipFile, EOFError, KeyError, ValueError):
                 raise ValueError(
                     f"{path} is damaged. Delete it, and its runs are redone."
                 ) from None
             _check_version(path, version)
-            columns = [list(chunk["smoothers"]).index(name) for name in self.smoothers]
-            yield chunk["run"], np.stack([chunk[m][:, columns] for m in MEASURES], axis=-1)
+            yield chunk_from(arrays, self.smoothers)
 
-    def add(self, runs: Int[np.ndarray, " n"], scores: Float[np.ndarray, "n smoothers _"]) -> None:
-        measures = dict(zip(MEASURES, np.moveaxis(scores, -1, 0), strict=True))
-        with atomic_write(self.folder / f"runs-{runs[0]:07d}-{runs[-1]:07d}.npz") as file:
-            np.savez(file, version=VERSION, run=runs, smoothers=self.smoothers, **measures)
+    def add(self, chunk: Chunk) -> None:
+        first, last = chunk.runs[[0, -1]]
+        with atomic_write(self.folder / f"runs-{first:07d}-{last:07d}.npz") as file:
+            write_chunk(file, chunk, self.smoothers)
+
+
+def write_chunk(file: IO[bytes], chunk: Chunk, smoothers: tuple[str, ...]) -> None:
+    """As an archive of NumPy's."""
+    table = np.moveaxis(first_five(chunk.scores, smoothers), -1, 0)
+    others = [key for key in chunk.scores if key[1] not in MEASURES]
+    arrays: dict[str, Any] = dict(zip(MEASURES, table, strict=True))
+    arrays |= {f"other_{index}": chunk.scores[key] for index, key in enumerate(others)}
+    names = np.array(others, str).reshape(-1, 2)
+    np.savez(file, version=VERSION, run=chunk.runs, smoothers=smoothers, others=names, **arrays)
+
+
+def chunk_from(arrays: Mapping[str, np.ndarray], smoothers: tuple[str, ...]) -> Chunk:
+    """From the arrays of such an archive. Before version 4 it had no others."""
+    by_text = {str(name): name for name in smoothers}
+    scores = {
+        (by_text[str(name)], measure): arrays[measure][:, column]
+        for column, name in enumerate(arrays["smoothers"])
+        for measure in MEASURES
+    }
+    for index, (name, metric) in enumerate(arrays.get("others", ())):
+        scores[by_text[name], str(metric)] = arrays[f"other_{index}"]
+    return Chunk(arrays["run"], scores)
+
+
+def _agree(key: str, before: str | None, now: str | None) -> bool:
+    if before is None or now is None:
+        return before == now or CODE in key
+    if key.endswith(GIVES):
+        sizes = [np.array(text.split(), float) for text in (before, now)]
+        return len(sizes[0]) == len(sizes[1]) and np.allclose(sizes[0], sizes[1], ROUNDING, 0)
+    return before == now
 
 
 def _in_common(
@@ -218,7 +167,7 @@ def _as_version_1(settings: dict[str, str], ready: list[str]) -> dict[str, str]:
     return {
         key: value
         for key, value in settings.items()
-        if _READS not in key and not key.startswith(changed) and (key, value) not in unset
+        if READS not in key and not key.startswith(changed) and (key, value) not in unset
     }
 
 
