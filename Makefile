@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow test-oldest test-browser claims lint docs site benchmark weights
+.PHONY: demo test test-slow test-oldest test-browser claims lint docs site benchmark gpu gpu-cost weights
 
 demo: $(VENV)/.with-nothing
 	mkdir -p output
@@ -44,6 +44,18 @@ site: $(VENV)/.with-site
 
 benchmark: $(VENV)/.with-benchmark
 	$(BIN)/python benchmarks/speed.py
+
+# Checks and times on a GPU. It installs nothing: PYTHON, or else the environment here, must have JAX.
+gpu:
+	@python=$(PYTHON); $$python -c 'import equinox, jax' 2>/dev/null || python=$(BIN)/python; \
+	PYTHONPATH=.$${PYTHONPATH:+:$$PYTHONPATH} $$python benchmarks/gpu.py
+
+# Counts the launches, bytes and memory of the main programs on an H100, and needs no GPU.
+gpu-cost: $(VENV)/.with-nothing
+	version=$$($(BIN)/python -c 'import jaxlib.version as v; print(v.__version__)'); \
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --target $(VENV)/cuda \
+		jax-cuda13-plugin==$$version jax-cuda13-pjrt==$$version nvidia-cuda-nvcc
+	PYTHONPATH=$(VENV)/cuda $(BIN)/python benchmarks/gpu_cost.py $(ROWS)
 
 # Trains the networks of `auto` and `Filter(n)` anew, or goes on where it was stopped.
 weights: $(VENV)/.with-nothing
