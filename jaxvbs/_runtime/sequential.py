@@ -110,8 +110,9 @@ def divided(f: Callable[[Any], Any], shared: Any, own: Any, wanted: Array | None
             own = _laid_out(mesh, own, PartitionSpec())
             own = jax.tree.map(lambda x: jnp.concatenate([x, x[-1:].repeat(spare, 0)]), own)
             wanted = jnp.pad(jnp.ones(count, bool) if wanted is None else wanted, (0, spare))
+        # The `jit` keeps the constants inside. As operands, many of them crash JAX 0.11.2.
         outputs = jax.shard_map(
-            functools.partial(each_series, f),
+            jax.jit(functools.partial(each_series, f)),
             in_specs=(PartitionSpec(), split, split),
             out_specs=split,
             check_vma=False,

@@ -218,7 +218,7 @@ def bind(model: Model, y: Float[Array, "T ny"], loop: TimeLoop = SEQUENTIAL) -> 
     patterns = model._patterns
     if loop.parallel:
         return _with_patterns_for_blocks(problem, patterns)
-    if not isinstance(patterns, Patterns):
+    if not isinstance(patterns, Patterns) or not on_cpu():
         return problem
     holds = stated._patterns.hold_for(stated)  # type: ignore[union-attr]
     patterns = patterns.with_gauss_markov_errors(problem.timescales.size)
