@@ -66,5 +66,6 @@ nav:
       - training.md
       - accuracy.md
       - performance.md
+      - gpu.md
       - limits.md
       - architecture.md
