@@ -78,7 +78,7 @@ def _gradient(model, y):
     [
         (lambda model, y: vbs.smooth(model, y).mean, Y),
         (lambda model, y: vbs.smooth_batch(model, y).mean, BATCH),
-        (_gradient, Y),
+        pytest.param(_gradient, Y, marks=pytest.mark.slow),
     ],
     ids=["smooth", "batch", "gradient"],
 )

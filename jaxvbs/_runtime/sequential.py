@@ -110,9 +110,8 @@ def divided(f: Callable[[Any], Any], shared: Any, own: Any, wanted: Array | None
             own = _laid_out(mesh, own, PartitionSpec())
             own = jax.tree.map(lambda x: jnp.concatenate([x, x[-1:].repeat(spare, 0)]), own)
             wanted = jnp.pad(jnp.ones(count, bool) if wanted is None else wanted, (0, spare))
-        # The `jit` keeps the constants inside. As operands, many of them crash JAX 0.11.2.
         outputs = jax.shard_map(
-            jax.jit(functools.partial(each_series, f)),
+            _using_all_operands(functools.partial(each_series, f)),
             in_specs=(PartitionSpec(), split, split),
             out_specs=split,
             check_vma=False,
@@ -120,6 +119,20 @@ def divided(f: Callable[[Any], Any], shared: Any, own: Any, wanted: Array | None
         if spare:
             outputs = jax.tree.map(lambda x: x[:count], _laid_out(mesh, outputs, PartitionSpec()))
         return _laid_out(mesh, outputs, PartitionSpec(given))
+
+
+def _using_all_operands(f: Callable[..., T]) -> Callable[..., T]:
+    """The compiler of JAX 0.11.2 crashes if it finds that a `shard_map` has an unused operand.
+
+    So there, a barrier uses all inputs. Empty arrays, which it drops even so, are made anew, and a
+    `jit` keeps the constants from becoming operands.
+    """
+
+    def guarded(*inputs: Any) -> T:
+        inputs = jax.tree.map(lambda x: x if x.size else jnp.zeros(x.shape, x.dtype), inputs)
+        return f(*lax.optimization_barrier(inputs))
+
+    return jax.jit(guarded) if jax.__version_info__[:2] == (0, 11) else f
 
 
 def _laid_out(mesh: Any, tree: Any, spec: PartitionSpec) -> Any:
