@@ -333,3 +333,17 @@ def test_a_chunk_fits_the_memory_of_each_accelerator(gigabytes):
 def test_an_unknown_form_is_refused():
     with pytest.raises(ValueError, match='parallel must be "blocks"'):
         vbs.smooth(MIXED, Y, parallel="block")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["shared", "auto"])
+def test_shared_noise_and_the_learned_update_on_an_accelerator(name):
+    def run():
+        if name == "auto":
+            return vbs.smooth(vbs.auto(COMPLETE[:, 0]), COMPLETE[:, 0])
+        return vbs.smooth_batch(cases.level(0.1, vbs.Drifting(1.0)), Y.T, share="R", iterations=2)
+
+    expected = run()
+    with form_of("tables"):
+        post = run()
+    assert_same((post.mean, post.cov, post.R.mean), (expected.mean, expected.cov, expected.R.mean))
