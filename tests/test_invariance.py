@@ -73,11 +73,13 @@ def answers(build, change):
 
 
 @pytest.mark.parametrize("build", BUILDERS)
-def test_ready_models_and_queries(build, tol):
+def test_ready_models_and_queries(build, tol, request):
     expected = answers(build, Change())
     if build is vbs.constant_acceleration and not jax.config.jax_enable_x64:
         # The leap widens the acceleration's variance ten million times: all that float32 holds.
         tol = 2e-2
+        reason = "See docs/limits.md: in some units the states near the leap are lost."
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError))
 
     @settings(max_examples=6)
     @given(changes)
