@@ -26,6 +26,7 @@ CORE = [
     {"device"},
     {"loops", "deferred"},
     {"time_blocks"},
+    {"long_loops"},
     {"fusion"},
     {"algebra", "time_loop"},
     {"checks", "kalman"},

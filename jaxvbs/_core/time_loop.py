@@ -4,11 +4,11 @@ import dataclasses
 from collections.abc import Callable
 
 import jax
-from jax import lax
 from jaxtyping import PyTree
 
 from . import loops
 from .fusion.block_mark import marked_scan
+from .long_loops import long_scan
 from .time_blocks import Partition, Spans, Step, scan_in_blocks, spans_of_sums
 
 
@@ -20,7 +20,7 @@ class TimeLoop:
     Attributes:
         parallel: Whether time is cut into blocks, which all run at once.
         series: How many series run side by side. With more of them, the blocks are longer.
-        marked: Whether each scan in blocks is traced as one operation, for the fusion to restate.
+        marked: Whether each scan is traced as one operation, for the fusion to restate.
     """
 
     parallel: bool = False
@@ -29,7 +29,9 @@ class TimeLoop:
 
     def map(self, f: Callable[[PyTree], PyTree], xs: PyTree) -> PyTree:
         """`lax.map`. On a CPU, vectorised small products are slower."""
-        return jax.vmap(f)(xs) if self.parallel else lax.map(f, xs)
+        if self.parallel:
+            return jax.vmap(f)(xs)
+        return self.scan(lambda _, x: (None, f(x)), None, xs)[1]
 
     def scan(
         self,
@@ -53,7 +55,7 @@ class TimeLoop:
         if self.parallel and (carries or init is None):
             after, outputs = jax.vmap(f)(carries and carries(), xs)
             return jax.tree.map(lambda leaf: leaf[0 if reverse else -1], after), outputs
-        return loops.scan(f, init, xs, reverse=reverse)
+        return (loops.scan if self.marked else long_scan)(f, init, xs, reverse=reverse)
 
     def discounted_sums(
         self, f: Step, init: PyTree, xs: PyTree, *, reverse: bool = False

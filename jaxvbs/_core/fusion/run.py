@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from .. import loops
+from ..long_loops import as_one_operation
 from .demand import Demand
 from .emit import Emitter, Table
 from .layout import Layout
@@ -177,7 +178,7 @@ class Program:
 
         first = emit.counter(level % 2 * (plan.steps - 1))
         start = first, emit.evaluate(firsts, known), [*map(tables.get, rows)]
-        (_, last, written), _ = loops.scan(step, start, length=plan.steps)
+        (_, last, written), _ = loops.scan(as_one_operation(step), start, length=plan.steps)
 
         tables |= zip(rows, written, strict=True)
         for value in own.writes:

@@ -82,10 +82,10 @@ def _program(
     (A, _, G, C), patterns = problem.system.steps[:4], problem.patterns
     assert patterns is not None
     known = [(A, patterns.A), (C, patterns.C), (G, patterns.G), (problem.system.P0, patterns.P0)]
-    if not problem.in_tables:
-        return Program(f, problem, state, len(problem.y), known, lanes)
     loop = dataclasses.replace(problem.system.loop, marked=True)
     problem = problem._replace(system=problem.system._replace(loop=loop))
+    if not problem.in_tables:
+        return Program(f, problem, state, len(problem.y), known, lanes)
     return BlockProgram(f, problem, state, Partition.of(len(problem.y), loop.series), known)
 
 
