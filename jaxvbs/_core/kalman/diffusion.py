@@ -73,7 +73,8 @@ class Diffusion(eqx.Module):
         learned = (diagonal(Q) > 0) & np.isin(np.arange(self.noises), self.pairs)
         L = cholesky(Q := restrict(lift(Q), learned))
         r = dot(inverse(Q), L, safe_sqrt(diagonal(dot(L.T, squares, L))))
-        power = dot(L.T, N, L)
+        # L has a one in the place of a zero variance, which reveals nothing.
+        power = dot(L.T, jnp.where(outer(learned, learned), N, 0), L)
         for _ in range(2):
             power = dot(power, power)
         return r, N + outer(r, r) - squares, jnp.maximum(jnp.sum(power**2), 1) ** (1 / 8)
