@@ -104,12 +104,16 @@ class Maximiser(NamedTuple):
             h = fraction * units[i]
             for _ in range(12):  # until the step suits the deviation that it finds
                 step = h * np.eye(len(x))[i]
-                H[i] = (self.f(x - step)[1] - self.f(x + step)[1]) / (2 * h)
+                below, above = self.f(x - step)[1], self.f(x + step)[1]
+                H[i] = (below - above) / (2 * h)
+                if np.isfinite(below).all() != np.isfinite(above).all():  # x lies at a wall
+                    here = self.f(x)[1]
+                    H[i] = np.fmax(below - here, here - above) / h
                 if not np.isfinite(H[i]).all():
                     h /= 10
                     continue
                 units[i] = min(max(abs(H[i, i]), 1e-300) ** -0.5, sizes[i])
-                if h <= 5 * fraction * units[i]:
+                if 1 / 5 <= h / (fraction * units[i]) <= 5:
                     break
                 h = fraction * units[i]
         return np.nan_to_num((H + H.T) / 2) * np.outer(free, free), units

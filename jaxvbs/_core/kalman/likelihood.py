@@ -4,7 +4,6 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from ..algebra import flat, times
@@ -37,7 +36,7 @@ def with_proper_prior(system: System) -> tuple[System, Float[Array, ""]]:
         return system, jnp.zeros((), system.m0.dtype)
     own, width = np.array(system.diffuse), float(jnp.finfo(system.m0.dtype).eps) ** -0.45
     system = system._replace(P0=system.P0.at[own].set(0).at[:, own].set(0))
-    *_, start = _with_start(lax.stop_gradient(system))
+    *_, start = _with_start(system)
     m0, P0 = (
         system.m0.at[own].add(start.mean),
         system.P0.at[np.ix_(own, own)].add(width * start.cov),
