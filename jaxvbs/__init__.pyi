@@ -12,6 +12,7 @@ from ._core.noise.law import NoiseLaw as NoiseLaw
 from ._core.noise.point_estimate import PointEstimate as PointEstimate
 from ._core.noise.posterior import NoisePosterior as NoisePosterior
 from ._core.noise.student_t import StudentT as StudentT
+from ._core.noise.volatility.model import Volatility as Volatility
 from ._core.smoother.posterior import LastingPosterior as LastingPosterior
 from ._core.smoother.posterior import Posterior as Posterior
 from ._core.smoother.posterior import States as States

@@ -173,6 +173,9 @@ def noise(
 ) -> Axes:
     """The standard deviations of `post.Q` or `post.R` over time, with their intervals.
 
+    For `Volatility`, bars along the bottom show the probability of a jump at each step. A certain
+    one reaches a quarter of the height.
+
     Args:
         posterior: `post.Q` or `post.R`.
         times: For the horizontal axis. By default the steps.
@@ -193,6 +196,11 @@ def noise(
     curves = np.sqrt(np.array([variance, *posterior.interval(level)]))[:, shown]
     for entry, name in enumerate(_names(names, variance.shape[1])):
         _band(ax, t[shown], *curves[..., entry], label=name)
+    if posterior.jump_probability is not None:
+        probability = np.asarray(posterior.jump_probability).max(axis=1, initial=0)
+        likely = np.flatnonzero(probability > 0.01)
+        heights, label = probability[likely] / 4, "probability of a jump"
+        ax.vlines(t[likely], 0, heights, "0.3", label=label, transform=ax.get_xaxis_transform())
     if curves[0].max() > 20 * curves[0].min() > 0:
         ax.set_yscale("log")
     return _legend(ax)

@@ -1,4 +1,4 @@
-"""What `tests/data/saved-version-1` holds. Run it to write a folder for a new format version."""
+"""What `tests/data/saved-version-2` holds. Run it to write a folder for a new format version."""
 
 import sys
 from pathlib import Path
@@ -25,8 +25,10 @@ def model():
 def others():
     """One of each other kind of model and of noise."""
     R, both = vbs.Blocks(vbs.BetaBartlett(1.0), vbs.PointEstimate(1.0)), np.c_[Y, Y[::-1]]
+    Q = vbs.Drifting(0.1, within=3)
     return {
         "own function": vbs.Model(A=bent, C=[[1], [1]], m0=0, P0=1, Q=0.1, R=R),
+        "volatility": vbs.Model(A=1, C=1, m0=0, P0=1, Q=Q, R=vbs.Volatility(0.1, jumps=0.01)),
         "auto": vbs.auto(Y, times=TIMES),
         "kinematic": vbs.local_level(Y, Q=0.1, R=0.1, lasting=vbs.LastingError(0.1, 3.0)),
         "structural": vbs.structural(Y, seasons=[4.5], regressors=TIMES),

@@ -1,5 +1,7 @@
 """Each block of a noise learns apart, and many series may learn one noise together."""
 
+import warnings
+
 import cases
 import jax
 import numpy as np
@@ -83,6 +85,12 @@ def test_mistakes_are_named(call, message):
 
 
 @pytest.mark.slow
+def test_a_shared_noise_that_would_drift_is_warned_of():
+    # As an error, the warning comes before anything is compiled.
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="discount of R"):
+        vbs.smooth_batch(ar1(1.0, 0.1, vbs.Drifting(1.0, 0.8)), np.ones((2, 50, 1)), share="R")
+
+
 def test_a_shared_noise_is_that_of_the_series_end_to_end():
     """With A = 0 and P0 = Q, nothing tells where one series ends."""
     model, y = ar1(0.0, 1.0, vbs.StudentT(vbs.Drifting(1.0, 1), 5)), 2 * Y[:, 0]

@@ -154,3 +154,49 @@ def test_a_batch_shares_its_parameters():
     one, two = (vbs.fit(lambda phi: ar1(phi, 0.3, 1), 0.5, y) for y in (Y, np.stack([Y, -Y])))
     assert_close(two.params, one.params, 1e-4)
     assert_close(two.std, one.std / 2**0.5, 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", [{"m0": 0, "P0": 100}, {"diffuse": True}])
+def test_an_outlier_in_the_first_rows_against_a_grid_filter(start):
+    model = vbs.Model(A=1, C=1, Q=0.01, R=vbs.StudentT(1.0, 4), **start)
+    states = np.arange(-40, 40, 0.02)
+    step = stats.norm.pdf(np.arange(-40, 41) * 0.02, scale=0.1) * 0.02
+    for row, size in [(0, 20), (1, 20), (0, 1e5)]:
+        y = np.random.default_rng(0).standard_t(4, 200) + size * (np.arange(200) == row)
+        # A flat prior has the density of a standard normal's peak.
+        p, exact = 0.02 * stats.norm.pdf(states * ("P0" in start), scale=10 ** ("P0" in start)), 0
+        for value in y:
+            p = p * stats.t.pdf(value - states, 4)
+            exact += np.log(p.sum())
+            p = np.convolve(p / p.sum(), step, "same")
+        assert abs(vbs.log_evidence(model, y) - exact) < 0.5
+
+
+@pytest.mark.parametrize("unit", [1e3, 1e-3, 1e6])
+def test_the_evidence_in_other_units_than_the_nominal_ones_against_quadrature(unit):
+    logs = LOGS + 2 * np.log(unit)
+    Q, R = np.exp(np.meshgrid(logs, logs))
+    m, P, heights = 0, unit**2, stats.norm.logpdf(np.log([Q, R]), scale=np.log(100)).sum(axis=0)
+    for value in unit * Y.ravel():
+        heights += stats.norm.logpdf(value, m, np.sqrt(P + R))
+        m, P = 0.8 * (m + P / (P + R) * (value - m)), 0.64 * P * R / (P + R) + Q
+    unknown = vbs.Drifting(1.0, 1)
+    model = vbs.Model(A=0.8, C=1.0, m0=0.0, P0=unit**2, Q=unknown, R=unknown)
+    assert abs(vbs.log_evidence(model, unit * Y) - special.logsumexp(heights) - np.log(0.01)) < 0.1
+
+
+def test_a_failed_evidence_is_warned_of():
+    with pytest.warns(RuntimeWarning, match="log_evidence is NaN"):
+        assert np.isnan(vbs.log_evidence(vbs.Model(A=1, C=0, Q=1, R=1, diffuse=True), Y))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("unit", [3000, 5000, 1e-4])
+def test_the_errors_of_fit_in_other_units_than_its_start(unit):
+    def build(variances):
+        return vbs.Model(A=1, C=1, diffuse=True, Q=variances[0], R=variances[1])
+
+    found = vbs.fit(build, np.ones(2), unit * NILE)
+    assert found.converged
+    np.testing.assert_allclose(found.std / unit**2, [1280, 3146], rtol=0.01)

@@ -13,20 +13,28 @@ from cases import assert_close, level
 
 import jaxvbs as vbs
 
-FOLDER = Path(__file__).parent / "data/saved-version-1"
+FOLDERS = [Path(__file__).parent / f"data/saved-version-{version}" for version in (1, 2)]
+FOLDER = FOLDERS[-1]
 
 
-def test_the_kept_files_give_their_numbers():
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_the_kept_files_give_their_numbers(folder):
     *parts, expected = (
-        vbs.load(FOLDER / f"{name}.npz")
+        vbs.load(folder / f"{name}.npz")
         for name in ("model", "posterior", "filter-state", "results")
     )
     assert_close(saved_cases.results(*parts), expected, 1e-6)
 
 
-def test_every_kind_of_model_opens_whole(tmp_path):
-    models, posterior = kept = vbs.load(FOLDER / "others.npz", A=saved_cases.bent)
-    for name, model in saved_cases.others().items():
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_every_kind_of_model_opens_whole(folder, tmp_path):
+    models, posterior = kept = vbs.load(folder / "others.npz", A=saved_cases.bent)
+    expected = saved_cases.others()
+    if folder != FOLDER:  # version 1 knew no Volatility, and no skew
+        del expected["volatility"]
+        R = vbs.StudentT(expected["structural"].R.noise)
+        expected["structural"] = expected["structural"]._with(R=R)
+    for name, model in expected.items():
         assert jax.tree.structure(models[name]) == jax.tree.structure(model)
     between = vbs.interpolate(models["auto"], saved_cases.Y, posterior, saved_cases.TIMES[3:5])
     assert_close(between.mean, posterior.mean[3:5])
@@ -64,9 +72,9 @@ def test_damage_never_goes_unseen(tmp_path):
 
 
 def test_a_newer_file_and_lost_precision_are_refused(tmp_path):
-    contents = json.dumps({"format": "jaxvbs", "version": 2}).encode()
+    contents = json.dumps({"format": "jaxvbs", "version": 3}).encode()
     np.savez(tmp_path / "newer.npz", contents=np.frombuffer(contents, "u1"))
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
         vbs.load(tmp_path / "newer.npz")
     with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
         vbs.load(FOLDER / "filter-state.npz")

@@ -121,3 +121,44 @@ def test_the_ar_part_and_a_drifting_coefficient_are_recovered():
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         vbs.structural(Y, **options)
+
+
+@pytest.mark.slow
+def test_a_zero_variance_beside_harmonics_against_statsmodels():
+    rng = np.random.default_rng(0)
+    y = np.cumsum(np.cumsum(0.02 * rng.normal(size=400))) + rng.normal(size=400)
+    y += 3 * np.sin(np.arange(400) * np.pi / 6)
+    Q = vbs.Blocks(0.0, vbs.Drifting(1.0, 1), 0.0)
+    model = vbs.structural(y, trend=2, seasons=[(12, 1)], Q=Q, R=vbs.Drifting(1.0, 1))
+    season = {
+        "freq_seasonal": [{"period": 12, "harmonics": 1}],
+        "stochastic_freq_seasonal": [False],
+    }
+    peer = UnobservedComponents(y, "strend", **season, use_exact_diffuse=True).fit(disp=False)
+    assert_close(vbs.smooth(model, y).Q.mean[0, 1, 1], peer.params[1], 0.05)
+
+
+@pytest.mark.slow
+def test_skew_is_not_taken_for_outliers():
+    rng = np.random.default_rng(0)
+    means = []
+    for y in rng.gamma(0.7, 10 / 0.7, (8, 400)):
+        model = vbs.structural(y)
+        means.append(vbs.forecast(model, vbs.smooth(model, y), 1).y.mean)
+    assert_close(np.mean(means), 10, 0.1)  # three standard errors
+    spiked = 10 + rng.normal(size=400) + 30 * (rng.random(400) < 0.05)
+    model = vbs.structural(spiked)
+    assert_close(vbs.forecast(model, vbs.smooth(model, spiked), 1).y.mean, 10, 0.03)
+
+
+def test_skew_is_seen_behind_seasons_and_regressors_and_under_jit():
+    rng = np.random.default_rng(0)
+    offers = 1.0 * (rng.random(400) < 0.2)
+    signal = np.arange(400) / 50 + np.resize([0, 0, 0, 20.0], 400) + 15 * offers
+
+    def skewed(y):
+        return vbs.structural(y, seasons=[4], regressors=offers).R._gaussian
+
+    for noise, expected in [(rng.normal(size=400), 0), (rng.gamma(0.7, 2, 400), 1)]:
+        assert skewed(signal + noise) == expected
+    assert jax.jit(skewed)(signal + noise) == 1

@@ -51,3 +51,17 @@ def test_heavy_process_noise_keeps_a_jump_sharp():
 def test_the_density_against_scipy(d, dof):
     expected = multivariate_t(np.zeros(d), df=dof).logpdf(np.ones(d))
     assert_close(log_t_density(float(d), float(d), dof), expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [114, 220, 225, 360, 394])
+def test_many_outliers_among_manoeuvres_do_not_throw_the_start_off(seed):
+    rng = np.random.default_rng(seed)
+    fraction, pushes = rng.uniform(0.1, 0.4), 0.1 * rng.normal(size=300)
+    x = np.cumsum(
+        np.cumsum(pushes * np.where(rng.random(300) < 0.03, 10 ** rng.uniform(0.5, 2), 1))
+    )
+    errors = rng.normal(size=300) * np.where(rng.random(300) < fraction, 10 ** rng.uniform(1, 3), 1)
+    heavy = vbs.StudentT(vbs.Drifting(1.0))
+    model = vbs.Model(**cases.VELOCITY, G=[[0.5], [1]], P0=100 * np.eye(2), Q=heavy, R=heavy)
+    assert cases.rmse(vbs.smooth(model, x + errors).mean[:, 0], x) < cases.rmse(errors, 0) / 3

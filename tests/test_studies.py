@@ -15,6 +15,7 @@ import small_study
 from cases import assert_close
 
 import jaxvbs as vbs
+from jaxvbs._studies.store import Store
 
 DATA = Path(__file__).with_name("data")
 LIMIT = 10.0
@@ -138,6 +139,15 @@ def test_a_store_of_ready_models_from_version_2_opens_whole(tmp_path):
         assert_close(small_study.run_ready(store).scores[..., 0], chunk["rmse"])
     with pytest.raises(ValueError, match=r"smoothness was 1\.0 and is now 2"):
         small_study.run_ready(store, smoothness=2.0)
+
+
+def test_a_store_from_before_structural_heeded_skew_opens(tmp_path):
+    before = {"own": "StructuralModel", "own.R.noise.discount": "0.95"}
+    Store(tmp_path, before, ("own",))
+    skewed = before | {"own.R._gaussian": "1.0", "own.R.noise.discount": "1.0"}
+    assert not list(Store(tmp_path, skewed, ("own",)).chunks())
+    with pytest.raises(ValueError, match="other settings"):
+        Store(tmp_path, before | {"own.R.noise.discount": "1.0"}, ("own",))
 
 
 def test_a_global_that_a_builder_reads_is_a_setting(tmp_path, monkeypatch):

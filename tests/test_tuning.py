@@ -54,12 +54,23 @@ def test_on_constant_noise_the_discount_moves_towards_one():
     assert tuned(0.8, walk(1.0)[1]).model.R.discount > 0.97
 
 
-def test_the_default_loss_is_minus_the_evidence():
-    y = walk(np.repeat([1, 4], 200)[:, None])[1]
-    result = tuned(0.999, y)
+def test_a_leaf_that_shapes_no_window_is_tuned_by_the_evidence():
+    y = walk(1.0)[1]
+    result = tuned(1.0, y, learn=lambda model: model.A, steps=3)
     evidence = sum(vbs.log_evidence(result.model, one) for one in y.astype(np.float32))
     assert_close(result.losses.min(), -evidence / 800, 1e-4)
-    assert result.model.R.discount < 0.99
+
+
+def test_the_tuned_discount_is_the_one_under_which_the_smoother_does_best():
+    R = np.where(np.arange(400) // 100 % 2, 3, 0.3)
+    y = walk(np.sqrt(R)[:, None])[1].astype(np.float32)
+
+    def error(model):
+        posteriors = (vbs.smooth(model, one) for one in y)
+        return cases.rmse([np.log(post.R.mean.ravel() / R) for post in posteriors], 0)
+
+    models = (level(0.01, vbs.Drifting(1.0, x)) for x in np.arange(0.8, 0.98, 0.02))
+    assert error(tuned(0.98, y).model) < 1.1 * min(map(error, cases.in_float32(list(models))))
 
 
 def test_folds_are_made_of_measurements():

@@ -14,6 +14,7 @@ from .noise.known import Known
 from .noise.posterior import NoisePosterior
 from .noise.structure import Structure
 from .noise.student_t import StudentT
+from .noise.volatility.model import Volatility
 from .smoother.method import Grid, Inputs, Method, Settings
 from .smoother.posterior import Posterior, States, Status
 from .smoother.predictive import Forecast

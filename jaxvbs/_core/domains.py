@@ -3,7 +3,7 @@
 import abc
 import copy
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -63,6 +63,16 @@ class Discount(Domain):
         # A discount of 1 starts where its window is as long as the series, to feel a slope.
         start = jnp.where(value == 1, 1 - 1 / (steps + 10), value)
         return jax.nn.sigmoid(logit(start) + offset)
+
+
+class Probability(Domain):
+    def _rules(self, name: str, value: Array) -> Iterator[checks.Rule]:
+        value, _ = checks.inspectable(value)
+        message = f"{name} is a probability, and must lie in [0, 1), but is {value}."
+        yield checks.Rule(((value >= 0) & (value < 1)).all(), message)
+
+    def _move(self, value: Array, offset: Array, steps: int) -> Array:
+        return jax.nn.sigmoid(logit(value) + offset)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,6 +143,18 @@ def leaf_domains(tree: Any) -> list[Domain]:
         own = stated.get(key.name) if isinstance(key, jax.tree_util.GetAttrKey) else None
         domains += leaf_domains(child) if own is None else [own] * len(jax.tree.leaves(child))
     return domains
+
+
+def discounts_of(tree: Any) -> list[Array]:
+    leaves = zip(jax.tree.leaves(tree), leaf_domains(tree), strict=True)
+    return [leaf for leaf, domain in leaves if isinstance(domain, Discount)]
+
+
+def map_discounts(f: Callable[[Array], Array], tree: M) -> M:
+    leaves, structure = jax.tree.flatten(tree)
+    pairs = zip(leaves, leaf_domains(tree), strict=True)
+    mapped = [f(x) if isinstance(domain, Discount) else x for x, domain in pairs]
+    return jax.tree.unflatten(structure, mapped)
 
 
 def edited(module: M, **fields: Any) -> M:

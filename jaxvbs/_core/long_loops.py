@@ -23,7 +23,7 @@ from .time_blocks import Step
 SPLITS_LOOPS = jax.__version_info__ >= (0, 12, 2)
 
 MOST_BYTES = 2**17
-"""Of the arrays that one operation touches. It is half of XLA's limit, as `vmap` may add to them."""
+"""Of the arrays that one operation touches: half of the limit, as `vmap` may add to them."""
 
 SHORTEST = 16
 """The steps of a stretch. If fewer fit, each takes far longer than launching its kernels does."""
@@ -77,4 +77,5 @@ def as_one_operation(step: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """For a loop's step that reads and writes the long arrays itself, in its carry."""
     if not SPLITS_LOOPS:
         return step
-    return xla_metadata.xla_metadata_call(step, xla_cpu_small_call="true", inlineable="false")
+    call = getattr(xla_metadata, "xla_metadata_call")  # noqa: B009, as JAX 0.10 lacks it
+    return call(step, xla_cpu_small_call="true", inlineable="false")

@@ -17,9 +17,9 @@ from .._core.kalman.nonlinear import evaluate
 from .._core.model.functions import with_array_leaves
 from .._core.model.patterns import Hint, Patterns
 from .._runtime.atomic import atomic_write
-from .saved_types import FUNCTIONS, TYPES
+from .saved_types import ADDED_IN_VERSION_2, FUNCTIONS, TYPES
 
-FORMAT, VERSION = "jaxvbs", 1
+FORMAT, VERSION = "jaxvbs", 2
 
 _NAMES = {kind: name for name, kind in (TYPES | FUNCTIONS).items()}
 _DAMAGE = (
@@ -92,7 +92,7 @@ def load(path: str | os.PathLike, **own: Any) -> Any:
             f"{path} has format version {version}, and this jaxvbs reads up to {VERSION}. "
             "Upgrade jaxvbs."
         )
-    reader = _Reader(path, arrays, own, set())
+    reader = _Reader(path, version, arrays, own, set())
     try:
         value = reader.decoded(contents["value"])
     except (KeyError, AttributeError) as error:
@@ -164,6 +164,7 @@ def _probe(model: Model, name: str) -> Any:
 @dataclasses.dataclass
 class _Reader:
     path: str | os.PathLike
+    version: int
     arrays: dict[str, np.ndarray]
     own: dict[str, Any]
     used: set[str]
@@ -198,6 +199,8 @@ class _Reader:
 
     def _instance(self, kind: Any, nodes: dict[str, Any]) -> Any:
         fields = {name: self.decoded(node) for name, node in nodes.items()}
+        if self.version == 1:
+            fields |= dict.fromkeys(ADDED_IN_VERSION_2.get(kind, ()))
         if issubclass(kind, tuple):
             return kind(*(fields[name] for name in kind._fields))
         value = object.__new__(kind)

@@ -15,11 +15,13 @@ from .._core import (
     States,
     Structure,
     StudentT,
+    Volatility,
 )
 from .._core.kalman.linearise import Point
 from .._core.kalman.nonlinear import Sides
 from .._core.noise.blocks import Blocks
 from .._core.noise.point_estimate import PointEstimate
+from .._core.noise.posterior import LogSize
 from .._core.smoother.posterior import LastingPosterior
 from .._core.smoother.predictive import Predictive, Share
 from .._models.auto import AutoModel
@@ -50,10 +52,12 @@ TYPES: dict[str, Any] = {
     "known": Known,
     "point estimate": PointEstimate,
     "Student-t": StudentT,
+    "volatility": Volatility,
     "structure": Structure,
     "posterior": Posterior,
     "states": States,
     "noise posterior": NoisePosterior,
+    "log size": LogSize,
     "Gauss-Markov posterior": LastingPosterior,
     "forecast": Forecast,
     "predictive": Predictive,
@@ -64,5 +68,12 @@ TYPES: dict[str, Any] = {
     "learned noise": Noise,
     "learned report": Report,
 }
+
+ADDED_IN_VERSION_2 = {
+    Drifting: ("within", "_factors"),
+    StudentT: ("_gaussian",),
+    NoisePosterior: ("size_ratio", "on_bound", "drift", "jumps", "jump_probability", "_log_size"),
+}
+"""The fields that a file of version 1 lacks. They are None there."""
 
 FUNCTIONS = {"coordinated turn": turn}

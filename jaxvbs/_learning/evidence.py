@@ -1,6 +1,7 @@
 """The evidence: its entry point, and as the objective of an optimiser."""
 
 import functools
+import warnings
 from collections.abc import Callable
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core import Inputs, Model, checks, warn_of_rounding, working_dtype
-from .._core.domains import Discount, leaf_domains
+from .._core.domains import discounts_of
 from .._core.marginal.evidence import log_evidence_of
 from .._runtime.padding import padded_inputs
 from .._runtime.programs import jit
@@ -31,7 +32,8 @@ def log_evidence(model: Model, y: ArrayLike) -> Float[Array, ""]:
         y: Shape (T, ny), or (T,) for one sensor. NaN means missing.
 
     Returns:
-        One number. It is NaN if a traced input breaks a rule, or the integral has no peak.
+        One number. It is NaN if a traced input breaks a rule, or if its search fails. A direct
+        call then warns.
 
     Examples:
         >>> def level(R):
@@ -41,9 +43,17 @@ def log_evidence(model: Model, y: ArrayLike) -> Float[Array, ""]:
         True
     """
     inputs = accepted(model, y)
-    return _evidence(
-        _may_drift(model), inputs if checks.is_transformed(inputs) else padded_inputs(inputs)
-    )
+    if checks.is_transformed(inputs):
+        return _evidence(_may_drift(model), inputs)
+    value = _evidence(_may_drift(model), padded_inputs(inputs))
+    if np.isnan(value):
+        warnings.warn(
+            "log_evidence is NaN: its search found no peak, its sweeps did not converge, or y "
+            "does not determine a diffuse state. See what smooth reports, or try float64.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return value
 
 
 def accepted(model: Model, y: ArrayLike) -> Inputs:
@@ -59,8 +69,7 @@ def accepted(model: Model, y: ArrayLike) -> Inputs:
 
 def _may_drift(model: Model) -> bool:
     """Constant noise needs a far smaller program, where that is known while tracing."""
-    leaves = zip(jax.tree.leaves(model), leaf_domains(model), strict=True)
-    discounts = [leaf for leaf, domain in leaves if isinstance(domain, Discount)]
+    discounts = discounts_of(model)
     return not (
         checks.is_printable(discounts) and all(np.all(np.asarray(x) == 1) for x in discounts)
     )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core import Model, NoiseModel
-from .._core.domains import Discount, leaf_domains
+from .._core.domains import Discount, discounts_of, leaf_domains
 
 
 class Parameters(eqx.Module):
@@ -27,8 +27,9 @@ class Parameters(eqx.Module):
         chosen = discounts if learn is None else jax.tree.leaves(learn(numbered))
         if not chosen or not all(isinstance(index, int) for index in chosen):
             raise ValueError(
-                "There is nothing to tune. Use a noise model with a discount, such as Drifting, "
-                "or pick whole leaves of the model, as in learn=lambda m: (m.A, m.R.discount)."
+                "There is nothing to tune: only Drifting and BetaBartlett have a discount, and "
+                "Volatility learns its own rates. Pick whole leaves of the model, as in "
+                "learn=lambda m: m.A."
             )
         self.chosen = tuple(sorted({i for i in chosen if eqx.is_inexact_array(leaves[i])}))
 
@@ -47,5 +48,4 @@ class Parameters(eqx.Module):
 
 def discount_of(noise: NoiseModel) -> float:
     """Its first discount, or 1 if it has none."""
-    leaves = zip(jax.tree.leaves(noise), leaf_domains(noise), strict=True)
-    return next((float(leaf) for leaf, domain in leaves if isinstance(domain, Discount)), 1.0)
+    return next(map(float, discounts_of(noise)), 1.0)

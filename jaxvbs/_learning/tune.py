@@ -21,6 +21,7 @@ from .._core import (
     warn_of_rounding,
     working_dtype,
 )
+from .._core.domains import Discount, leaf_domains, map_discounts
 from .._core.marginal.evidence import coordinates_of
 from .._core.noise.composite import elements
 from .._runtime.batch import smooth_batch
@@ -71,11 +72,12 @@ def tune(
 ) -> Tuning:
     """Learn the discounts, or other leaves of the model, by gradient.
 
-    The default loss is minus `log_evidence`, for each measured row. It is minus the log predictive
-    density of held-out rows where the evidence is missing or no guide: with `block` or
-    `iterations`, under autocorrelated residuals, for a `strength`, for `auto`, for a ready model
-    with bounds on its noise, and for a noise model without `from_prior`. So it is where the noise
-    has over six parameters, as a full Q may, and the evidence would be much slower.
+    The default loss is minus the log predictive density of held-out rows, under `smooth` itself.
+    So a tuned discount is the one with which the smoother does best. Where neither a discount nor
+    a `strength` is learned, it is minus `log_evidence`, for each measured row. That is unless the
+    evidence is missing or no guide: with `block` or `iterations`, under autocorrelated residuals,
+    for `auto`, for a ready model with bounds on its noise, for a noise model without `from_prior`,
+    and where the noise has over six parameters.
 
     Args:
         model: Where to start. A batch shares it.
@@ -132,9 +134,14 @@ def _evidence_suits(parameters: Parameters, y: np.ndarray) -> bool:
     model, paths = parameters.model, jax.tree.leaves_with_path(parameters.model)
     if any(type(own).from_prior is NoiseModel.from_prior for own in elements(model)):
         return False
-    strength = any("strength" in str(paths[index][0]) for index in parameters.chosen)
+    # The evidence has a random walk in the place of the window that these two shape.
+    domains = leaf_domains(model)
+    windows = any(
+        isinstance(domains[index], Discount) or "strength" in str(paths[index][0])
+        for index in parameters.chosen
+    )
     plain = model._method is None and model._as_stated() is model
-    return plain and not strength and sum(coordinates_of(model, y)) <= MOST_COORDINATES
+    return plain and not windows and sum(coordinates_of(model, y)) <= MOST_COORDINATES
 
 
 def _evidence(parameters: Parameters, y: np.ndarray) -> Objective:
@@ -174,10 +181,18 @@ def _held_out(
     return objective
 
 
+def _for_a_fold(model: Model) -> Model:
+    """R's window counts measurements. With some held out, it must count fewer to last as long."""
+    if model._method is not None:
+        return model
+    return model._with(R=map_discounts(lambda x: x ** (FOLDS / (FOLDS - 1)), model.R))
+
+
 @functools.cache
 def _fold(iterations: int | None) -> Callable[[tuple], Any]:
     def loss(offsets: list[Array], parameters: Parameters, y: Array, held: Array) -> Array:
-        model, seen = parameters.moved(offsets), jnp.where(held[:, None], jnp.nan, y)
+        model = _for_a_fold(parameters.moved(offsets))
+        seen = jnp.where(held[:, None], jnp.nan, y)
         return surprise(model, smooth(model, seen, iterations=iterations, tol=TOL), y)
 
     def evaluate(inputs: tuple) -> Any:

@@ -42,12 +42,13 @@ class Filter:
     each step, as in an extended or a sigma-point Kalman filter.
 
     Args:
-        model: Any model whose noise is known or `Drifting`, with `StudentT` for R if you like.
+        model: Any model whose noise is known, `Volatility` or `Drifting`. R may be `StudentT`.
             Or, for no parameter, the count of columns: each then gets a position and a velocity,
             and a trained network sets the noise. So it does for the model of `auto`.
         lag: Return the state of so many steps ago, smoothed with all that has come since.
             Until there are that many, it is the first state.
-        history: A posterior of `model`, to go on from its last state and its noise.
+        history: A posterior of `model`, to go on from its last state and its noise. The rates
+            of a `Volatility` are learned anew.
 
     Examples:
         >>> live = vbs.Filter(vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=1))

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core import Known, Model, Posterior, StudentT, cast
+from .._core import Known, Model, NoisePosterior, Posterior, StudentT, Volatility, cast
 from .._core.algebra import block_diagonal, symmetrize
 from .._core.domains import edited
 from .._core.kalman.filter import Moments
 from .._core.kalman.nonlinear import Sides
 from .._core.model.model import TIME_AXES
 from .._core.smoother.problem import nonlinearity_of, plain_system, timescales_of
+from .bank import Banks
 from .estimate import Shown
 from .noises import Sized
 from .tracker import Belief, Taken, Tracker
@@ -39,7 +40,7 @@ class ModelFilter(eqx.Module):
     def of(cls, model: Model, history: Posterior | None, period: Float[Array, ""]) -> "ModelFilter":
         dtype = period.dtype
         model = cast(model._over(period)._with(clock=None, guess=None), dtype)
-        tracker = cast(_tracker(model, history, dtype), dtype)
+        tracker = cast(_tracker(model, history, period), dtype)
         hidden = jnp.diag(tracker.lasting)
         start = jnp.pad(model.m0, (0, len(hidden))), block_diagonal(symmetrize(model.P0), hidden)
         if history is None:
@@ -114,14 +115,27 @@ class ModelFilter(eqx.Module):
         if model.lasting:
             system = system.with_gauss_markov_errors(dt / timescales_of(model, y.dtype).ravel())
         step = system.steps._replace(y=system.steps.y[0], observed=system.steps.observed[0])
-        return tracker.advance(belief, step, nonlinearity_of(model), count == 0)
+        return tracker.advance(belief, step, nonlinearity_of(model), count == 0, dt)
 
 
-def _tracker(model: Model, history: Posterior | None, dtype: Any) -> Tracker:
-    R, dof, tails = model.R, None, None
+def _tracker(model: Model, history: Posterior | None, period: Float[Array, ""]) -> Tracker:
+    R, dof, gaussian, tails = model.R, None, None, None
     if isinstance(heavy := R, StudentT):
         R, dof, tails = heavy.noise, heavy.dof, "sensor" if heavy.per_sensor else "row"
+        gaussian = heavy._gaussian
     stds = [jnp.broadcast_to(jnp.asarray(e.std), model._sensors) for e in model.lasting]
-    learned = (None, None) if history is None else (history.Q.mean, history.R.mean)
-    sized = Sized.of("Q", model.Q, learned[0]), Sized.of("R", R, learned[1])
-    return Tracker(*sized, jnp.array(stds, dtype).ravel() ** 2, dof, tails)
+    posteriors = (None, None) if history is None else (history.Q, history.R)
+    sized = [*map(Sized.of, "QR", (model.Q, R), map(_learned, posteriors))]
+    banks = None
+    if volatile := [noise for noise in (model.Q, R) if isinstance(noise, Volatility)]:
+        banks = Banks.of(volatile, [noise.limits for noise in sized if noise.banked_count], period)
+    return Tracker(
+        sized[0], sized[1], banks, jnp.array(stds, period.dtype).ravel() ** 2, dof, gaussian, tails
+    )
+
+
+def _learned(posterior: NoisePosterior | None) -> Float[Array, "T d d"] | None:
+    """The mean of a size that may have jumped lies far above its likely value."""
+    if posterior is None:
+        return None
+    return posterior.mean if posterior.drift is None else posterior.effective

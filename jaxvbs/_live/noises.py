@@ -5,35 +5,63 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import Drifting, Known, NoiseModel
-from .._core.algebra import outer, symmetrize
+from .._core import Drifting, Known, NoiseModel, Volatility
+from .._core.algebra import diagonal, outer, symmetrize
+from .._core.noise.bounds import log_limit
 
 
 class Sized(eqx.Module):
-    """A covariance whose blocks each have a learned factor. Known noise has no block."""
+    """A covariance whose blocks each have a learned factor. Known noise has no block.
+
+    The sizes of `Drifting` each have a discount. Those of `Volatility` are the bank's.
+    """
 
     shape: Float[Array, "*T d d"]
-    discount: Float[Array, " sizes"]
+    discount: Float[Array, " discounted"]
+    _limits: Float[Array, "2 sizes"] | None  # on the log sizes
     blocks: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
     def of(cls, name: str, noise: NoiseModel, learned: Float[Array, "T d d"] | None) -> "Sized":
         """Each sensor gets its own size, unless the structure is "scale"."""
         if isinstance(noise, Known):
-            return cls(symmetrize(noise.cov), jnp.zeros(0, noise.cov.dtype), ())
-        if not isinstance(noise, Drifting):
+            return cls(symmetrize(noise.cov), jnp.zeros(0, noise.cov.dtype), None, ())
+        if not isinstance(noise, Drifting | Volatility):
             raise TypeError(
-                f"The live filter cannot learn {name} as {type(noise).__name__}. Use Drifting, "
-                "or an array. Only R may be StudentT."
+                f"The live filter cannot learn {name} as {type(noise).__name__}. Use Volatility, "
+                "Drifting or an array. Only R may be StudentT."
             )
         structure, d = noise.structure, noise.shape[-1]
         blocks = tuple(range(d)) if name == "R" and not structure.scaled else structure.blocks
-        blocks = tuple(np.unique(blocks, return_inverse=True)[1].tolist())
+        _, firsts, places = np.unique(blocks, return_index=True, return_inverse=True)
         shape = noise._reference if learned is None or not len(learned) else learned[-1]
-        # The smoother's window has two sides, so this one must be twice as long.
-        return cls(shape, jnp.full(max(blocks) + 1, (1 + noise.discount) / 2), blocks)
+        limits = None
+        if (limit := log_limit(noise)) is not None:
+            # They are about the nominal value, which a history's shape has moved away from.
+            last = (diagonal(jnp.array(x, ndmin=3)[-1])[firsts] for x in (shape, noise.nominal))
+            moved = jnp.log(jnp.divide(*last))
+            limits = jnp.stack([-limit - moved, limit - moved])
+        discount = jnp.zeros(0, shape.dtype)
+        if isinstance(noise, Drifting):
+            # The smoother's window has two sides, so this one must be twice as long.
+            discount = jnp.full(len(firsts), (1 + noise.discount) / 2)
+        return cls(shape, discount, limits, tuple(places.tolist()))
 
-    def covariance(self, log_sizes: Float[Array, " sizes"]) -> Float[Array, "d d"]:
+    @property
+    def banked_count(self) -> int:
+        """Of the sizes that are the banks'."""
+        return len(set(self.blocks)) - len(self.discount)
+
+    @property
+    def limits(self) -> Float[Array, "2 sizes"]:
+        """The least and the greatest value of each log size."""
+        unbounded = np.tile([[-np.inf], [np.inf]], len(set(self.blocks)))
+        return jnp.asarray(unbounded if self._limits is None else self._limits, self.shape.dtype)
+
+    def covariance(self, log_sizes: Float[Array, " sizes"], *, banked: bool) -> Float[Array, "d d"]:
+        """Under the bank's sizes, or else the discounted ones. It is zero if the others rule it."""
+        if banked != bool(self.banked_count):
+            return jnp.zeros_like(self.shape)
         if not self.blocks:
             return self.shape
         roots = jnp.exp(log_sizes / 2)

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core.algebra import block_diagonal, diagonal, dot, outer, safe_sqrt
-from .._core.kalman.filter import Innovation, Moments, predict, update
+from .._core.kalman.filter import Innovation, Moments, log_density, predict, standardised, update
 from .._core.kalman.nonlinear import Nonlinearity
 from .._core.kalman.system import Steps
 from .._core.noise.posterior import OUTLIER_WEIGHT
-from .._core.noise.student_t import START_DOF, dof_of, tail_of, tail_score
+from .._core.noise.student_t import START_DOF, learned_dof, tail_of, tail_score
+from .bank import Banks, Hypotheses
 from .noises import Sized
 from .prediction_error import Sizes, catch_up, improve, score, trailing
 
@@ -35,6 +36,7 @@ class Belief(NamedTuple):
     streak: Float[Array, ""]  # of outliers
     youth: Float[Array, ""]  # the rows that are left of it
     lag: Float[Array, " ny"]  # see `trailing`
+    hypotheses: Hypotheses | None  # on the sizes of any `Volatility`
 
 
 class Taken(NamedTuple):
@@ -49,8 +51,10 @@ class Taken(NamedTuple):
 class Tracker(eqx.Module):
     Q: Sized
     R: Sized
+    banks: Banks | None
     lasting: Float[Array, " hidden"]  # the variances of the Gauss-Markov errors
     dof: Float[Array, ""] | None  # if it is given
+    gaussian: Float[Array, ""] | None  # as in `StudentT`
     tails: str | None = eqx.field(static=True)  # "row", "sensor", or None for Gaussian noise
 
     def start(self, moments: Moments, dof: Any, *, fresh: bool) -> Belief:
@@ -59,23 +63,40 @@ class Tracker(eqx.Module):
         tail = tail_of(jnp.maximum(jnp.asarray(START_DOF if dof is None else dof, dtype), 3.1))
         zero, lag = jnp.zeros((), dtype), jnp.zeros(self.R.shape.shape[-1], dtype)
         sizes, youth = Sizes.start(sum(counts), dtype), zero + YOUTH * (fresh and all(counts))
-        return Belief(moments, slopes, sizes, jnp.stack([tail, zero]), zero, youth, lag)
+        hypotheses = None if self.banks is None else self.banks.start(moments, fresh=fresh)
+        return Belief(moments, slopes, sizes, jnp.stack([tail, zero]), zero, youth, lag, hypotheses)
 
-    def noises(self, log_sizes: Array) -> tuple[Array, Array]:
-        count = len(self.Q.discount)
-        return self.Q.covariance(log_sizes[:count]), self.R.covariance(log_sizes[count:])
+    def noises(self, log_sizes: Array, *, banked: bool = False) -> tuple[Array, Array]:
+        """Q and R under the discounted sizes, or under the bank's. The other kind is zero."""
+        Q_sizes, R_sizes = jnp.split(
+            log_sizes, [self.Q.banked_count if banked else len(self.Q.discount)]
+        )
+        return self.Q.covariance(Q_sizes, banked=banked), self.R.covariance(R_sizes, banked=banked)
+
+    def _with_banked(self, step: Steps, log_sizes: Array) -> Steps:
+        Q, R = self.noises(log_sizes, banked=True)
+        return step._replace(Q=step.Q.at[: len(Q), : len(Q)].add(Q), R=step.R + R)
 
     def advance(
-        self, belief: Belief, step: Steps, nonlinearity: Nonlinearity, first: Array
+        self, belief: Belief, step: Steps, nonlinearity: Nonlinearity, first: Array, dt: Array
     ) -> tuple[Belief, Taken]:
         """`step` has no noise yet. The `first` one starts from the prior, with no transition."""
         inputs, (Q, R) = nonlinearity.inputs, self.noises(belief.sizes.log)
         step = step._replace(Q=block_diagonal(Q, jnp.diag(self.lasting)), R=R)
         step = nonlinearity.transition(step, inputs, nonlinearity.point(belief.moments))
-        step = _standing_still(step, first)
-        expected = predict(belief.moments, step)
+        step, hypotheses = _standing_still(step, first), belief.hypotheses
         if nonlinearity.functions.C is not None or nonlinearity.angles:
-            step = nonlinearity.measurement(step, inputs, nonlinearity.point(expected))
+            latest = step if hypotheses is None else self._with_banked(step, hypotheses.log_sizes)
+            point = nonlinearity.point(predict(belief.moments, latest))
+            step = nonlinearity.measurement(step, inputs, point)
+        shown = Q, R
+        if self.banks is not None and hypotheses is not None:
+            one_filter = functools.partial(self._one_of_the_bank, step, belief.tail)
+            elapsed = jnp.where(first, 0, dt)
+            hypotheses = self.banks.advance(hypotheses, one_filter, elapsed, step.observed.any())
+            step = self._with_banked(step, hypotheses.log_sizes)
+            shown = jax.tree.map(jnp.add, shown, self.noises(hypotheses.log_sizes, banked=True))
+        expected = predict(belief.moments, step)
         innovation = update(expected, step)[1]
         weights, tail = self._weigh(belief.tail, innovation, step.observed)
 
@@ -87,10 +108,7 @@ class Tracker(eqx.Module):
         doubt = jnp.where(lost, 1 / jnp.min(weights), 1)
         shift = jnp.where(lost, _level_shift(expected[1], step, innovation), 0)
         loosening = (doubt - 1) * expected[1] + jnp.diag(shift)
-        # Only outliers lose weight: a prediction error is also large when the state is unsure.
-        excess = jnp.maximum(OUTLIER_WEIGHT / weights, 1) ** 2 - 1
-        inflation = jnp.broadcast_to(jnp.where(lost, 0, safe_sqrt(excess)), step.y.shape)
-        step = step._replace(R=step.R + innovation.F * outer(inflation, inflation))
+        step = _with_outliers(step, innovation, jnp.where(lost, 1, weights))
 
         def filtered(log_sizes: Array, moments: Moments) -> tuple[Moments, Innovation]:
             own_Q, own_R = self.noises(log_sizes)
@@ -116,29 +134,69 @@ class Tracker(eqx.Module):
             sizes = jax.tree.map(
                 functools.partial(jnp.where, seen & ~(lost & young)), improved, sizes
             )
+            limits = jnp.hstack(
+                [noise.limits for noise in (self.Q, self.R) if not noise.banked_count]
+            )
+            sizes = sizes._replace(log=jnp.clip(sizes.log, *limits))
             slopes = jax.tree.map(lambda x: jnp.where(lost, 0, x), slopes)
+        if hypotheses is not None:
+            hypotheses = hypotheses.restarted(moments, lost)
+            moments = hypotheses.mixture()
         streak, youth = jnp.where(lost, 0, streak), belief.youth - (seen & young)
-        belief = Belief(moments, slopes, sizes, tail, streak, youth, lag)
+        belief = Belief(moments, slopes, sizes, tail, streak, youth, lag, hypotheses)
         # To a smoother that looks back, the doubt is process noise.
         step = step._replace(G=None, Q=step.GQGt(step.Q) + loosening)
-        return belief, Taken(step, Q, R, weights)
+        return belief, Taken(step, *shown, weights)
+
+    def _one_of_the_bank(
+        self, step: Steps, tail: Array, log_sizes: Array, moments: Moments
+    ) -> tuple[Moments, Float[Array, ""]]:
+        """The next filtered state under these sizes, and the log-density of the measurement."""
+        step = self._with_banked(step, log_sizes)
+        expected = predict(moments, step)
+        moments, innovation = update(expected, step)
+        if self.tails is None:
+            return moments, log_density(innovation, step.observed)
+        distance, d = self._distances(innovation, step.observed)
+        dof = self._dof(tail)
+        if self.tails == "sensor":
+            peak = -jnp.sum(d * jnp.log(diagonal(innovation.F))) / 2
+        else:
+            peak, _ = standardised(innovation, step.observed)
+        moments, _ = update(
+            expected, _with_outliers(step, innovation, (dof + d) / (dof + distance))
+        )
+        return moments, peak - jnp.sum((dof + d) * jnp.log1p(distance / dof)) / 2
+
+    def _dof(self, tail: Array) -> Array:
+        return learned_dof(tail[0], self.gaussian) if self.dof is None else self.dof
+
+    def _distances(self, innovation: Innovation, observed: Array) -> tuple[Array, Array]:
+        """For each Student-t weight: its squared standardised error, and its count of entries."""
+        v, d = jnp.where(observed, innovation.v, 0), observed.astype(innovation.v.dtype)
+        if self.tails == "sensor":
+            return v**2 / diagonal(innovation.F), d
+        return jnp.sum(v * dot(innovation.F_inverse, v), keepdims=True), d.sum()[None]
 
     def _weigh(self, tail: Array, innovation: Innovation, observed: Array) -> tuple[Array, Array]:
         """The Student-t weights of a prediction error, and the tail after it."""
-        v, d = jnp.where(observed, innovation.v, 0), observed.astype(tail.dtype)
         if self.tails is None:
             return jnp.ones(1, tail.dtype), tail
-        if self.tails == "sensor":
-            distance = v**2 / diagonal(innovation.F)
-        else:
-            distance, d = jnp.sum(v * dot(innovation.F_inverse, v), keepdims=True), d.sum()[None]
-        dof = dof_of(tail[0]) if self.dof is None else self.dof
+        distance, d = self._distances(innovation, observed)
+        dof = self._dof(tail)
         if self.dof is None:
             slope, information = tail_score(tail[0], distance, d)
             information += jnp.where(observed.any(), TAIL_DISCOUNT, 1) * tail[1]
             moved = tail[0] + jnp.clip(slope / (information + 1), -0.3, 0.3)
             tail = jnp.stack([jnp.clip(moved, -3, 3), information])
         return (dof + d) / (dof + distance), tail
+
+
+def _with_outliers(step: Steps, innovation: Innovation, weights: Float[Array, " #ny"]) -> Steps:
+    """Only outliers lose weight: a prediction error is also large when the state is unsure."""
+    excess = jnp.maximum(OUTLIER_WEIGHT / weights, 1) ** 2 - 1
+    inflation = jnp.broadcast_to(safe_sqrt(excess), step.y.shape)
+    return step._replace(R=step.R + innovation.F * outer(inflation, inflation))
 
 
 def _level_shift(P: Float[Array, "n n"], step: Steps, innovation: Innovation) -> Float[Array, " n"]:

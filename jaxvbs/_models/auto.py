@@ -7,6 +7,8 @@ from jaxtyping import Array, Float
 
 from .._core import Drifting, StudentT, checks
 from .._core.domains import describe
+from .._core.noise.bounds import log_limit
+from .._core.noise.composite import elements
 from .dynamics import transition
 from .kinematic import KinematicModel
 from .learned.method import LearnedUpdate
@@ -35,6 +37,7 @@ class AutoModel(KinematicModel):
         Q, R = self.Q, self.R
         noises = type(Q) is Drifting and Q.structure.scaled and type(R) is StudentT
         noises = noises and isinstance(R, StudentT) and type(R.noise) is Drifting and R.dof is None
+        noises = noises and all(log_limit(noise) is None for noise in elements((Q, R)))
         stated = bool(self.lasting) and all(error.std is not None for error in self.lasting)
         plain = self._is_linear and self.b is None and self.d is None
         return LearnedUpdate() if noises and stated and plain and self.built is not None else None

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,8 +13,11 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core import Inputs, Model, Posterior, checks, warn_of_rounding, working_dtype
+from .._core import Inputs, Model, NoiseModel, Posterior, checks, warn_of_rounding, working_dtype
 from .._core.device import on_cpu
+from .._core.domains import discounts_of
+from .._core.noise.drifting import DISCOUNT
+from .._core.noise.volatility.model import is_volatile
 from .._core.smoother.pooled import pooled_posterior_of
 from .devices import concatenated, devices_for, entries_of, in_chunks, series_at_once
 from .forms import Form, Forms
@@ -51,9 +55,9 @@ def smooth_batch(
         iterations: As in `smooth`.
         tol: As in `smooth`.
         max_iterations: As in `smooth`.
-        share: "Q", "R" or both: learn one constant covariance from all series, whatever its
-            discount. Of several models, the first one's is used. All series then run at once, on
-            one device.
+        share: "Q", "R" or both: learn one constant covariance from all series, with a warning
+            if it was given a discount under which it would drift. Of several models, the first one's is used. All
+            series then run at once, on one device.
         chunk_size: How many series run at once, which bounds the working memory. By default it
             suits the device. Under `jit` or `grad` the batch is one chunk.
         progress: Whether to show a progress bar. By default only on long runs.
@@ -85,7 +89,7 @@ def smooth_batch(
     warn_of_rounding(y, dtype)
     y, settings = y.astype(dtype), settings_for(dtype, iterations, tol, max_iterations)
     parallel, (series, steps, _) = as_parallel(parallel), y.shape
-    if share := _as_share(share, first):
+    if share := _as_share(share, first, steps):
         each = (
             models
             if one_each
@@ -130,7 +134,7 @@ def _partitioned(inputs: Inputs, one_each: bool) -> tuple[Inputs, Inputs]:
     return eqx.partition(inputs, Inputs(one_each, True, False))  # type: ignore[arg-type]
 
 
-def _as_share(share: Any, model: Model) -> tuple[str, ...]:
+def _as_share(share: Any, model: Model, steps: int) -> tuple[str, ...]:
     names = tuple(sorted({share} if isinstance(share, str) else set(share or ())))
     if not set(names) <= {"Q", "R"}:
         raise ValueError(f'share must be "Q", "R" or ("Q", "R"), but is {share!r}.')
@@ -138,7 +142,28 @@ def _as_share(share: Any, model: Model) -> tuple[str, ...]:
         raise TypeError("auto cannot share its noise. Use a model such as constant_velocity.")
     if any(len(getattr(model, name).shape) > 2 for name in names):
         raise ValueError("A shared noise is constant, so its nominal value must have no time axis.")
+    for name in names:
+        _check_that_it_can_be_constant(name, getattr(model, name), steps)
     return names
+
+
+def _check_that_it_can_be_constant(name: str, noise: NoiseModel, steps: int) -> None:
+    if is_volatile(noise):
+        raise TypeError(
+            f"A shared noise is constant, so {name} cannot be a Volatility. Use "
+            "Drifting(nominal, discount=1), or do not share it."
+        )
+    discounts = discounts_of(noise)
+    if not discounts or not checks.is_printable(discounts):
+        return
+    least = min(np.min(np.asarray(x)) for x in discounts)
+    # The default was not asked for, and a window of 2 / (1 - discount) steps may cover the series.
+    if not np.isclose(least, DISCOUNT) and steps * (1 - least) > 2:
+        warnings.warn(
+            f"A shared noise is constant, so the discount of {name} is not used. Give it a "
+            "discount of 1, or do not share it.",
+            stacklevel=4,
+        )
 
 
 def _placement(inputs: tuple[Any, Any]) -> Any:

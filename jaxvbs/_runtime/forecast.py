@@ -23,6 +23,8 @@ def forecast(
 ) -> Forecast:
     """The states and the measurements of the next steps, under the last noise that was learned.
 
+    The size of a `Volatility` goes on drifting and jumping, which widens the intervals.
+
     Args:
         model: The model that was smoothed.
         posterior: Its result, for one series.

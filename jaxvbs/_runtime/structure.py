@@ -9,6 +9,7 @@ from .._core.device import on_cpu
 from .._core.fusion.plan import MOST_ENTRIES
 from .._core.model.patterns import Patterns
 from .._core.noise.composite import Wrapper, elements
+from .._core.noise.volatility.model import is_volatile
 
 SHORTEST, LEAST_WORK = 32, 1025
 """The steps of one series, and of all, as a small model's structure takes a second to compile.
@@ -77,10 +78,11 @@ def _is_plain(model: Model) -> bool:
 
 
 def _can_restate(model: Model, steps: int) -> bool:
-    # A wrapper's own work outweighs the filter's, and takes long to restate.
-    wrapped = any(isinstance(noise, Wrapper) for noise in (model.Q, model.R))
+    # The own work of a wrapper or of a chain outweighs the filter's, and takes long to restate.
+    noises = model.Q, model.R
+    heavy = is_volatile(noises) or any(isinstance(noise, Wrapper) for noise in noises)
     small = model.m0.shape[-1] ** 2 <= MOST_ENTRIES
-    return BY_ENTRIES and _is_plain(model) and small and steps >= SHORTEST and not wrapped
+    return BY_ENTRIES and _is_plain(model) and small and steps >= SHORTEST and not heavy
 
 
 def _has_zeros(patterns: Patterns) -> bool:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 from .._core import Known, Model, NoiseModel, States, Status, TimeLoop
 from .._core.algebra import diagonal, dot, flat, restricted_inverse
 from .._core.kalman.nonlinear import wrap
+from .._core.noise.volatility.model import is_volatile
 from .simulate import known_covariances
 
 COVERED = 0.9
@@ -89,6 +90,8 @@ def _measured_error(
 
 def _noise_errors(truth: Model, model: Model, posterior: PyTree) -> dict[str, Array]:
     """E_R and E_Q, the fourth roots of the entries' mean squared errors, of what is learned."""
+    if is_volatile((truth.Q, truth.R)):  # each run has covariances of its own
+        return {}
     Q, R = known_covariances(truth)
     # Under another gain Q has another meaning, so it is compared as it enters the state.
     noises: dict[str, tuple[NoiseModel, Array, Array]] = {

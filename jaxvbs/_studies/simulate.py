@@ -2,43 +2,74 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._core import Known, Model, NoiseModel, TimeLoop, bind, cast, checks, working_dtype
+from .._core import (
+    Known,
+    Model,
+    NoiseModel,
+    TimeLoop,
+    Volatility,
+    bind,
+    cast,
+    checks,
+    working_dtype,
+)
 from .._core.algebra import dot, outer, row_sums, semidefinite_root, symmetrize
 from .._core.kalman.diffusion import Diffusion
 from .._core.kalman.linearise import Point
 from .._core.kalman.nonlinear import Nonlinearity, Sides
 from .._core.kalman.system import Steps, System
-from .._core.noise.composite import elements
+from .._core.noise.composite import elements, map_elements
+from .._core.noise.volatility.model import is_volatile, with_intervals
 from .._core.smoother.problem import nonlinearity_of, with_last_transition
 from .._core.time_blocks import Spans
 from .._runtime.placement import Parallel, as_parallel, for_any_device, loop_for
 from .._runtime.programs import jit
 from .._runtime.smooth import accept
 
+STREAMS = 3
+"""Of random numbers: for the first state and the two noises. The sizes come from the next one."""
 
+
+@overload
 def simulate(
-    model: Model, steps: int, key: PRNGKeyArray, *, parallel: Parallel = None
-) -> tuple[Float[Array, "T nx"], Float[Array, "T ny"]]:
+    model: Model,
+    steps: int,
+    key: PRNGKeyArray,
+    *,
+    parallel: Parallel = None,
+    noise: Literal[False] = False,
+) -> tuple[Array, Array]: ...
+@overload
+def simulate(
+    model: Model, steps: int, key: PRNGKeyArray, *, parallel: Parallel = None, noise: Literal[True]
+) -> tuple[Array, Array, Array, Array]: ...
+def simulate(
+    model: Model, steps: int, key: PRNGKeyArray, *, parallel: Parallel = None, noise: bool = False
+) -> tuple[Array, ...]:
     """Draw the states x and the measurements y of one run.
 
-    Q and R must be known: arrays, `Known`, or `StudentT` around one with a given dof. So must
-    the size of a Gauss-Markov error. Diffuse states start from m0 and P0, like the others.
+    Q and R must be stated in full: arrays, `Known`, `Volatility` with both rates, or `StudentT`
+    around one of those with a given dof. So must the size of a Gauss-Markov error. A `Volatility`
+    starts at its nominal value, which is also its typical one. Diffuse states start from m0 and
+    P0, like the others.
 
     Args:
         model: What to draw from.
         steps: The count of rows.
         key: A JAX random key.
         parallel: As in `smooth`. A function for A is always followed step by step.
+        noise: Also return the covariances that were drawn; with heavy tails, the scale matrices.
 
     Returns:
-        The states x, and the measurements y.
+        x of shape (T, nx) and y of shape (T, ny). With `noise`, also Q for each of the T - 1
+        transitions and R for each of the T steps.
 
     Examples:
         >>> model = vbs.Model(A=1, C=1, m0=0, P0=1, Q=0.1, R=vbs.StudentT(1.0, dof=4))
@@ -46,12 +77,55 @@ def simulate(
         >>> y.shape
         (100, 1)
     """
-    return _draw_anywhere(steps, as_parallel(parallel), (model, noise_roots(model, steps), key))
+    inputs = model, noise_roots(model, steps), key
+    return _draw_anywhere(steps, as_parallel(parallel), bool(noise), inputs)
 
 
-@functools.partial(jit, static=2)
-def _draw_anywhere(steps: int, parallel: bool | None, inputs: tuple) -> tuple[Array, Array]:
-    return for_any_device(lambda inputs: draw(steps, *inputs, loop_for(parallel)), inputs)
+@functools.partial(jit, static=3)
+def _draw_anywhere(steps: int, parallel: bool | None, noise: bool, inputs: tuple) -> tuple:
+    def results(inputs: tuple[Model, tuple[Array, ...], PRNGKeyArray]) -> tuple[Array, ...]:
+        model, roots, key = inputs
+        run = draw(steps, *inputs, loop := loop_for(parallel))
+        if not noise:
+            return run
+        dtype = roots[0].dtype
+        drawn = _with_drawn_sizes(model, steps, key, loop, dtype)
+        system, _ = _known_system(drawn, jnp.zeros((steps, model._sensors), dtype))
+        nw = model.Q.shape[-1]  # any Gauss-Markov errors come after these
+        Q, R = (jnp.broadcast_to(x, (steps, *x.shape[-2:])) for x in system.steps[-2:])
+        return *run, Q[:-1, :nw, :nw], R
+
+    return for_any_device(results, inputs)
+
+
+def _with_drawn_sizes(
+    model: Model, steps: int, key: PRNGKeyArray, loop: TimeLoop, dtype: Any
+) -> Model:
+    """With one path of known covariances in the place of each `Volatility`."""
+    if not is_volatile(noises := (model.Q, model.R)):
+        return model
+    noises = cast(noises, dtype)
+    if model.clock is not None:
+        noises = with_intervals(noises, model._time_steps(dtype))
+    keys = iter(jax.random.split(jax.random.fold_in(key, STREAMS), len(elements(noises))))
+
+    def drawn(count: int, noise: NoiseModel) -> NoiseModel:
+        key = next(keys)
+        return Known(noise._drawn(count, key, loop)) if isinstance(noise, Volatility) else noise
+
+    Q = map_elements(functools.partial(drawn, steps - 1), noises[0])
+    return model._with(Q=Q, R=map_elements(functools.partial(drawn, steps), noises[1]))
+
+
+def _at_nominal_sizes(model: Model) -> Model:
+    def nominal(noise: NoiseModel) -> NoiseModel:
+        if not isinstance(noise, Volatility):
+            return noise
+        if noise.drift is None or noise.jumps is None:
+            raise TypeError("To simulate from a Volatility, give it both drift= and jumps=.")
+        return Known(noise._reference)
+
+    return model._with(Q=map_elements(nominal, model.Q), R=map_elements(nominal, model.R))
 
 
 def known_covariances(model: Model) -> tuple[Array, Array]:
@@ -60,7 +134,8 @@ def known_covariances(model: Model) -> tuple[Array, Array]:
     def known(name: str, noise: NoiseModel) -> Array:
         def refuse(_: int) -> Array:
             raise TypeError(
-                f"{name} must be known to simulate from it. Give an array, or "
+                f"{name} must be known to simulate from it. Give an array, "
+                "Volatility(array, drift, jumps), or "
                 "StudentT(array, dof=…) for heavy tails."
             )
 
@@ -75,6 +150,7 @@ def noise_roots(model: Model, steps: int) -> tuple[Array, ...]:
     """Check the model, and factor P0, Q and R once for all runs."""
     y = np.zeros((checks.positive_integer("steps", steps), model._sensors), int)
     dtype = working_dtype(accept(model, y), model)
+    model = _at_nominal_sizes(model)
     known_covariances(model)
     if any(error.std is None for error in model.lasting):
         raise TypeError("A Gauss-Markov error must be known to simulate from it. Give its std.")
@@ -100,6 +176,9 @@ def draw(
     steps: int, model: Model, roots: tuple[Array, ...], key: PRNGKeyArray, loop: TimeLoop
 ) -> tuple[Array, Array]:
     dtype = roots[0].dtype
+    if is_volatile((model.Q, model.R)):
+        model = _with_drawn_sizes(model, steps, key, loop, dtype)
+        roots = _roots(model, jnp.zeros((steps, model._sensors), dtype))
     # Bound to zeros, the system's y is minus the offset d.
     system, nonlinearity = _known_system(model, jnp.zeros((steps, model._sensors), dtype))
 
@@ -123,7 +202,7 @@ def draw(
         return factors * row_sums(jnp.array(root, ndmin=3)[:count] * z[:, None, :])
 
     models = None, model.Q, model.R
-    start, w, v = map(noise, roots, (1, steps - 1, steps), models, jax.random.split(key, 3))
+    start, w, v = map(noise, roots, (1, steps - 1, steps), models, jax.random.split(key, STREAMS))
 
     def disturbance(x: Array, step: Steps, w: Any, inputs: Sides) -> Array:
         if not isinstance(step.G, Diffusion):

@@ -23,6 +23,8 @@ _READY = "KinematicModel", "TrackingModel"
 _DERIVED = "m0", "P0", "Q.nominal", "R.noise.nominal", "guess", "noise_unit"
 """What a ready model takes from the data, which earlier versions took otherwise."""
 
+_SKEW = ".R._gaussian", ".R.noise.discount"
+
 
 class Store:
     """A folder of one study's chunks, which refuses any other study."""
@@ -47,6 +49,7 @@ class Store:
         except (ValueError, KeyError, TypeError):
             raise ValueError(f"{path} is not a jaxvbs study. Use another folder.") from None
         _check_version(path, version)
+        before, settings = _without_skew(before, settings)
         if version < 4:  # it saw fewer of a function's variables
             unseen = {key for key in settings if HOLDS in key or READS in key} - before.keys()
             settings = {key: value for key, value in settings.items() if key not in unseen}
@@ -126,6 +129,13 @@ def _agree(key: str, before: str | None, now: str | None) -> bool:
         sizes = [np.array(text.split(), float) for text in (before, now)]
         return len(sizes[0]) == len(sizes[1]) and np.allclose(sizes[0], sizes[1], ROUNDING, 0)
     return before == now
+
+
+def _without_skew(before: dict[str, str], now: dict[str, str]) -> tuple[dict[str, str], ...]:
+    """Both settings, without what `structural` takes from y's skew, if the store lacks that."""
+    names = [key.removesuffix(_SKEW[0]) for key in now.keys() - before if key.endswith(_SKEW[0])]
+    derived = {name + field for name in names for field in _SKEW}
+    return tuple({k: v for k, v in both.items() if k not in derived} for both in (before, now))
 
 
 def _in_common(

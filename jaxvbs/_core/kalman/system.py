@@ -117,6 +117,17 @@ class System(NamedTuple):
             P0=block_diagonal(self.P0[:-hidden, :-hidden], jnp.diag(variances[-hidden:]))
         )
 
+    @property
+    def _varying(self) -> dict[str, Any]:
+        """The fields of `steps` that have a time axis."""
+        fields = self.steps._asdict().items()
+        return {name: x for name, x in fields if x is not None and x.ndim > _RANKS[name]}
+
+    def first(self, count: int) -> "System":
+        """Only its first steps, or all if there are fewer."""
+        cut = jax.tree.map(lambda x: x[:count], self._varying)
+        return self._replace(steps=self.steps._replace(**cut))
+
     def scan(
         self,
         f: Callable[[Any, Steps, Any], tuple[Any, Any]],
@@ -132,11 +143,6 @@ class System(NamedTuple):
         With `spans`, whose `extend` takes the same arguments as f, it can run in blocks of time.
         With `sparse`, f only multiplies by A.
         """
-        varying = {
-            name: value
-            for name, value in self.steps._asdict().items()
-            if value is not None and value.ndim > _RANKS[name]
-        }
 
         def on_inputs(g: Callable[[Any, Steps, Any], Any]) -> Callable[[Any, tuple], Any]:
             def body(carry: Any, inputs: tuple) -> Any:
@@ -148,7 +154,7 @@ class System(NamedTuple):
             return body
 
         spans = spans and spans._replace(extend=on_inputs(spans.extend))
-        return self.loop.scan(on_inputs(f), init, (varying, xs), spans=spans, reverse=reverse)
+        return self.loop.scan(on_inputs(f), init, (self._varying, xs), spans=spans, reverse=reverse)
 
     def map(self, f: Callable[..., Any], *xs: Any) -> Any:
         """`f(step, *x)` for each step."""

@@ -16,7 +16,7 @@ from .composite import Composite
 from .evidence import Evidence
 from .known import as_noise_model
 from .law import NoiseLaw, Take, side_by_side
-from .posterior import NoisePosterior
+from .posterior import LogSize, NoisePosterior
 
 
 class Blocks(Composite):
@@ -85,6 +85,18 @@ class Blocks(Composite):
         shapes = [(len(some), part.shape[-1]) for part in self.parts]
         return jnp.hstack([*map(jnp.broadcast_to, columns, shapes)], dtype=some.dtype)
 
+    def _joined_constants(self, values: list[Any], absent: float) -> Float[Array, " d"] | None:
+        joined = self._joined([x if x is None else x[None] for x in values], absent)
+        return joined if joined is None else joined[0]
+
+    def _joined_log_sizes(self, parts: list[LogSize | None]) -> LogSize | None:
+        if not any(parts):
+            return None
+        names = (field.name for field in dataclasses.fields(LogSize))
+        return LogSize(
+            *(self._joined([p and getattr(p, name) for p in parts], 0) for name in names)
+        )
+
     def update(self, state: State, evidence: Evidence) -> State:
         return [part.update(*own) for part, *own in self._with(state, self.split(evidence))]
 
@@ -99,17 +111,22 @@ class Blocks(Composite):
             for p in found
         ]
         joint = NoisePosterior.of_entries(mean, effective, self._joined(wider, jnp.inf))
-        joint = dataclasses.replace(joint, offset=self._joined([p.offset for p in found], 0))
-        tails = self._joined(
-            [p.tail_dof if p.tail_dof is None else p.tail_dof[None] for p in found], jnp.inf
+        joint = dataclasses.replace(
+            joint,
+            offset=self._joined([p.offset for p in found], 0),
+            jump_probability=self._joined([p.jump_probability for p in found], 0),
+            _log_size=self._joined_log_sizes([p._log_size for p in found]),
+            size_ratio=self._joined_constants([p.size_ratio for p in found], 0),
+            on_bound=self._joined_constants([p.on_bound for p in found], 0),
+            drift=self._joined_constants([p.drift for p in found], 0),
+            jumps=self._joined_constants([p.jumps for p in found], 0),
         )
+        tails = self._joined_constants([p.tail_dof for p in found], jnp.inf)
         if tails is None:
             return joint
         weights = self._joined([p.weights for p in found], 1)
         precisions = self._joined([p._site_weights for p in found], 1)
-        return dataclasses.replace(
-            joint, weights=weights, tail_dof=tails[0], _precisions=precisions
-        )
+        return dataclasses.replace(joint, weights=weights, tail_dof=tails, _precisions=precisions)
 
     def encode(self, state: State) -> State:
         return [part.encode(own) for part, own in self._with(state)]

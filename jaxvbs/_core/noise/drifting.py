@@ -1,4 +1,4 @@
-"""The recommended noise model: a locally weighted average, with a prior that stays alive."""
+"""A locally weighted average, with a prior that stays alive."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -7,17 +7,30 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import checks
-from ..algebra import UNROLLED, diagonal, dot, inverse_once, lift, row_sums, symmetric, symmetrize
+from ..algebra import (
+    UNROLLED,
+    diagonal,
+    dot,
+    inverse_once,
+    lift,
+    outer,
+    row_sums,
+    symmetric,
+    symmetrize,
+)
 from ..domains import Domain, edited
 from ..time_loop import TimeLoop
 from .base import least_size
+from .bounds import BoundedNoise, log_limit, with_size_report
 from .evidence import Evidence
 from .law import NoiseLaw, Take, log_normal_law
-from .matrix import MatrixNoise
 from .posterior import NoisePosterior
 from .scoring import shortfall
 from .structure import as_structure
 from .window import Ahead, window
+
+DISCOUNT = 0.98
+"""The default, which is that of the paper's study."""
 
 NOMINAL_SHAPE = 0.6
 """The largest fraction of the prior that is the nominal shape, and not the series' own mean. Chosen
@@ -37,7 +50,7 @@ weights move the size too, and on noise-free data a larger gain on that made the
 In float32 any gain amplifies the rounding of a leap, so there is none."""
 
 
-class Drifting(MatrixNoise):
+class Drifting(BoundedNoise):
     """A covariance that may drift, learned from the steps on both sides of each step.
 
     Args:
@@ -48,6 +61,7 @@ class Drifting(MatrixNoise):
         structure: "full", "diagonal", a boolean block pattern, or "scale", which keeps the
             nominal shape and learns one factor for each step. With "scale" the nominal value
             may vary in time. Each block finds its own size, and counts its own measurements.
+        within: Keep each standard deviation within this factor of the nominal one.
 
     Examples:
         >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=vbs.Drifting(1.0, discount=0.9))
@@ -60,22 +74,24 @@ class Drifting(MatrixNoise):
     nominal: Float[Array, "*T d d"]
     discount: Float[Array, ""]
     strength: Float[Array, ""]
-    _floor: Float[Array, " blocks"] | None  # of the size, once the start has set that free
+    _factors: Float[Array, " d"] | None  # by which the start has multiplied the nominal variances
     allows_padding = True
 
     def __init__(
         self,
         nominal: ArrayLike,
-        discount: ArrayLike = 0.98,
+        discount: ArrayLike = DISCOUNT,
         *,
         strength: ArrayLike = 1.0,
         structure: Any = "full",
+        within: ArrayLike | None = None,
     ) -> None:
         self.nominal = checks.as_square("nominal", nominal)
         self.discount = checks.as_scalar("discount", discount)
         self.strength = checks.as_scalar("strength", strength)
         self.structure = as_structure(structure, self.nominal.shape[-1], allow_scale=True)
-        self._floor = None
+        self.within = None if within is None else checks.as_scalar("within", within)
+        self._factors = None
 
     def domains(self) -> Mapping[str, Domain]:
         return {**super().domains(), "discount": Domain.discount(), "strength": Domain.above(0)}
@@ -86,11 +102,11 @@ class Drifting(MatrixNoise):
 
     def with_size(self, factors: Float[Array, " d"]) -> "Drifting":
         rows = jnp.array(factors[:, None], ndmin=self.nominal.ndim)
-        floor = least_size(factors.dtype) / factors[self.structure.firsts]
-        return edited(self, nominal=rows * self._reference, _floor=floor)
+        return edited(self, nominal=rows * self._reference, _factors=factors)
 
     def from_prior(self, take: Take, steps: int) -> NoiseLaw:
-        return log_normal_law(take, self._reference, self.structure, self.strength, self.discount)
+        prior = self._reference, self.structure, self.strength, self.discount
+        return log_normal_law(take, *prior, log_limit(self))
 
     # The state is the covariance or, where a block has only a size, its first entry's variance.
 
@@ -119,6 +135,25 @@ class Drifting(MatrixNoise):
     def decode(self, encoded: Array) -> Array:
         return jnp.exp(encoded).T * self._units if self._only_sizes else super().decode(encoded)
 
+    def _ratios(self, cov: Float[Array, "T d d"]) -> Float[Array, "T d"]:
+        """Each variance over the nominal one that the user gave."""
+        ratios = diagonal(cov) / diagonal(jnp.array(self.nominal, ndmin=3))
+        return ratios if self._factors is None else ratios * self._factors[None]
+
+    def _bounded(self, cov: Float[Array, "T d d"]) -> Float[Array, "T d d"]:
+        """With each variance inside `within`, and the correlations as they were."""
+        if self.within is None:
+            return cov
+        ratios = self._ratios(cov)
+        roots = jnp.sqrt(jnp.clip(ratios, self.within**-2, self.within**2) / ratios)
+        return cov * outer(roots, roots)
+
+    def _bounded_state(self, state: Array) -> Array:
+        if self.within is None or not self._only_sizes:
+            return self._bounded(state)
+        ratios = self._ratios(self.covariance(state))[:, self.structure.firsts]
+        return state * jnp.clip(ratios, self.within**-2, self.within**2) / ratios
+
     def has_collapsed(self, encoded: Array) -> bool:
         return False
 
@@ -132,7 +167,7 @@ class Drifting(MatrixNoise):
         fit, freedom = evidence.fit_and_freedom(self.covariance(state))
         steps, entries = seen.sum(axis=0), self.structure.counts.astype(state.dtype)
         # The nominal size counts as one value, until the start has found the right one.
-        nominal = 1 if self._floor is None else steps == 0
+        nominal = 1 if self._factors is None else steps == 0
         if self._only_sizes:
             traces = (
                 seen * evidence.weight[:, None] * state * pool(jnp.maximum(1 - freedom, 0) + fit)
@@ -142,7 +177,8 @@ class Drifting(MatrixNoise):
             new = (self.strength * size[None] + local / entries[None]) / count
         else:
             new = self._matrices(state, evidence, nominal, steps)
-        if self._floor is None:
+        new = self._bounded_state(new)
+        if self._factors is None:
             return new
         old, found = (self._sizes(x) for x in (state, new))
         boundary = BOUNDARY
@@ -151,12 +187,16 @@ class Drifting(MatrixNoise):
             boundary, least = 0, jnp.where(evidence.clipped[:, None], 1, pace)
             freedom = jnp.clip(freedom, least.astype(freedom.dtype), 1)
         freedom = seen * pool(freedom)
-        factors = _size_step(old, found, seen * count, freedom, entries, self._floor, boundary)
-        return new * (factors if self._only_sizes else self.structure.rows(factors))
+        floor = least_size(state.dtype) / self._factors[self.structure.firsts]
+        factors = _size_step(old, found, seen * count, freedom, entries, floor, boundary)
+        new *= factors if self._only_sizes else self.structure.rows(factors)
+        return self._bounded_state(new)
 
     def precondition(self, encoded: Array, updated: Array, evidence: Evidence) -> Array | None:
         full = not self._only_sizes and len(self.structure.members) == 1
         # A subclass may have another state. For a large matrix it would cost more than it saves.
+        if self.within is not None:  # its steps would push against the bound
+            return None
         if not full or type(self) is not Drifting or self.shape[-1] > UNROLLED:
             return None
         seen, _, count = (x[:, 0] for x in evidence.schedule)
@@ -222,7 +262,8 @@ class Drifting(MatrixNoise):
         count, lost = (count * entries, 2) if self._only_sizes else (count, entries + 1)
         mean = symmetrize(cov) * structure.rows(count / jnp.maximum(count - lost, 1))
         dof = jnp.broadcast_to(2 * self.shape[-1] + 2 + values, revealed.shape)
-        return NoisePosterior.of_entries(mean, symmetrize(cov), dof)
+        posterior = NoisePosterior.of_entries(self._bounded(mean), symmetrize(cov), dof)
+        return with_size_report(posterior, self._ratios(cov), evidence.observed, log_limit(self))
 
 
 class _Schedule(NamedTuple):

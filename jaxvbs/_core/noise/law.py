@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import erf
 from jaxtyping import Array, ArrayLike, Float
 
 from ..algebra import block_diagonal, cholesky, dot, symmetrize
@@ -78,11 +79,21 @@ def drift_of(structure: Structure, discount: Array) -> dict:
 
 
 def log_normal_law(
-    take: Take, nominal: Array, structure: Structure, strength: ArrayLike, discount: Array | None
+    take: Take,
+    nominal: Array,
+    structure: Structure,
+    strength: ArrayLike,
+    discount: Array | None,
+    log_limit: Array | None = None,
 ) -> NoiseLaw:
-    """Each block has a log-normal size and, unless it is only scaled, a log-normal shape."""
+    """Each block has a log-normal size and, unless it is only scaled, a log-normal shape.
+
+    With a `log_limit`, the log size is uniform between that and its negative.
+    """
     sizes, d = take(len(structure.members)), nominal.shape[-1]
     log_prior = standard_normal(sizes / SIZE_DEVIATION) - len(sizes) * math.log(SIZE_DEVIATION)
+    if log_limit is not None:
+        sizes = log_limit * erf(sizes / (SIZE_DEVIATION * math.sqrt(2)))
     free = np.tril(structure.pattern & (structure.pattern.sum(axis=0) > 1))
     if free.any() and not structure.scaled:
         z = take(int(free.sum()))

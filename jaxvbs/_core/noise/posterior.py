@@ -18,6 +18,9 @@ from ..checks import is_printable
 OUTLIER_WEIGHT = 1 / 3
 """A convention. With four degrees of freedom, it flags an error of 3.3 scales in one sensor."""
 
+RESTING = 0.05
+"""A variance is named in a printout if it rests on its bound in over this fraction of the steps."""
+
 
 def tail_probability(level: float) -> float:
     if not 0 < level < 1:
@@ -33,6 +36,21 @@ def weighed(cov: Float[Array, "*T d d"], weights: Float[Array, "T *d"]) -> Float
     return cov / jnp.sqrt(outer(weights, weights))
 
 
+class LogSize(eqx.Module):
+    """A normal posterior of the log of each variance. An entry that has none holds zeros."""
+
+    below_mean: Float[Array, "T d"]  # the log of `NoisePosterior.mean`, less its own mean
+    variance: Float[Array, "T d"]
+    above_typical: Float[Array, "T d"]  # its mean, less the log of the typical variance
+    room_below: Float[Array, "T d"]  # from its mean to each bound
+    room_above: Float[Array, "T d"]
+    jump_rate: Float[Array, "T d"]  # in a unit of time, where the probability may round to 1
+
+
+CONSTANTS = "tail_dof", "drift", "jumps", "size_ratio", "on_bound"
+"""The fields of a `NoisePosterior` that have no time axis."""
+
+
 class NoisePosterior(eqx.Module):
     """The posterior of a noise covariance at every step.
 
@@ -46,6 +64,12 @@ class NoisePosterior(eqx.Module):
         tail_dof: The Student-t degrees of freedom; None for Gaussian noise. With heavy tails
             the matrices above are scale matrices, which describe the typical step.
         offset: The noise's mean, if its model has one.
+        size_ratio: Each variance over its nominal one, as a mean over the measured steps. This
+            and the rest are None for a noise model that has none, and 0 for such a block.
+        on_bound: With `within`, the fraction of those steps at which each rests on its bound.
+        drift: Of `Volatility`, as learned or given. Each entry has that of its block.
+        jumps: Likewise.
+        jump_probability: That the size has jumped between the step before and this one.
     """
 
     mean: Float[Array, "T d d"]
@@ -57,6 +81,12 @@ class NoisePosterior(eqx.Module):
     _dofs: Float[Array, "T d"] | None = None
     _precisions: Float[Array, "T *d"] | None = None  # the weights that give the states' variances
     _used: Float[Array, "T d d"] | None = None  # `effective`, where a fixed count ends one past it
+    size_ratio: Float[Array, " d"] | None = None
+    on_bound: Float[Array, " d"] | None = None
+    drift: Float[Array, " d"] | None = None
+    jumps: Float[Array, " d"] | None = None
+    jump_probability: Float[Array, "T d"] | None = None
+    _log_size: LogSize | None = None
 
     @classmethod
     def certain(cls, cov: Float[Array, "*T d d"], steps: int) -> "NoisePosterior":
@@ -106,9 +136,14 @@ class NoisePosterior(eqx.Module):
         scale = self.effective if self._used is None else self._used
         return weighed(scale, self.weights if for_mean else self._site_weights)
 
-    def _map_steps(self, f: Callable[[Array], Any]) -> "NoisePosterior":
-        timed = jax.tree.map(f, dataclasses.replace(self, tail_dof=None))
-        return dataclasses.replace(timed, tail_dof=self.tail_dof)
+    def _map_steps(
+        self, f: Callable[[Array], Any], constant: Callable[[Array], Any] = lambda x: x
+    ) -> "NoisePosterior":
+        """With `f` of each array that has a time axis, and `constant` of the others."""
+        constants = {name: getattr(self, name) for name in CONSTANTS}
+        absent: dict[str, Any] = dict.fromkeys(CONSTANTS)
+        timed = jax.tree.map(f, dataclasses.replace(self, **absent))
+        return dataclasses.replace(timed, **jax.tree.map(constant, constants))
 
     @property
     def outliers(self) -> Bool[Array, "T *d"]:
@@ -124,10 +159,16 @@ class NoisePosterior(eqx.Module):
         known = jnp.isinf(dof)
         shape = _mean_divisor(jnp.where(known, 0, dof), variance.shape[-1]) / 2 + 1
         lower, upper = ((shape - 1) / _gamma_quantile(shape, p) for p in (1 - tail, tail))
+        if (log_size := self._log_size) is not None:
+            reach = -special.ndtri(jnp.asarray(tail, variance.dtype)) * jnp.sqrt(log_size.variance)
+            down, up = (jnp.minimum(reach, x) for x in (log_size.room_below, log_size.room_above))
+            lower = jnp.where(reach > 0, jnp.exp(-log_size.below_mean - down), lower)
+            upper = jnp.where(reach > 0, jnp.exp(-log_size.below_mean + up), upper)
         return variance * jnp.where(known, 1, lower), variance * jnp.where(known, 1, upper)
 
     def __repr__(self) -> str:
         kind = "fixed" if self.dof is None else "inverse Wishart"
+        kind = kind if self._log_size is None else "log-normal"
         concrete = is_printable(self) and self.mean.ndim == 3
         summary = f"\n  {self._summary()}" if concrete else ""
         return f"NoisePosterior({kind}, mean of shape {np.shape(self.mean)}{summary})"
@@ -136,10 +177,24 @@ class NoisePosterior(eqx.Module):
         if not len(self.mean):
             return "no transitions"
         variances = np.median(np.diagonal(np.asarray(self.mean), axis1=1, axis2=2), axis=0)
-        shown = ", ".join(f"{v:.3g}" for v in variances[:6]) + ", …" * (len(variances) > 6)
+        parts = [f"median variances {_listed(variances)}"]
+        if self.size_ratio is not None:
+            parts.append(f"{_listed(self.size_ratio, absent='-')} times the nominal")
         if self.tail_dof is not None:
-            shown += f"; tail dof {np.min(self.tail_dof):.3g}, {self.outliers.sum()} outliers"
-        return f"median variances {shown}"
+            parts.append(f"tail dof {np.min(self.tail_dof):.3g}, {self.outliers.sum()} outliers")
+        if self.drift is not None:
+            parts.append(f"drift {_listed(self.drift)}; jumps {_listed(self.jumps)}")
+        if self.on_bound is not None:
+            fractions = enumerate(np.asarray(self.on_bound))
+            resting = [f"entry {i} in {x:.0%}" for i, x in fractions if x > RESTING]
+            parts += [f"ON ITS BOUND: {', '.join(resting)} of the steps"] * bool(resting)
+        return "; ".join(parts)
+
+
+def _listed(values: Any, absent: str = "0") -> str:
+    """The first six, and `absent` for a zero."""
+    shown = ", ".join(f"{v:.3g}" if v else absent for v in np.asarray(values)[:6])
+    return shown + ", …" * (len(values) > 6)
 
 
 def _mean_divisor(dof: Array, d: int) -> Array:

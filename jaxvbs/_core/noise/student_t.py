@@ -48,6 +48,9 @@ START_DOF = 4.0
 FARTHEST = 0.75
 """How far one sweep may take LEAST_DOF / dof from the nearer end of (0, 1)."""
 
+GAUSSIAN_DOF = 1000.0
+"""With so many, an error of ten deviations keeps nine tenths of its weight."""
+
 GROSS_WEIGHT = 0.005
 """Below this weight, some 30 standard deviations out, an outlier is gross."""
 
@@ -81,6 +84,7 @@ class StudentT(Wrapper):
     per_sensor: bool = eqx.field(static=True)
     _holds_dof: bool = eqx.field(static=True)
     _centred: bool = eqx.field(static=True)
+    _gaussian: Float[Array, ""] | None  # 1 where a ready model has found that no tails are wanted
 
     def __init__(
         self,
@@ -94,6 +98,7 @@ class StudentT(Wrapper):
         self.noise = as_noise_model("noise", noise)
         self.dof = None if dof is None else checks.as_scalar("dof", dof)
         self.per_sensor, self._holds_dof, self._centred = bool(per_sensor), False, False
+        self._gaussian = None
 
     @property
     def discount(self) -> Float[Array, ""]:
@@ -104,7 +109,7 @@ class StudentT(Wrapper):
         return {"dof": Domain.above(0)}
 
     def _current_dof(self, state: _State) -> Array:
-        return dof_of(state.tail) if self.dof is None else self.dof
+        return learned_dof(state.tail, self._gaussian) if self.dof is None else self.dof
 
     def init(self, steps: int) -> _State:
         inner, d = self.noise.init(steps), self.shape[-1]
@@ -189,6 +194,8 @@ class StudentT(Wrapper):
         tail = state.tail
         if tail is not None and not self._holds_dof:
             slopes = jnp.where(like.d > 0, found.slope, 0) * (LEAST_DOF - dof)
+            if self._gaussian is not None:
+                slopes = jnp.where(self._gaussian > 0.5, 0, slopes)
             expected = tail_information(tail, like.d) * like.revealed**4
             # Two estimates of the information, less what the scale takes up as it follows.
             step = improve_tail(tail, slopes.sum(), jnp.sum(expected + slopes**2) / 3) - tail
@@ -228,7 +235,7 @@ class StudentT(Wrapper):
         log_prior = law.log_prior
         if dof is None:
             (tail,) = take(1)
-            dof, log_prior = dof_of(tail), log_prior + standard_normal(tail)
+            dof, log_prior = learned_dof(tail, self._gaussian), log_prior + standard_normal(tail)
         heavy = tuple((i,) for i in entries) if self.per_sensor else (tuple(entries),)
         return dataclasses.replace(law, log_prior=log_prior, heavy=heavy, dof=(dof,) * len(heavy))
 
@@ -289,6 +296,13 @@ def tail_of(dof: Array) -> Array:
 
 def dof_of(tail: Any) -> Array:
     return LEAST_DOF * (1 + jnp.exp(-tail))
+
+
+def learned_dof(tail: Any, gaussian: Array | None) -> Array:
+    """`dof_of`, unless a ready model has found that no tails are wanted."""
+    return (
+        dof_of(tail) if gaussian is None else jnp.where(gaussian > 0.5, GAUSSIAN_DOF, dof_of(tail))
+    )
 
 
 def tail_information(tail: Array, d: Array) -> Array:

@@ -23,6 +23,14 @@ FAR = 3
 ENOUGH = 20
 """Fewer measurements than this cannot show a poor fit."""
 
+RUN_LAGS, SURE = 30, 2.5
+"""Runs in the residuals' sizes are sought over so many lags, about half of the default window. So
+many standard errors are passed by chance in under 1% of series."""
+
+NOTABLE_RUNS = 0.02
+"""A smaller correlation between the residuals' sizes is harmless, however significant. This one
+leaves the variances wrong by about a third."""
+
 
 def _packed(values: Float[Array, "*batch T ny"], observed: Array) -> Float[Array, "*batch T ny"]:
     """Each column with its observed entries first, and zeros after them."""
@@ -77,6 +85,23 @@ def autocorrelation(
     energy = jnp.maximum((z**2).sum(axis=-2), jnp.finfo(z.dtype).tiny)
     sums = jnp.stack([product.sum(axis=-2) / energy for product in products])
     return sums, jnp.stack([jnp.linalg.norm(product, axis=-2) / energy for product in products])
+
+
+def volatility_is_left(z: Float[np.ndarray, "T ny"], observed: Bool[np.ndarray, "T ny"]) -> bool:
+    """Whether the residuals' sizes come in runs, as when the noise changes faster than its model.
+
+    The ranks of |z| are correlated at each lag, as McLeod and Li (1983) do with the squares. Ranks
+    are blind to outliers. With nothing left, the mean correlation has the variance 1 / (lags n).
+    """
+    for column, seen in zip(z.T, observed.T, strict=True):
+        if (count := seen.sum()) < 2 * RUN_LAGS:
+            continue
+        ranks = np.abs(column[seen]).argsort().argsort() - (count - 1) / 2
+        products = (ranks[lag:] @ ranks[:-lag] for lag in range(1, RUN_LAGS + 1))
+        correlation = sum(products) / RUN_LAGS / (ranks @ ranks)
+        if correlation > max(SURE / np.sqrt(RUN_LAGS * count), NOTABLE_RUNS):
+            return True
+    return False
 
 
 @jax.jit

@@ -1,4 +1,4 @@
-"""The steps after the last row, under the last noise that was learned."""
+"""The steps after the last row, under the last noise that was learned, or where it may go."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from ..noise.known import Known
 from ..noise.posterior import weighed
 from ..noise.student_t import StudentT
 from .posterior import Posterior
-from .predictive import Forecast, Predictive, Share, last_noise, variance_factor
+from .predictive import Forecast, Outlook, Predictive, Share
 from .problem import cast, nonlinearity_of, plain_system, timescales_of
 
 
@@ -32,11 +32,9 @@ def forecast_of(
     model: Model, posterior: Posterior, dt: Float[Array, "*steps"], steps: int
 ) -> Forecast:
     """Each time axis of the model is the future's: a step is a transition, and then a row of y."""
-    scale, tails, doubt = last_noise(posterior.Q)
-    nx, dtype, roots = len(model.m0), scale.dtype, jnp.sqrt(variance_factor(tails))
-    Q = scale * outer(roots, roots)
-    # Beside Q go its parts, each weighted by the root of its tails' heaviness, or its doubt's.
-    parts = [Q, *(Q * outer(*[safe_sqrt(safe_sqrt(x))] * 2) for x in (tails, doubt))]
+    elapsed = jnp.cumsum(jnp.broadcast_to(dt, steps))
+    process, scale = Outlook.of(posterior.Q, elapsed), posterior.Q.effective[-1]
+    nx, dtype = len(model.m0), scale.dtype
     # Heavy tails keep each entry of Q free in a continuous model's discretisation.
     model = cast(model._with(Q=StudentT(Known(scale), 4.0)), dtype)._discrete()
     system = plain_system(model, jnp.zeros((steps, model._sensors), dtype))
@@ -48,13 +46,28 @@ def forecast_of(
         start, hidden = posterior.lasting._last, jnp.diag(jnp.concatenate(stds) ** 2)
     nonlinearity, nothing = nonlinearity_of(model), jnp.zeros_like(start[1])
     ny = model._sensors
-    system = system.with_noise(
-        block_diagonal(future_noise(posterior), hidden), jnp.zeros((ny, ny), dtype)
-    )
-    scales = jnp.stack([block_diagonal(Q, hidden), *(block_diagonal(x, 0 * hidden) for x in parts)])
+    # Under `Volatility` the covariance follows the size, which the last mean does not.
+    timed = process.scale.ndim > 2
+    Q = Share.of(*process).cov if timed else future_noise(posterior)
+    system = system.with_noise(block_diagonal(Q, hidden), jnp.zeros((ny, ny), dtype))
 
-    def advance(carry: tuple[Moments, Array], step: Steps, inputs: Sides) -> tuple[tuple, tuple]:
+    def parts_of(scale: Array, doubt: Array) -> Float[Array, "4 n n"]:
+        """Four covariances to propagate, none of which is widened by the doubt about the size.
+
+        The first is the whole process noise, and the second leaves out the Gauss-Markov errors.
+        The third and the fourth are the second, times the root of `tails` and of `doubt`.
+        """
+        Q = Share.of(scale, process.tails, 0 * doubt).cov
+        weighted = (Q * outer(*[safe_sqrt(safe_sqrt(x))] * 2) for x in (process.tails, doubt))
+        parts = (block_diagonal(x, 0 * hidden) for x in (Q, *weighted))
+        return jnp.stack([block_diagonal(Q, hidden), *parts])
+
+    parts = (jax.vmap(parts_of) if timed else parts_of)(process.scale, process.doubt)
+    parts = jnp.broadcast_to(parts, (steps, *parts.shape[-3:]))
+
+    def advance(carry: tuple[Moments, Array], step: Steps, x: tuple[Sides, Array]) -> tuple:
         moments, covs = carry
+        inputs, scales = x
         moved = nonlinearity.transition(step, inputs, nonlinearity.point(moments))
         error = moved.GQGt(moved.Q) - (own := _gain_of(moved))(step.Q)
         moments = predict(moments, moved)
@@ -65,9 +78,10 @@ def forecast_of(
         measured = jax.vmap(lambda P: dot(seen.C, P, seen.C.T))(covs).at[0].add(seen.R)
         return (moments, covs), (moments, mean, measured)
 
-    first = start, jnp.stack([start[1], *[nothing] * len(parts)])
-    (m, P), mean, measured = system.scan(advance, first, nonlinearity.inputs)[1]
-    y = Predictive(mean, _state_share(*measured.swapaxes(0, 1)), Share.of(*last_noise(posterior.R)))
+    first = start, jnp.stack([start[1], *[nothing] * 3])
+    (m, P), mean, measured = system.scan(advance, first, (nonlinearity.inputs, parts))[1]
+    sensor = Share.of(*Outlook.of(posterior.R, elapsed))
+    y = Predictive(mean, _state_share(*measured.swapaxes(0, 1)), sensor)
     return Forecast(m[:, :nx], P[:, :nx, :nx], y)
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .. import checks
-from ..domains import Discount, edited, leaf_domains
+from ..domains import edited, map_discounts
 from ..model.measurements import no_infinity
 from ..noise.base import NoiseModel
 from ..noise.composite import Wrapper
@@ -128,9 +128,7 @@ def pooled_posterior_of(share: tuple[str, ...], inputs: Inputs) -> Posterior:
     def constant(name: str) -> NoiseModel:
         if name not in share:
             return Known(jnp.eye(getattr(first, name).shape[-1], dtype=y.dtype))
-        leaves, structure = jax.tree.flatten(noise := getattr(first, name))
-        ones = (isinstance(domain, Discount) for domain in leaf_domains(noise))
-        return jax.tree.unflatten(structure, map(lambda x, one: x**0 if one else x, leaves, ones))
+        return map_discounts(jnp.ones_like, getattr(first, name))
 
     noises, steps = Pair(*map(constant, "QR")), jnp.zeros(y.shape[0] * y.shape[1], y.dtype)
     observed = jax.vmap(lambda model, y: bind(model._as_stated(), y).observed)(models, y)
@@ -149,9 +147,11 @@ def _concluded(outcome: Outcome, tol: Array) -> Posterior:
     given, count = pooled.given(outcome.learned), len(pooled.system.inputs.y)
 
     def with_posterior(own: _Given, found: NoisePosterior) -> _Given:
-        found = found._map_steps(lambda x: x.reshape(count, -1, *x.shape[1:]))
-        dof = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), found.tail_dof)
-        return _Given(own.cov, own.mean, dataclasses.replace(found, tail_dof=dof))
+        found = found._map_steps(
+            lambda x: x.reshape(count, -1, *x.shape[1:]),
+            lambda x: jnp.broadcast_to(x, (count, *x.shape)),
+        )
+        return _Given(own.cov, own.mean, found)
 
     found = pooled.posteriors(outcome.learned, pooled.evidence(given, last=True))
     posterior = pooled.system.map(posterior_of, each(with_posterior, given, found))

@@ -17,7 +17,7 @@ from ..kalman.filter import Moments
 from ..kalman.nonlinear import Sides
 from ..model.gauss_markov import LastingError, forever
 from ..noise.posterior import NoisePosterior, tail_probability
-from .diagnostics import autocorrelation, whiteness
+from .diagnostics import autocorrelation, volatility_is_left, whiteness
 
 WHITE_ENOUGH = 0.01
 NOTABLE = 0.2
@@ -159,6 +159,13 @@ class Posterior(States):
             return False
         return bool(np.abs(autocorrelation(self._residuals, self.observed)[0]).max() > NOTABLE)
 
+    @property
+    def _outruns_its_window(self) -> bool:
+        windowed = any(noise.dof is not None and noise.drift is None for noise in (self.Q, self.R))
+        if self._findings is not None or not windowed:
+            return False
+        return volatility_is_left(np.asarray(self._residuals), np.asarray(self.observed))
+
     def __repr__(self) -> str:
         if not is_printable(self):
             return eqx.tree_pformat(self)
@@ -185,6 +192,11 @@ class Posterior(States):
             ),
             f"log-likelihood {self.log_likelihood:.6g}, {verdict}",
         ]
+        if self._outruns_its_window:
+            lines.append(
+                "the noise changes FASTER than its window follows, so its intervals are too "
+                "narrow: use Volatility"
+            )
         return "Posterior({})".format("\n  ".join(lines))
 
 

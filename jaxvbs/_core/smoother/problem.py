@@ -29,6 +29,7 @@ from ..noise.evidence import Evidence
 from ..noise.known import Known
 from ..noise.posterior import NoisePosterior, weighed
 from ..noise.student_t import has_tails, with_centred_sites
+from ..noise.volatility.model import with_intervals
 from ..time_loop import SEQUENTIAL, TimeLoop
 from .scale import Scale
 
@@ -294,6 +295,8 @@ def _assemble(model: Model, y: Float[Array, "T ny"], noises: Pair, loop: TimeLoo
         system = system.with_gauss_markov_errors(decays)
         errors = (_noise_of(error, noises.R, len(y)) for error in model.lasting)
         noises = noises._replace(Q=Blocks(noises.Q, *errors))
+    if model.clock is not None:
+        noises = with_intervals(noises, model._time_steps(y.dtype))
     schedules = each(lambda noise, seen: noise.precompute(seen, loop), noises, observed)
     nonlinearity = None if model._is_linear else nonlinearity_of(model)
     return Problem(system, noises, observed, schedules, timescales, y, nonlinearity, model.guess)

@@ -19,9 +19,10 @@ from jaxtyping import Array, Bool, Float, Int
 from .. import loops
 from ..algebra import outer, row_sums
 from ..noise.base import NoiseModel, least_size, size_members
+from ..noise.bounds import log_limit
 from ..noise.composite import elements, map_elements
 from ..noise.evidence import Evidence
-from ..noise.student_t import with_fixed_tails
+from ..noise.student_t import has_tails, with_centred_sites, with_fixed_tails
 from .problem import Pair, Problem, State
 from .shortcut import on_threads
 from .sweep import next_state
@@ -95,6 +96,8 @@ class _ConstantSize(NoiseModel):
         gain, reach = jnp.where(step * state.step > 0, 2 * state.gain, 1), 1.5 * (1 + state.sweeps)
         least = math.log(least_size(step.dtype))
         log_size = jnp.maximum(state.log_size + jnp.clip(gain * step, -reach, reach), least)
+        if (limit := log_limit(self.noise)) is not None:
+            log_size = jnp.clip(log_size, -limit, limit)
         done = jnp.all((jnp.abs(log_size - state.log_size) < CLOSE_ENOUGH) & ~held)
         own = None if self.takes_a_size else self._updated(evidence, cov)
         return _Search(log_size, step, gain, state.sweeps + 1, done, own)
@@ -124,6 +127,10 @@ def find_sizes(problem: Problem, max_sweeps: Int[Array, ""]) -> tuple[Problem, S
 
     def stand_in(noise: NoiseModel, hold: int) -> NoiseModel:
         noise = with_fixed_tails(noise)
+        # A site's mean is kept in its deviations, so it grows with each leap of the size. Where
+        # both noises have sites, each takes the other's for outliers, and they run off together.
+        if all(map(has_tails, fixed.noises)):
+            noise = with_centred_sites(noise)
         return map_elements(lambda own: _ConstantSize(own, own.init(steps), steps, hold), noise)
 
     trial = fixed._replace(noises=Pair(*map(stand_in, fixed.noises, HOLD)))

@@ -8,7 +8,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..._core import Grid, Inputs, Method, Posterior, States, cast, checks
 from ..._core.algebra import side_by_side
-from ..._core.smoother.predictive import Forecast, Predictive, Share, last_noise
+from ..._core.smoother.predictive import Forecast, Outlook, Predictive, Share
 from .posterior import Columns, conclude
 from .sweeps import Findings
 
@@ -34,7 +34,8 @@ class LearnedUpdate(Method):
         means, covs, variances = (leaf[:, rows:] for leaf in found)
         measured = (means[..., 0] + means[..., 2:].sum(axis=-1)).T
         cov, zeros = jax.vmap(jnp.diag)(variances.T), jnp.zeros_like(measured)
-        y = Predictive(measured, Share.of(cov, zeros, zeros), Share.of(*last_noise(posterior.R)))
+        sensor = Share.of(*Outlook.of(posterior.R, jnp.cumsum(dt[rows - 1 :])))
+        y = Predictive(measured, Share.of(cov, zeros, zeros), sensor)
         return Forecast(*side_by_side(means[..., :2], covs[..., :2, :2]), y)
 
     def states_at(self, model: Any, y: Any, posterior: Posterior, grid: Grid) -> States:

@@ -9,14 +9,23 @@ from jaxtyping import Array, ArrayLike
 
 from ..._core import Drifting, Model, StudentT, checks
 from ..._core.algebra import block_diagonal
+from ..._core.domains import edited
 from ..._core.model.model import as_indices
 from ..._core.noise.known import as_noise_model
 from ..._runtime.sequential import on_mesh_of_inputs
 from ..builders import Noise, accept_series
 from ..priors import VAGUENESS, openings
 from .autoregression import as_coefficients, estimated, with_stationary_start
-from .components import Component, autoregression_of, regression_of, seasons_of, trend_of
+from .components import (
+    Component,
+    autoregression_of,
+    longest_period,
+    regression_of,
+    seasons_of,
+    trend_of,
+)
 from .model import StructuralModel, as_regressors
+from .skew import is_skewed
 
 DISCOUNT = 0.95
 """Of the default Q and R. From 0.95 to 1, made-up series with constant noise forecast alike."""
@@ -53,7 +62,7 @@ def structural(
         Q: Replaces the default, in which each variance drifts on its own. It has one for each of
             the level, the slope, the seasons from the shortest, the AR part and the drifting
             coefficients, in that order.
-        R: Replaces the default, which drifts and has heavy tails.
+        R: Replaces the default, which drifts and has heavy tails, unless the noise is skewed.
 
     Returns:
         A model whose nominal noise comes from y.
@@ -72,9 +81,12 @@ def structural(
             f"trend counts states: 0, 1 for a level, or 2 with a slope. Not {trend!r}."
         )
     first = [trend_of(trend)] if trend else []
-    first += seasons_of([seasons] if np.isscalar(seasons) else seasons)  # type: ignore[arg-type]
+    periods: Any = [seasons] if np.isscalar(seasons) else list(seasons)  # type: ignore[arg-type]
+    first += seasons_of(periods)
     last, opening = _regression(regressors, drifting, y), openings(y, dt)
-    scale = _Scale(opening.level[0] * bool(trend), opening.step[0])
+    X: Any = last[0].C if last else np.zeros((len(y), 0), y.dtype)
+    skewed = is_skewed(checks.namespace(y)[0][:, 0], X, longest_period(periods))
+    scale = _Scale(opening.level[0] * bool(trend), opening.step[0], skewed)
 
     def built(coefficients: Any, scale: _Scale, Q: Noise, R: Noise) -> StructuralModel:
         middle = [autoregression_of(coefficients)] if len(coefficients) else []
@@ -89,12 +101,13 @@ def structural(
     coefficients, *factors = estimated(
         built(zeros, scale, Q, R), built(zeros, scale, None, None), y
     )
-    return built(coefficients, _Scale(*scale[:2], *factors), Q, R)
+    return built(coefficients, _Scale(*scale[:3], *factors), Q, R)
 
 
 class _Scale(NamedTuple):
     level: Array  # the first of y
     step: Array  # its typical change
+    skewed: Array  # whether its noise is
     Q: Any = 1  # factors on the nominal variances
     R: Any = 1
 
@@ -129,7 +142,7 @@ def _summed(components: list[Component], scale: _Scale, Q: Noise, R: Noise) -> S
         raise ValueError(f"Q must have one variance for each of {noises}, but has shape {Q.shape}.")
     if R is None:
         variance = (scale.step**2 / 4 * scale.R).astype(dtype)
-        R = StudentT(Drifting(variance.reshape(1, 1), DISCOUNT))
+        R = _default_R(variance.reshape(1, 1), scale.skewed.astype(dtype))
     rows = tuple(xp.broadcast_to(row, rows[-1].shape[:-1] + row.shape[-1:]) for row in rows)
     arrays = {
         "A": block_diagonal(*blocks),
@@ -140,6 +153,15 @@ def _summed(components: list[Component], scale: _Scale, Q: Noise, R: Noise) -> S
     }
     arrays = {name: array.astype(dtype) for name, array in arrays.items()}
     return StructuralModel.of(None, layout, **arrays, Q=Q, R=R, diffuse=diffuse)
+
+
+def _default_R(variance: Array, skewed: Array) -> StudentT:
+    """Where `skewed` is 1, it is Gaussian and constant, so that the level is the mean of y.
+
+    A variance that drifts would rise with the long tail, and so would weigh that down too.
+    """
+    discount = DISCOUNT + (1 - DISCOUNT) * skewed
+    return edited(StudentT(Drifting(variance, discount)), _gaussian=checks.as_scalar("", skewed))
 
 
 def _layout(components: list[Component]) -> tuple[np.ndarray, list[int], dict[str, Any]]:

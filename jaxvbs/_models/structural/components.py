@@ -58,6 +58,11 @@ def seasons_of(seasons: Sequence[Any]) -> list[Component]:
     return found
 
 
+def longest_period(seasons: Sequence[Any]) -> int:
+    """In whole steps, or 1 if there is no season."""
+    return round(max((_as_season(season)[0] for season in seasons), default=1))
+
+
 def _as_season(season: Any) -> tuple[float, int | None]:
     period, harmonics = season if isinstance(season, tuple | list) else (season, None)
     if not isinstance(period, int | float | np.number) or not 2 <= period < math.inf:
