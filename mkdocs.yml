@@ -44,6 +44,7 @@ nav:
       - interface.md
       - peers.md
       - noise-models.md
+      - volatility.md
       - evidence.md
       - custom-noise.md
       - nonlinear.md
