@@ -54,7 +54,8 @@ def test_the_program_grows_with_neither_steps_nor_discounts(room):
         return vbs.smooth(model, y)
 
     other = cases.learning(PARTS, lambda cov: vbs.Drifting(cov, 0.5))
-    calls = [(MODEL, 100), (other, 100), (MODEL, 10_000)]
+    # Both are long, as the newest JAX scans those in stretches.
+    calls = [(MODEL, 20_001), (other, 20_001), (MODEL, 200_001)]
     sizes = {run.lower(model, np.zeros((T, 2))).as_text().count("\n") for model, T in calls}
     assert len(sizes) == 1
     assert len(traces) == 2

@@ -54,6 +54,7 @@ def test_on_constant_noise_the_discount_moves_towards_one():
     assert tuned(0.8, walk(1.0)[1]).model.R.discount > 0.97
 
 
+@pytest.mark.slow
 def test_a_leaf_that_shapes_no_window_is_tuned_by_the_evidence():
     y = walk(1.0)[1]
     result = tuned(1.0, y, learn=lambda model: model.A, steps=3)
@@ -61,6 +62,7 @@ def test_a_leaf_that_shapes_no_window_is_tuned_by_the_evidence():
     assert_close(result.losses.min(), -evidence / 800, 1e-4)
 
 
+@pytest.mark.slow
 def test_the_tuned_discount_is_the_one_under_which_the_smoother_does_best():
     R = np.where(np.arange(400) // 100 % 2, 3, 0.3)
     y = walk(np.sqrt(R)[:, None])[1].astype(np.float32)

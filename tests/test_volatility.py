@@ -77,6 +77,7 @@ def test_the_chain_against_the_joint_law_of_all_its_paths(loop):
     assert_close(found.drift_score[0], slope, 1e-6)
 
 
+@pytest.mark.slow
 def test_it_holds_a_tenfold_switch_that_a_window_says_it_cannot_follow():
     _, y = measured(SWITCHING, 20)
     posteriors = [vbs.smooth(sensor(vbs.Volatility(1.0)), one) for one in y]
@@ -153,6 +154,7 @@ def test_what_it_cannot_do_is_refused():
             vbs.Volatility(np.eye(2), **options)
 
 
+@pytest.mark.slow
 def test_the_live_filter_follows_a_hundredfold_jump():
     def error(R):
         return rmse(jax.vmap(lambda y: filtered(volatile.cart(0.1, R), y).mean[:, 0])(y), x[..., 0])
@@ -163,6 +165,7 @@ def test_the_live_filter_follows_a_hundredfold_jump():
     assert constant - error(vbs.Volatility(1.0)) > 0.8 * (constant - oracle)
 
 
+@pytest.mark.slow
 def test_a_forecast_widens_with_the_chance_of_a_jump():
     y = measured(np.ones(400))[1][0]
     model = sensor(vbs.Volatility(1.0, drift=0.02, jumps=0.02))

@@ -31,10 +31,12 @@ SHORTEST = 16
 
 def long_scan(f: Step, init: PyTree, xs: PyTree, *, reverse: bool = False) -> tuple[PyTree, PyTree]:
     """`lax.scan`. Where XLA needs it, an outer scan hands it short stretches of the series."""
-    if not (SPLITS_LOOPS and on_cpu()):
+    steps = len(jax.tree.leaves(xs)[0])
+    # To find the outputs' sizes takes time. They are seldom over twice the rest.
+    is_small = 2 * (sum(_sizes(xs)) + steps * sum(_sizes(init))) < MOST_BYTES
+    if not (SPLITS_LOOPS and on_cpu()) or is_small:
         return loops.scan(f, init, xs, reverse=reverse)
     f = jax.jit(f)  # so that it is traced once
-    steps = len(jax.tree.leaves(xs)[0])
     length = _longest_stretch(f, init, xs)
     if not SHORTEST <= length < steps:
         return loops.scan(f, init, xs, reverse=reverse)
@@ -64,13 +66,14 @@ def _longest_stretch(f: Step, init: PyTree, xs: PyTree) -> int:
 
     The outputs that a derivative adds are about as large as the carry.
     """
-
-    def sizes(tree: PyTree) -> list[int]:
-        return [x.size * x.dtype.itemsize for x in jax.tree.leaves(tree)]
-
     row = jax.eval_shape(lambda: jax.tree.map(lambda x: jnp.sum(x, axis=0, dtype=x.dtype), xs))
-    step_bytes = sum(sizes(row)) + 2 * max([1, *sizes(jax.eval_shape(f, init, row))])
+    step_bytes = sum(_sizes(row)) + 2 * max([1, *_sizes(jax.eval_shape(f, init, row))])
     return 2 ** math.floor(math.log2(max(MOST_BYTES / step_bytes, 1)))
+
+
+def _sizes(tree: PyTree) -> list[int]:
+    """Of each array, in bytes."""
+    return [np.size(x) * jnp.result_type(x).itemsize for x in jax.tree.leaves(tree)]
 
 
 def as_one_operation(step: Callable[..., PyTree]) -> Callable[..., PyTree]:
