@@ -56,8 +56,8 @@ def smooth_batch(
         tol: As in `smooth`.
         max_iterations: As in `smooth`.
         share: "Q", "R" or both: learn one constant covariance from all series, with a warning
-            if it was given a discount under which it would drift. Of several models, the first one's is used. All
-            series then run at once, on one device.
+            if it was given a discount under which it would drift. Of several models, the first
+            one's is used. All series then run at once, on one device.
         chunk_size: How many series run at once, which bounds the working memory. By default it
             suits the device. Under `jit` or `grad` the batch is one chunk.
         progress: Whether to show a progress bar. By default only on long runs.
