@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow test-oldest test-browser claims lint docs site benchmark gpu gpu-cost weights
+.PHONY: demo test test-slow test-oldest test-browser claims compositions lint docs site benchmark gpu gpu-cost weights
 
 demo: $(VENV)/.with-nothing
 	mkdir -p output
@@ -29,6 +29,10 @@ test-slow: $(VENV)/.with-test
 claims: $(VENV)/.with-test
 	$(BIN)/pytest --numprocesses=2 --dist=worksteal tests/claims_*.py
 
+# Every two features traced together, and a sample run against a dense solve.
+compositions: $(VENV)/.with-test
+	$(BIN)/pytest --numprocesses=2 --dist=worksteal tests/every_composition.py
+
 lint: $(VENV)/.with-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -44,6 +48,7 @@ site: $(VENV)/.with-site
 
 benchmark: $(VENV)/.with-benchmark
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/layer.py
 
 # Checks and times on a GPU. It installs nothing: PYTHON, or else the environment here, must have JAX.
 gpu:

@@ -15,6 +15,7 @@ from ._core.noise.student_t import StudentT as StudentT
 from ._core.noise.volatility.model import Volatility as Volatility
 from ._core.smoother.posterior import LastingPosterior as LastingPosterior
 from ._core.smoother.posterior import Posterior as Posterior
+from ._core.smoother.posterior import StateMoments as StateMoments
 from ._core.smoother.posterior import States as States
 from ._core.smoother.posterior import Status as Status
 from ._core.smoother.predictive import Forecast as Forecast
@@ -44,6 +45,7 @@ from ._runtime.batch import smooth_batch as smooth_batch
 from ._runtime.cpu import configure_cpu as configure_cpu
 from ._runtime.forecast import forecast as forecast
 from ._runtime.queries import interpolate as interpolate
+from ._runtime.queries import moments as moments
 from ._runtime.queries import sample as sample
 from ._runtime.reuse import reuse as reuse
 from ._runtime.smooth import smooth as smooth

@@ -22,10 +22,15 @@ def each(*patterns):
     return pytest.mark.parametrize("path", paths, ids=[path.name for path in paths])
 
 
+REPEATING = "3-inside-a-model.ipynb", "7-evidence.ipynb", "misplaced_anchor.py"
+"""These call one program hundreds of times."""
+
+
 @pytest.fixture
-def unoptimised(monkeypatch):
-    """Most of the time goes into compiling programs that run once."""
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+def unoptimised(monkeypatch, request):
+    """In the others, most of the time goes into compiling programs that run once."""
+    if not any(name in request.node.name for name in REPEATING):
+        monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 
 @pytest.fixture

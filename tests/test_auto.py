@@ -60,6 +60,7 @@ def test_a_constant_series_has_no_outlier():
     assert_close(post.mean, np.tile([7.0, 0], (STEPS, 1)))
 
 
+@pytest.mark.slow
 def test_a_very_long_gap_changes_nothing_far_from_it():
     plain, paused = (smoothed(Y, times=K + gap * (K >= 300)) for gap in (0, 1e5))
     far = np.abs(K - 300) > 100

@@ -91,6 +91,7 @@ def test_a_shared_noise_that_would_drift_is_warned_of():
         vbs.smooth_batch(ar1(1.0, 0.1, vbs.Drifting(1.0, 0.8)), np.ones((2, 50, 1)), share="R")
 
 
+@pytest.mark.slow
 def test_a_shared_noise_is_that_of_the_series_end_to_end():
     """With A = 0 and P0 = Q, nothing tells where one series ends."""
     model, y = ar1(0.0, 1.0, vbs.StudentT(vbs.Drifting(1.0, 1), 5)), 2 * Y[:, 0]

@@ -164,7 +164,8 @@ def test_standard_output_appends(expected, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_damaged_cache_is_mended(monkeypatch):
+def test_a_damaged_cache_is_mended(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))  # so that the largest entry is this run's
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
 
     def run():

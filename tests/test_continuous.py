@@ -96,6 +96,7 @@ def test_states_and_queries_against_a_dense_solve():
     assert_close(estimate.mean, post.mean[-1], 1e-7)
 
 
+@pytest.mark.slow
 def test_a_learned_intensity_against_maximum_likelihood():
     def cov(p):
         root = np.array([[p[0], 0], p[1:]])
@@ -136,6 +137,7 @@ def test_gradients_against_finite_differences():
     assert_close(jax.grad(loss)(p) @ direction, expected, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_linear_function_against_the_matrix():
     model = spring(lambda x, u: SPRING @ x + B @ u, B=None)
     post, (mean, cov, _) = vbs.smooth(model, Y), by_a_dense_solve(Y, TIMES, U)

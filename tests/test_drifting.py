@@ -132,6 +132,7 @@ FORMS = pytest.mark.parametrize("parallel", [False, pytest.param("blocks", marks
 
 
 @FORMS
+@pytest.mark.slow
 def test_float32_with_many_sensors_and_few_steps(parallel):
     parts, y = cases.system(2, 10)
     post = vbs.smooth(*in_float32((cases.learning(parts), y)), iterations=500, parallel=parallel)

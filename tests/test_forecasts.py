@@ -55,6 +55,7 @@ def test_a_gauss_markov_error_against_its_own_state():
     assert_close(found.cov.ravel(), oracles.marginals(joint)[30:].sum(axis=(1, 2)) + 1)
 
 
+@pytest.mark.slow
 def test_reused_noise_against_the_same_model_written_out():
     t, _, y = cases.track()
     R = vbs.Blocks(vbs.StudentT(vbs.Drifting(1.0)), vbs.Drifting(1.0))

@@ -73,6 +73,7 @@ def test_nmea_dates_pauses_and_fixes_that_are_none():
 @pytest.mark.parametrize(
     ("option", "counts"), [("--resample", [100, 100]), ("--forecast", [300, 303])]
 )
+@pytest.mark.slow
 def test_gpx_with_new_times_keeps_the_rest(command, option, counts):
     bounds = '<metadata><bounds minlat="0" minlon="0" maxlat="1" maxlon="1"/></metadata>'
     before = walks.gpx(WALK).replace("<!-- a remark -->", bounds).replace("08:00:07Z", "08:00:07")

@@ -39,6 +39,7 @@ def test_a_stated_error_against_a_dense_solve():
     assert_close(paths.std(axis=0), post.std, 0.04)
 
 
+@pytest.mark.slow
 def test_its_size_and_timescale_are_learned_in_any_model():
     parts = cases.VELOCITY | {"P0": np.eye(2), "G": [[0.5], [1]]}
     truth = vbs.Model(**parts, Q=1e-4, R=0.25, lasting=vbs.LastingError(1.0, 4.0))

@@ -24,8 +24,8 @@ LAYERS = [
 ]
 CORE = [
     {"device"},
-    {"loops", "deferred"},
-    {"time_blocks"},
+    {"loops", "deferred", "definitions", "derivatives"},
+    {"time_blocks", "lazy"},
     {"long_loops"},
     {"fusion"},
     {"algebra", "time_loop"},
@@ -101,6 +101,7 @@ def test_the_core_is_pure_jax():
         "functools",
         "itertools",
         "math",
+        "operator",
         "typing",
     }
     for path, source in SOURCES.items():

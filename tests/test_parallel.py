@@ -274,6 +274,15 @@ def test_the_device_that_a_program_is_compiled_for_chooses(platform, parallel, i
     assert "callback" not in text
 
 
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+def test_a_derivative_traces_the_blocks_only_for_an_accelerator(platform, monkeypatch):
+    partitions, partition_of = [], Partition.of
+    monkeypatch.setattr(Partition, "of", lambda *x: partitions.append(x) or partition_of(*x))
+    gradient = jax.grad(lambda R: vbs.smooth(cases.level(0.1, R), Y[:23, 0]).log_likelihood)
+    jax.export.export(jax.jit(gradient), platforms=[platform])(1.0)
+    assert bool(partitions) == (platform == "cuda")
+
+
 def test_the_form_for_another_device_is_only_traced_for_it():
     traces = []
 

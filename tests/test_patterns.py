@@ -12,7 +12,9 @@ from hypothesis import strategies as st
 import jaxvbs as vbs
 from jaxvbs._core import bind
 from jaxvbs._core.algebra.sparse import Lines, Sparse
+from jaxvbs._core.fusion.expand import UnsuitedError
 from jaxvbs._core.fusion.pattern import Pattern
+from jaxvbs._core.smoother import shortcut
 from jaxvbs._core.smoother.shortcut import by_structure, last_states
 from jaxvbs._core.smoother.sweep import next_state
 from jaxvbs._runtime import structure
@@ -57,6 +59,15 @@ MODELS = {
 def always(monkeypatch):
     monkeypatch.setattr(structure, "LEAST_WORK", 0)
     monkeypatch.setattr(structure, "BY_ENTRIES", True)
+    program = shortcut._program
+
+    def never_falling_back(*inputs):
+        try:
+            return program(*inputs)
+        except UnsuitedError:
+            pytest.fail("The fusion fell back on the plain sweep.")
+
+    monkeypatch.setattr(shortcut, "_program", never_falling_back)
 
 
 def swept(model, y=Y, quickly=True):

@@ -72,6 +72,13 @@ def test_a_bad_entry_is_made_again(store, scaled, fault):
     assert [scaled(2), scaled(2)] == [True, False]
 
 
+def test_a_call_on_the_cpu_of_a_machine_with_a_gpu(store, scaled, monkeypatch):
+    monkeypatch.setattr(jax._src.export._export, "default_export_platform", lambda: "cuda")
+    with jax.default_device(jax.devices("cpu")[0]):
+        assert scaled(2.0)
+        assert not scaled(2.0)
+
+
 def test_the_oldest_go(store, scaled, monkeypatch):
     scaled(2)
     monkeypatch.setattr(disk, "MAX_BYTES", 2.5 * next(store.iterdir()).stat().st_size)

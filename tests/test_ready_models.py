@@ -50,6 +50,7 @@ def test_units_and_origins_do_not_matter(x_unit, y_unit, time_unit, origin):
     assert_close(post.mean[:, ::2] / units - origin, smoothed(Y).mean[:, ::2], 1e-6)
 
 
+@pytest.mark.slow
 def test_padding_changes_nothing():
     short, long = smoothed(Y[:6], T[:6]), smoothed(padded(Y[:6]), padded(T[:6]))
     assert_close(long.mean[:6], short.mean, 1e-6)

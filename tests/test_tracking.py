@@ -42,6 +42,7 @@ def test_one_range_in_each_row_is_enough():
 
 @settings(max_examples=4)
 @given(st.floats(-3, 3), st.floats(-3, 3), st.floats(-1e4, 1e4))
+@pytest.mark.slow
 def test_units_and_origins_do_not_matter(unit, time_unit, origin):
     unit, times = 10**unit, (T + 1e5 * origin) * 10**time_unit
     post = from_ranges(unit * RANGES, unit * (ANCHORS + origin), times, unit * (1 + origin))

@@ -91,6 +91,7 @@ def test_a_tuned_dof_stays_sound():
     assert 2 < result.model.R.dof < 5
 
 
+@pytest.mark.slow
 def test_small_noise_in_float32_gives_a_finite_objective():
     assert np.isfinite(tuned(0.9, walk(0.01)[1]).losses).all()
 

@@ -88,6 +88,7 @@ def test_it_holds_a_tenfold_switch_that_a_window_says_it_cannot_follow():
     assert not any("FASTER" in repr(vbs.smooth(sensor(vbs.Drifting(1.0)), one)) for one in steady)
 
 
+@pytest.mark.slow
 def test_it_finds_the_jumps_in_any_units_and_from_any_nominal_size():
     (x,), (y,) = measured(LOUD)
     post = vbs.smooth(sensor(vbs.Volatility(1.0)), y)

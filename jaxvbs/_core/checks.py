@@ -4,7 +4,9 @@ A rule on a concrete value is evaluated by NumPy and raises at once. On a traced
 evaluated by JAX and ends up in the status.
 """
 
-from collections.abc import Iterable, Iterator
+import functools
+import operator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .algebra import UNROLLED, one_by_one
+from .algebra import UNROLLED, diagonal, one_by_one
+from .algebra.sizes import unrolls
 
 
 def is_traced(value: Any) -> bool:
@@ -31,6 +34,10 @@ def is_printable(value: Any) -> bool:
 
 
 class Rule(NamedTuple):
+    """`holds` is a truth value. For a traced array it may be a function that gives one, which
+    `enforce` skips and `all_hold` calls.
+    """
+
     holds: Any
     message: str
 
@@ -38,12 +45,22 @@ class Rule(NamedTuple):
 def enforce(rules: Iterable[Rule]) -> None:
     """Raise for the first rule that is known to be broken."""
     for rule in rules:
-        if not is_traced(rule.holds) and not rule.holds:
+        if not callable(rule.holds) and not is_traced(rule.holds) and not rule.holds:
             raise ValueError(rule.message)
 
 
 def all_hold(rules: Iterable[Rule]) -> Bool[Array, ""]:
-    return jnp.stack([jnp.asarray(rule.holds) for rule in rules]).all()
+    truths = (rule.holds() if callable(rule.holds) else rule.holds for rule in rules)
+    return functools.reduce(operator.and_, truths, jnp.array(True))
+
+
+def on_values(array: Array, test: Callable[[Any, Any], Any], message: str) -> Rule:
+    """The rule that `test(value, namespace)` is true. On a traced array it waits for `all_hold`."""
+
+    def holds() -> Any:
+        return test(*inspectable(array))
+
+    return Rule(holds if is_traced(array) else holds(), message)
 
 
 def as_numbers(name: str, value: Any) -> Any:
@@ -153,8 +170,8 @@ def every(holds: Any, message: str) -> Rule:
 
 
 def finite(name: str, array: Array) -> Rule:
-    value, xp = inspectable(array)
-    return Rule(xp.isfinite(value).all(), f"{name} must be finite, but holds NaN or infinity.")
+    message = f"{name} must be finite, but holds NaN or infinity."
+    return on_values(array, lambda value, xp: xp.isfinite(value).all(), message)
 
 
 def above(
@@ -169,30 +186,53 @@ def above(
 
 def covariance(name: str, array: Array, *, definite: str | None = None) -> Iterator[Rule]:
     """The rules for a covariance. Give `definite`, a remedy, if it must not be singular."""
+    eps, d = np.finfo(array.dtype).eps, array.shape[-1]
+    # A variance of zero is allowed for by the first margin, and ruled out by the second.
+    margin = -2 * d * eps if definite else eps**0.6
+    if is_traced(array):  # one test for all, as each would be compiled
+        yield on_values(array, functools.partial(_is_covariance, margin), "")
+        return
     yield finite(name, array)
-    a, xp = inspectable(array)
-    eps, d = np.finfo(a.dtype).eps, a.shape[-1]
-    identity = np.array(np.eye(d), a.dtype, ndmin=a.ndim)
-    # On the scale of correlations the tolerances have no units.
-    deviation = xp.sqrt(xp.abs(xp.diagonal(a, axis1=-2, axis2=-1)))
-    unit = xp.where(deviation > 0, deviation, 1)
-    a = a / unit[..., :, None] / unit[..., None, :]
-    yield Rule((xp.abs(a - a.mT) <= 1e-4).all(), f"{name} must be symmetric, but is not.")
+    a = _correlations(np.asarray(array), np)
+    yield Rule(_is_symmetric(a, np), f"{name} must be symmetric, but is not.")
     yield Rule(
-        _is_definite(a + eps**0.6 * identity, xp),
+        _is_definite(a, eps**0.6, np),
         f"{name} must be positive {'' if definite else 'semi'}definite, "
         "but has a negative eigenvalue.",
     )
     if definite:
-        yield Rule(
-            _is_definite(a - 2 * d * eps * identity, xp),
-            f"{name} must be positive definite, but is singular. {definite}",
-        )
+        message = f"{name} must be positive definite, but is singular. {definite}"
+        yield Rule(_is_definite(a, margin, np), message)
 
 
-def _is_definite(a: Any, xp: Any) -> Any:
-    if xp is jnp and a.shape[-1] > UNROLLED:
-        return jnp.isfinite(one_by_one(jnp.linalg.cholesky, a)).all()
+def _is_covariance(margin: float, array: Any, xp: Any) -> Any:
+    """What is not finite is not symmetric either."""
+    a = _correlations(array, xp)
+    return _is_symmetric(a, xp) & _is_definite(a, margin, xp)
+
+
+def _correlations(a: Any, xp: Any) -> Any:
+    """On their scale the tolerances have no units."""
+    deviation = xp.sqrt(xp.abs(diagonal(a) if xp is jnp else np.diagonal(a, axis1=-2, axis2=-1)))
+    unit = xp.where(deviation > 0, deviation, 1)
+    return a / unit[..., :, None] / unit[..., None, :]
+
+
+def _is_symmetric(a: Any, xp: Any) -> Any:
+    return (xp.abs(a - a.mT) <= 1e-4).all()
+
+
+def _is_definite(a: Any, margin: float, xp: Any) -> Any:
+    """With the margin added to its diagonal."""
+    a = a + np.array(margin * np.eye(a.shape[-1]), a.dtype, ndmin=a.ndim)
+    if xp is np:
+        try:
+            return np.isfinite(np.linalg.cholesky(a)).all()
+        except np.linalg.LinAlgError:
+            return False
+    if a.shape[-1] > UNROLLED or (a.shape[-1] > 2 and not unrolls()):
+        factor = functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False)
+        return jnp.isfinite(one_by_one(factor, a)).all()
     positive = True
     while a.shape[-1]:
         pivot = a[..., :1, :1]

@@ -9,11 +9,12 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import logit
 from jaxtyping import Array
 
 from . import checks
-from .algebra import diagonal, semidefinite_root, symmetrize
+from .algebra import BlockDiagonal, Layout, diagonal, semidefinite_root, symmetrize
 
 M = TypeVar("M", bound=eqx.Module)
 
@@ -91,8 +92,13 @@ class Above(Domain):
 @dataclasses.dataclass(frozen=True)
 class Covariance(Domain):
     remedy: str | None = None  # for a singular matrix, which without one is allowed
+    layout: Layout | None = None  # of the blocks that count
 
     def _rules(self, name: str, value: Array) -> Iterator[checks.Rule]:
+        if self.layout is not None:
+            blocks = BlockDiagonal.of(checks.inspectable(value)[0], self.layout).blocks
+            filling = np.eye(self.layout.width) * ~self.layout.is_real[:, None]
+            value = blocks + np.array(filling, blocks.dtype, ndmin=blocks.ndim)
         return checks.covariance(name, value, definite=self.remedy)
 
     def _move(self, value: Array, offset: Array, steps: int) -> Array:

@@ -21,11 +21,13 @@ class TimeLoop:
         parallel: Whether time is cut into blocks, which all run at once.
         series: How many series run side by side. With more of them, the blocks are longer.
         marked: Whether each scan is traced as one operation, for the fusion to restate.
+        lazy: Whether the passes after the last sweep are traced only if their results are used.
     """
 
     parallel: bool = False
     series: int = 1
     marked: bool = False
+    lazy: bool = False
 
     def map(self, f: Callable[[PyTree], PyTree], xs: PyTree) -> PyTree:
         """`lax.map`. On a CPU, vectorised small products are slower."""

@@ -12,10 +12,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._core import Model, checks
+from .._core import Model, NoisePosterior, checks
 from .._core.kalman.nonlinear import evaluate
 from .._core.model.functions import with_array_leaves
+from .._core.model.model import NO_SNAPSHOTS
 from .._core.model.patterns import Hint, Patterns
+from .._core.noise.posterior import CompactNoisePosterior
 from .._runtime.atomic import atomic_write
 from .saved_types import ADDED_IN_VERSION_2, FUNCTIONS, TYPES
 
@@ -31,6 +33,10 @@ _DAMAGE = (
     TypeError,
     NotImplementedError,
 )
+
+
+_DERIVED = "_patterns", "_snapshots"
+"""The fields of a model that follow from the others."""
 
 
 class _ForeignError(TypeError):
@@ -70,7 +76,7 @@ def load(path: str | os.PathLike, **own: Any) -> Any:
             or `C`, or the noise models `Q` or `R`. The arrays inside them take the saved values.
 
     Returns:
-        What was saved.
+        What was saved. Its arrays are JAX's, but for NumPy arrays whose values JAX would change.
 
     Examples:
         >>> import tempfile
@@ -92,7 +98,7 @@ def load(path: str | os.PathLike, **own: Any) -> Any:
             f"{path} has format version {version}, and this jaxvbs reads up to {VERSION}. "
             "Upgrade jaxvbs."
         )
-    reader = _Reader(path, version, arrays, own, set())
+    reader = _Reader(path, arrays, own, set())
     try:
         value = reader.decoded(contents["value"])
     except (KeyError, AttributeError) as error:
@@ -108,13 +114,16 @@ def _encoded(value: Any, arrays: dict[str, Any]) -> Any:
         return value
     if eqx.is_array(value) and np.dtype(value.dtype).kind in "biuf":
         arrays[name := str(len(arrays))] = np.asarray(value)
-        return {"array": name, "weak": bool(getattr(value, "weak_type", False))}
+        weak = bool(getattr(value, "weak_type", False))
+        return {"array": name, "weak": weak, "numpy": not isinstance(value, jax.Array)}
     if type(value) in (tuple, list):
         return {type(value).__name__: [_encoded(item, arrays) for item in value]}
     if type(value) is dict and all(type(key) is str for key in value):
         return {"dict": {key: _encoded(item, arrays) for key, item in value.items()}}
     if isinstance(value, jax.tree_util.Partial) and value.func in FUNCTIONS.values():
         return {"function": _NAMES[value.func]}
+    if type(value) is CompactNoisePosterior:  # its matrices are saved as they are read
+        value = NoisePosterior(**{name: getattr(value, name) for name in vars(value)})
     if type(value) not in _NAMES:
         raise _ForeignError(
             f"A {type(value).__name__} cannot be saved. Save models, posteriors and arrays; of a "
@@ -135,7 +144,7 @@ def _encoded(value: Any, arrays: dict[str, Any]) -> Any:
 
 
 def _stored_fields(kind: Any) -> list[str]:
-    return [field.name for field in dataclasses.fields(kind) if field.name != "_patterns"]
+    return [field.name for field in dataclasses.fields(kind) if field.name not in _DERIVED]
 
 
 def _encoded_field(model: Model, name: str, arrays: dict[str, Any]) -> Any:
@@ -151,8 +160,9 @@ def _encoded_field(model: Model, name: str, arrays: dict[str, Any]) -> Any:
 
 def _probe(model: Model, name: str) -> Any:
     """A function's value at one state, by which another one is noticed."""
-    if not callable(f := getattr(model, name)) or model.m0.ndim > 1:
+    if not callable(getattr(model, name)) or model.m0.ndim > 1:
         return None
+    f = getattr(model._as_built(), name)
     inputs = jax.tree.map(
         lambda leaf: leaf[:1].sum(0, leaf.dtype), getattr(model, f"{name}_inputs")
     )
@@ -164,7 +174,6 @@ def _probe(model: Model, name: str) -> Any:
 @dataclasses.dataclass
 class _Reader:
     path: str | os.PathLike
-    version: int
     arrays: dict[str, np.ndarray]
     own: dict[str, Any]
     used: set[str]
@@ -172,7 +181,7 @@ class _Reader:
     def decoded(self, node: Any) -> Any:
         match node:
             case {"array": name, "weak": weak}:
-                return self._array(self.arrays[name], weak)
+                return self._array(self.arrays[name], weak, node.get("numpy", False))
             case {"tuple": items}:
                 return tuple(map(self.decoded, items))
             case {"list": items}:
@@ -187,10 +196,16 @@ class _Reader:
                 return self._instance(TYPES[name], fields)
         return node
 
-    def _array(self, array: np.ndarray, weak: bool) -> jax.Array:
+    def _array(self, array: np.ndarray, weak: bool, was_numpy: bool) -> jax.Array | np.ndarray:
+        """A JAX array, unless JAX would change the values."""
         if weak and not array.ndim:
             return jax.device_put(array.item())
-        if array.dtype == np.float64 and jax.dtypes.canonicalize_dtype(float) != np.float64:
+        narrowed = jax.dtypes.canonicalize_dtype(array.dtype)
+        if array.dtype.kind in "iu" and (array.astype(narrowed) != array).any():
+            return array
+        if array.dtype.kind == "f" and narrowed != array.dtype:
+            if was_numpy:
+                return array
             raise ValueError(
                 f"{self.path} holds float64, which JAX would round. First call "
                 "jax.config.update('jax_enable_x64', True)."
@@ -199,14 +214,15 @@ class _Reader:
 
     def _instance(self, kind: Any, nodes: dict[str, Any]) -> Any:
         fields = {name: self.decoded(node) for name, node in nodes.items()}
-        if self.version == 1:
-            fields |= dict.fromkeys(ADDED_IN_VERSION_2.get(kind, ()))
+        fields = dict.fromkeys(ADDED_IN_VERSION_2.get(kind, ())) | fields
         if issubclass(kind, tuple):
             return kind(*(fields[name] for name in kind._fields))
         value = object.__new__(kind)
         vars(value).update({name: fields[name] for name in _stored_fields(kind)})
         if isinstance(value, Model):
             vars(value)["_patterns"] = Hint(Patterns.of(value))
+            is_batch = value.m0.ndim > 1
+            vars(value)["_snapshots"] = NO_SNAPSHOTS if is_batch else value._take_snapshots()
         for name, node in nodes.items():
             if isinstance(node, dict) and node.get("probe") is not None:
                 self._compare(node["own"], _probe(value, name), self.decoded(node["probe"]))

@@ -22,7 +22,7 @@ from .._core.kalman.nonlinear import Sides
 from .._core.noise.blocks import Blocks
 from .._core.noise.point_estimate import PointEstimate
 from .._core.noise.posterior import LogSize
-from .._core.smoother.posterior import LastingPosterior
+from .._core.smoother.posterior import LastingPosterior, StateMoments
 from .._core.smoother.predictive import Predictive, Share
 from .._models.auto import AutoModel
 from .._models.continuous import ContinuousModel
@@ -56,6 +56,7 @@ TYPES: dict[str, Any] = {
     "structure": Structure,
     "posterior": Posterior,
     "states": States,
+    "state moments": StateMoments,
     "noise posterior": NoisePosterior,
     "log size": LogSize,
     "Gauss-Markov posterior": LastingPosterior,
@@ -71,6 +72,7 @@ TYPES: dict[str, Any] = {
 
 ADDED_IN_VERSION_2 = {
     Drifting: ("within", "_factors"),
+    Known: ("structure",),
     StudentT: ("_gaussian",),
     NoisePosterior: ("size_ratio", "on_bound", "drift", "jumps", "jump_probability", "_log_size"),
 }

@@ -1,20 +1,23 @@
 """The evidence: its entry point, and as the objective of an optimiser."""
 
 import functools
+import operator
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core import Inputs, Model, checks, warn_of_rounding, working_dtype
+from .._core import Inputs, Known, Model, checks, warn_of_rounding, working_dtype
 from .._core.domains import discounts_of
 from .._core.marginal.evidence import log_evidence_of
+from .._runtime.batch import as_models
 from .._runtime.padding import padded_inputs
 from .._runtime.programs import jit
 from .._runtime.smooth import accept, as_run, settings_for
+from .._runtime.structure import with_seen_blocks
 from .maximise import Objective
 
 _evidence = jit(log_evidence_of, 1)
@@ -43,6 +46,9 @@ def log_evidence(model: Model, y: ArrayLike) -> Float[Array, ""]:
         True
     """
     inputs = accepted(model, y)
+    # Any other R would get another approximation here than where it is traced, as in `fit`.
+    if type(inputs.model.R) is Known:
+        inputs = inputs._replace(model=with_seen_blocks(inputs.model))
     if checks.is_transformed(inputs):
         return _evidence(_may_drift(model), inputs)
     value = _evidence(_may_drift(model), padded_inputs(inputs))
@@ -63,8 +69,24 @@ def accepted(model: Model, y: ArrayLike) -> Inputs:
             "The network of auto states no density of y. Use a model such as constant_velocity."
         )
     dtype = working_dtype(y, model)
-    warn_of_rounding(y, dtype)
+    warn_of_rounding(y, dtype, model)
     return Inputs(model, y.astype(dtype), settings_for(dtype, None))
+
+
+def as_series(model: Model | Sequence[Model], y: Array) -> list[Array]:
+    """y is a batch if it has three axes, or if there is a model for each series."""
+    one_each = isinstance(model, Sequence) or (isinstance(model, Model) and model.m0.ndim > 1)
+    return list(y) if y.ndim == 3 or (one_each and y.ndim == 2) else [y]
+
+
+def each_model(model: Model | Sequence[Model], series: int) -> list[Model]:
+    """One for each series, from one for all, a list, or the result of `jax.vmap`."""
+    models, one_each = as_models(model, series)
+    if not one_each:
+        return [models] * series
+    if isinstance(model, Sequence):
+        return list(model)
+    return [jax.tree.map(operator.itemgetter(i), models) for i in range(series)]
 
 
 def _may_drift(model: Model) -> bool:
@@ -75,12 +97,14 @@ def _may_drift(model: Model) -> bool:
     )
 
 
-def objective_of(build: Callable[[Array], Model], x: Array, batch: list[Inputs]) -> Objective:
+def objective_of(
+    build: Callable[[Array], Model | Sequence[Model]], x: Array, batch: list[Inputs]
+) -> Objective:
     """A batch's evidence and its gradient. The large program knows no `build`, so fits share it."""
     traced: list[Model] = []
 
     def moving(x: Array) -> list[Array]:
-        moved, fixed = eqx.partition(build(x), checks.is_traced)
+        moved, fixed = eqx.partition(as_models(build(x), len(batch))[0], checks.is_traced)
         traced[:] = [fixed, jax.tree.map(lambda _: 0, moved)]
         return jax.tree.leaves(moved)
 
@@ -101,9 +125,14 @@ def objective_of(build: Callable[[Array], Model], x: Array, batch: list[Inputs])
 @functools.partial(jit, static=1)
 def _total(drifts: bool, moved: Model, rest: Inputs) -> tuple[Array, Model]:
     """Of a batch, with its gradient in the part of the model that is `moved`."""
+    one_each = eqx.combine(moved, rest.model).m0.ndim > 1
 
-    def one(moved: Model, y: Array) -> Array:
-        return log_evidence_of(drifts, Inputs(eqx.combine(moved, rest.model), y, rest.settings))
+    @jax.value_and_grad
+    def one(moved: Model, fixed: Model, y: Array) -> Array:
+        return log_evidence_of(drifts, Inputs(eqx.combine(moved, fixed), y, rest.settings))
 
-    found = jax.lax.map(functools.partial(jax.value_and_grad(one), moved), rest.y)
+    if one_each:
+        values, slopes = jax.lax.map(lambda series: one(*series), (moved, rest.model, rest.y))
+        return values.sum(), slopes
+    found = jax.lax.map(functools.partial(one, moved, rest.model), rest.y)
     return jax.tree.map(lambda leaf: leaf.sum(axis=0), found)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jaxtyping import ArrayLike, Float, PyTree
 
 from .._core import Model, Status, checks
 from .._core.smoother.posterior import describe
-from .evidence import accepted, objective_of
+from .evidence import accepted, as_series, each_model, objective_of
 from .maximise import Maximiser
 
 
@@ -32,7 +33,7 @@ class Fit:
     params: PyTree
     std: PyTree
     cov: Float[np.ndarray, "p p"]
-    model: Model
+    model: Any
     log_evidence: float
     status: Status
     evidences: tuple[float, ...]
@@ -67,7 +68,7 @@ class Fit:
 
 
 def fit(
-    build: Callable[[PyTree], Model],
+    build: Callable[[PyTree], Model | Sequence[Model]],
     start: PyTree,
     y: ArrayLike,
     *,
@@ -81,12 +82,14 @@ def fit(
     traced; inside `jit`, use `log_evidence` itself.
 
     Args:
-        build: A JAX function from the parameters to a model.
+        build: A JAX function from the parameters to a model, or to a list with one for each
+            series.
         start: The first parameters: a number, an array, or a dict or any pytree of them.
         y: One series, as in `smooth`, or a batch of shape (series, T, ny). A batch shares the
             parameters, and each of its series has its own learned noise.
         starts: More starts like `start`. The best result is kept.
-        bounds: The least and the greatest values, each shaped like `start`. Infinities are allowed.
+        bounds: The least and the greatest values, each shaped like `start`. None or an infinity
+            leaves a parameter, or all, unbounded on that side.
         steps: The most steps of L-BFGS, before it restarts from the Hessian, up to five times.
 
     Returns:
@@ -106,9 +109,11 @@ def fit(
     x, unravel = ravel_pytree(first)
     if not x.size:
         raise ValueError("start holds no parameter. Give a number, or a dict of numbers.")
-    lower, upper = (_like(first, end, "bounds") for end in bounds) if bounds else (-np.inf, np.inf)
-    y = checks.as_numbers("y", y)
-    batch = [accepted(build(first), series) for series in (y if y.ndim == 3 else [y])]
+    least, greatest = bounds or (None, None)
+    lower, upper = _bound(first, least, -np.inf), _bound(first, greatest, np.inf)
+    model, y = build(first), checks.as_numbers("y", y)
+    series = as_series(model, y)
+    batch = list(map(accepted, each_model(model, len(series)), series))
     evidence = objective_of(lambda x: build(unravel(x)), x, batch)
 
     def bounded(x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -140,6 +145,13 @@ def fit(
 
 def _as_parameters(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: checks.as_array("start", leaf), tree)
+
+
+def _bound(first: PyTree, bound: PyTree, absent: float) -> np.ndarray | float:
+    if bound is None:
+        return absent
+    filled = jax.tree.map(lambda x: absent if x is None else x, bound, is_leaf=lambda x: x is None)
+    return _like(first, filled, "bounds")
 
 
 def _like(first: PyTree, tree: PyTree, name: str) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The leaves of a model that are tuned, as offsets that can take any value."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,10 @@ from .._core.domains import Discount, discounts_of, leaf_domains
 
 
 class Parameters(eqx.Module):
-    """A model, and which of its leaves move. Zero offsets give the model back."""
+    """A model, and which of its leaves move. Zero offsets give the model back.
+
+    The model may have a leading axis of series. Each of them then moves by the same offsets.
+    """
 
     model: Model
     chosen: tuple[int, ...] = eqx.field(static=True)
@@ -33,16 +37,23 @@ class Parameters(eqx.Module):
             )
         self.chosen = tuple(sorted({i for i in chosen if eqx.is_inexact_array(leaves[i])}))
 
+    @property
+    def one_each(self) -> bool:
+        return self.model.m0.ndim > 1
+
     def zeros(self, dtype: Any) -> list[Array]:
         leaves = jax.tree.leaves(self.model)
-        return [jnp.zeros(jnp.shape(leaves[index]), dtype) for index in self.chosen]
+        return [
+            jnp.zeros(jnp.shape(leaves[index])[self.one_each :], dtype) for index in self.chosen
+        ]
 
     def moved(self, offsets: list[Array]) -> Model:
         leaves, structure = jax.tree.flatten(self.model)
         domains = leaf_domains(self.model)
         for index, offset in zip(self.chosen, offsets, strict=True):
             leaf = jnp.asarray(leaves[index], offset.dtype)
-            leaves[index] = domains[index]._move(leaf, offset, self.steps)
+            move = functools.partial(domains[index]._move, offset=offset, steps=self.steps)
+            leaves[index] = jax.vmap(move)(leaf) if self.one_each else move(leaf)
         return jax.tree.unflatten(structure, leaves)
 
 

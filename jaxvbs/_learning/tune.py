@@ -1,7 +1,7 @@
 """The entry point: check the inputs and state the objective."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._core import (
     BetaBartlett,
+    Inputs,
     Model,
     NoiseModel,
     Posterior,
@@ -24,11 +25,11 @@ from .._core import (
 from .._core.domains import Discount, leaf_domains, map_discounts
 from .._core.marginal.evidence import coordinates_of
 from .._core.noise.composite import elements
-from .._runtime.batch import smooth_batch
+from .._runtime.batch import as_models, smooth_batch
 from .._runtime.devices import concatenated, devices_for, in_chunks
 from .._runtime.smooth import accept, smooth
 from .descent import Objective, minimise
-from .evidence import accepted, objective_of
+from .evidence import accepted, as_series, each_model, objective_of
 from .held_out import FOLDS, choose_block, folds, surprise
 from .parameters import Parameters
 
@@ -44,11 +45,11 @@ class Tuning(NamedTuple):
     """The result of `tune`.
 
     Attributes:
-        model: The one with the lowest loss.
+        model: The one with the lowest loss. Where each series was given its own, all of those.
         losses: At each step; NaN where the loss or its gradient was not finite.
     """
 
-    model: Model
+    model: Any
     losses: Float[np.ndarray, " steps"]
 
     def __repr__(self) -> str:
@@ -59,7 +60,7 @@ class Tuning(NamedTuple):
 
 
 def tune(
-    model: Model,
+    model: Model | Sequence[Model],
     y: ArrayLike,
     *,
     loss: Callable[[Posterior], Array] | None = None,
@@ -80,7 +81,8 @@ def tune(
     and where the noise has over six parameters.
 
     Args:
-        model: Where to start. A batch shares it.
+        model: Where to start: one for all series, or one for each, as in `smooth_batch`. The
+            learned leaves of several models all move alike.
         y: One series, as in `smooth`, or a batch of shape (series, T, ny).
         loss: Your own function of the posterior, which for a batch has a leading axis.
         learn: Picks the leaves to learn, as in `lambda m: (m.A, m.R.discount)`. By default the
@@ -107,46 +109,55 @@ def tune(
     if checks.is_traced((model, y)):
         raise TypeError("tune cannot be traced. For a batch, pass y of shape (series, T, ny).")
     y = checks.as_numbers("y", y)
-    batch: Any = np.stack([accept(model, series) for series in (y if y.ndim == 3 else [y])])
+    given, series = model, as_series(model, y)
+    models = each_model(given, len(series))
+    batch: Any = np.stack(list(map(accept, models, series)))
+    model = models[0]
     if iterations is None and any(isinstance(n, BetaBartlett) for n in elements(model)):
         raise ValueError("BetaBartlett collapses if run to convergence. Pass iterations=50.")
     dtype = working_dtype(batch, model)
-    warn_of_rounding(batch, dtype)
+    warn_of_rounding(batch, dtype, model)
     batch = batch.astype(dtype)
 
-    parameters = Parameters(model, learn, int((~np.isnan(batch).all(axis=2)).sum(axis=1).max()))
-    by_evidence = block is None and iterations is None and _evidence_suits(parameters, batch[0])
+    longest = int((~np.isnan(batch).all(axis=2)).sum(axis=1).max())
+    parameters = Parameters(as_models(given, len(batch))[0], learn, longest)
+    by_evidence = block is None and iterations is None
+    by_evidence = by_evidence and _evidence_suits(model, parameters.chosen, batch[0])
     if loss is None and block is None:
-        block = choose_block([smooth(model, one, iterations=iterations) for one in batch[:5]])
+        fits = map(functools.partial(smooth, iterations=iterations), models[:5], batch)
+        block = choose_block(list(fits))
     if loss is None and by_evidence and block == 1:
-        objective = _evidence(parameters, batch)
+        objective = _evidence(parameters, list(map(accepted, models, batch)))
     elif loss is None:
         block = checks.positive_integer("block", block)
-        objective = _held_out(parameters, batch, iterations, block, devices_for((model, y)))
+        objective = _held_out(parameters, batch, iterations, block, devices_for((given, y)))
     else:
-        objective = _own_loss(parameters, batch if y.ndim == 3 else batch[0], iterations, loss)
+        is_batch = y.ndim == 3 or parameters.one_each
+        objective = _own_loss(parameters, batch if is_batch else batch[0], iterations, loss)
     offsets, losses = minimise(objective, parameters.zeros(dtype), optimizer, steps, progress)
-    return Tuning(parameters.moved(offsets), losses)
+    tuned = parameters.moved(offsets)
+    return Tuning(each_model(tuned, len(batch)) if isinstance(given, Sequence) else tuned, losses)
 
 
-def _evidence_suits(parameters: Parameters, y: np.ndarray) -> bool:
+def _evidence_suits(model: Model, chosen: tuple[int, ...], y: np.ndarray) -> bool:
     """Whether it exists, and describes the smoother that runs and the leaves that move."""
-    model, paths = parameters.model, jax.tree.leaves_with_path(parameters.model)
+    paths = jax.tree.leaves_with_path(model)
     if any(type(own).from_prior is NoiseModel.from_prior for own in elements(model)):
         return False
     # The evidence has a random walk in the place of the window that these two shape.
     domains = leaf_domains(model)
     windows = any(
         isinstance(domains[index], Discount) or "strength" in str(paths[index][0])
-        for index in parameters.chosen
+        for index in chosen
     )
     plain = model._method is None and model._as_stated() is model
-    return plain and not windows and sum(coordinates_of(model, y)) <= MOST_COORDINATES
+    return plain and not windows and coordinates_of(model, y) <= MOST_COORDINATES
 
 
-def _evidence(parameters: Parameters, y: np.ndarray) -> Objective:
+def _evidence(parameters: Parameters, batch: list[Inputs]) -> Objective:
+    y = np.stack([inputs.y for inputs in batch])
     x, unravel = ravel_pytree(parameters.zeros(y.dtype))
-    batch, count = [accepted(parameters.model, series) for series in y], _rows_seen(y)
+    count = _rows_seen(y)
     evidence = objective_of(lambda x: parameters.moved(unravel(x)), x, batch)
 
     def objective(offsets: list[Array]) -> tuple[Any, list[Array]]:
@@ -166,11 +177,13 @@ def _held_out(
     series, length, _ = y.shape
     seen = ~np.isnan(y).all(axis=2)
     tasks = y.repeat(FOLDS, axis=0), np.concatenate([folds(rows, block) for rows in seen])
-    entries = 4 * length * parameters.model.P0.size
-    count = _rows_seen(y)
+    entries = 4 * length * parameters.model.m0.shape[-1] ** 2
+    count, one_each = _rows_seen(y), parameters.one_each
+    if one_each:
+        parameters = jax.tree.map(lambda leaf: np.repeat(leaf, FOLDS, axis=0), parameters)
 
     def objective(offsets: list[Array]) -> tuple[Any, list[Array]]:
-        own, shared = eqx.partition((parameters, offsets, tasks), (False, False, True))
+        own, shared = eqx.partition((parameters, offsets, tasks), (one_each, False, True))
         chunks = in_chunks(_fold(iterations), shared, own, entries, devices=devices)
         values, slopes = concatenated(chunks, series * FOLDS)
         # A fold that did not converge has no slope; the others still point the way.

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core import States
+from .._core.algebra import BlockDiagonal, Layout
 from .._core.checks import is_traced
 from .._core.noise.posterior import OUTLIER_WEIGHT
 
@@ -41,16 +42,20 @@ class Estimate:
     transformation they are NumPy views of it.
     """
 
-    __slots__ = ("_shapes", "_values")
+    __slots__ = ("_layout", "_shapes", "_values")
 
-    def __init__(self, values: Float[Array, "*batch size"], shapes: Shapes) -> None:
+    def __init__(
+        self, values: Float[Array, "*batch size"], shapes: Shapes, layout: Layout | None = None
+    ) -> None:
         self._values, self._shapes = values, shapes
+        self._layout = layout  # of R, if only its blocks are held
 
     @classmethod
-    def of(cls, *parts: Array) -> "Estimate":
-        """From the mean, cov, Q, R, weights and status."""
+    def of(cls, shown: Shown, status: Int[Array, ""]) -> "Estimate":
+        parts = [*jax.tree.leaves(shown), status]
         values = jnp.concatenate([part.ravel().astype(parts[0].dtype) for part in parts])
-        return cls(values, tuple(part.shape for part in parts))
+        layout = shown.R.layout if isinstance(shown.R, BlockDiagonal) else None
+        return cls(values, tuple(part.shape for part in parts), layout)
 
     def _part(self, index: int) -> Any:
         values: Any = self._values if is_traced(self._values) else np.asarray(self._values)
@@ -84,7 +89,8 @@ class Estimate:
     @property
     def R(self) -> Float[Array, "*batch ny ny"]:
         """As the newest step was filtered with it."""
-        return self._part(3)
+        R = self._part(3)
+        return R if self._layout is None else BlockDiagonal(R, self._layout).array()
 
     @property
     def weights(self) -> Float[Array, "*batch"] | Float[Array, "*batch ny"]:
@@ -104,12 +110,15 @@ class Estimate:
         """
         return self._part(5).astype(np.int32)
 
-    def tree_flatten(self) -> tuple[tuple[Array], Shapes]:
-        return (self._values,), self._shapes
+    def tree_flatten(self) -> tuple[tuple[Array], tuple[Shapes, Layout | None]]:
+        return (self._values,), (self._shapes, self._layout)
 
     @classmethod
-    def tree_unflatten(cls, shapes: Shapes, children: tuple[Array]) -> "Estimate":
-        return cls(*children, shapes)
+    def tree_unflatten(
+        cls, form: tuple[Shapes, Layout | None], children: tuple[Array]
+    ) -> "Estimate":
+        (values,), (shapes, layout) = children, form
+        return cls(values, shapes, layout)
 
     def __repr__(self) -> str:
         return f"Estimate(mean of shape {jnp.shape(self._values)[:-1] + self._shapes[0]})"

@@ -11,13 +11,14 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._core import Model, Posterior, Status, checks, working_dtype
+from .._core import Known, Model, Posterior, Status, checks, working_dtype
 from .._core.kalman.nonlinear import Sides
 from .._core.loops import as_one_kernel
 from .._models.kinematic import KinematicModel
 from .._runtime.programs import jit
 from .._runtime.queries import as_fitted
 from .._runtime.smooth import as_run
+from .._runtime.structure import with_seen_blocks
 from .._runtime.times import as_times
 from .estimate import Estimate
 from .learned import LearnedFilter
@@ -79,6 +80,8 @@ class Filter:
         elif model.diffuse:
             raise ValueError("A live filter has no diffuse start. Give history=, or a wide P0.")
         _check(model)
+        if type(model.R) is Known and not lag:  # else the state's form would rest on R's values
+            model = with_seen_blocks(model)
         self._timing = Timing.of(model, history, dtype)
         if model._method and history is None:
             self._method = LearnedFilter.of(model, dtype)
@@ -163,7 +166,23 @@ def _as_sum(time: Any, dtype: np.dtype) -> np.ndarray:
 
 @jit
 def _init(live: Filter) -> FilterState:
-    return ravel_pytree(_blank(live))[0]
+    return ravel_pytree(_blank(_in_form_of(live, None)))[0]
+
+
+def _size(live: Filter) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda: _blank(live))))
+
+
+def _in_form_of(live: Filter, size: int | None) -> Filter:
+    """A saved state of many sensors may hold dense matrices. One of that size goes on densely.
+
+    None stands for the filter's own size, which may happen to be the dense one.
+    """
+    if not isinstance(live._method, ModelFilter) or live._method.tracker.R.layout is None:
+        return live
+    dense = Filter.tree_unflatten(live.lag, (live._method.with_dense_R(), live._timing))
+    same_state = not live.lag and not len(live._method.tracker.R.discount)
+    return dense if not same_state and (size or _size(live)) == _size(dense) else live
 
 
 def _blank(live: Filter) -> _Memory:
@@ -174,6 +193,7 @@ def _blank(live: Filter) -> _Memory:
 def _step(
     live: Filter, packed: FilterState, y: Array, time: Array | None, inputs: Sides
 ) -> tuple[FilterState, Estimate]:
+    live = _in_form_of(live, packed.size)
     blank, unpack = ravel_pytree(_blank(live))
     if packed.shape != blank.shape:
         raise ValueError("state is not from this filter's init or step. For many, use jax.vmap.")
@@ -191,5 +211,5 @@ def _step(
     status = jnp.where(finite, jnp.int32(Status.CONVERGED), jnp.int32(Status.NOT_FINITE))
     status, good = jnp.where(valid, status, jnp.int32(Status.INVALID_INPUT)), valid & finite
     new = _Memory(carried, jnp.minimum(state.steps + 1, LAST_COUNT), time)
-    estimate = Estimate.of(*(jnp.where(good, part, jnp.nan) for part in shown), status)
+    estimate = Estimate.of(jax.tree.map(lambda part: jnp.where(good, part, jnp.nan), shown), status)
     return jnp.where(good, ravel_pytree(new)[0], packed), estimate

@@ -1,5 +1,6 @@
 """A model made ready for the live filter: where it starts, and its parts at any one step."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,7 +14,8 @@ from .._core.domains import edited
 from .._core.kalman.filter import Moments
 from .._core.kalman.nonlinear import Sides
 from .._core.model.model import TIME_AXES
-from .._core.smoother.problem import nonlinearity_of, plain_system, timescales_of
+from .._core.noise.compact import is_compact, layout_of
+from .._core.smoother.problem import nonlinearity_of, plain_system, timescales_of, with_compact_R
 from .bank import Banks
 from .estimate import Shown
 from .noises import Sized
@@ -48,6 +50,11 @@ class ModelFilter(eqx.Module):
         start = history.lasting._last if history.lasting else (history.mean[-1], history.cov[-1])
         start, dof = cast((start, history.R.tail_dof), dtype)
         return cls(model, tracker, start, dof, len(history.mean))
+
+    def with_dense_R(self) -> "ModelFilter":
+        """As it runs for few sensors. Its state then has the information on all pairs of sizes."""
+        R = dataclasses.replace(self.tracker.R, layout=None)
+        return dataclasses.replace(self, tracker=dataclasses.replace(self.tracker, R=R))
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -129,6 +136,8 @@ def _tracker(model: Model, history: Posterior | None, period: Float[Array, ""]) 
     banks = None
     if volatile := [noise for noise in (model.Q, R) if isinstance(noise, Volatility)]:
         banks = Banks.of(volatile, [noise.limits for noise in sized if noise.banked_count], period)
+    elif is_compact(with_compact_R(model).R):
+        sized[1] = dataclasses.replace(sized[1], layout=layout_of(model.R))
     return Tracker(
         sized[0], sized[1], banks, jnp.array(stds, period.dtype).ravel() ** 2, dof, gaussian, tails
     )

@@ -1,12 +1,15 @@
 """A noise model as the live filter sees it: a shape, and a few sizes that are learned."""
 
+from typing import Any
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import Drifting, Known, NoiseModel, Volatility
-from .._core.algebra import diagonal, outer, symmetrize
+from .._core import Drifting, Known, NoiseModel, Structure, Volatility
+from .._core.algebra import BlockDiagonal, Layout, diagonal, rescaled
 from .._core.noise.bounds import log_limit
 
 
@@ -20,12 +23,13 @@ class Sized(eqx.Module):
     discount: Float[Array, " discounted"]
     _limits: Float[Array, "2 sizes"] | None  # on the log sizes
     blocks: tuple[int, ...] = eqx.field(static=True)
+    layout: Layout | None = eqx.field(static=True, default=None)  # of many sensors' covariance
 
     @classmethod
     def of(cls, name: str, noise: NoiseModel, learned: Float[Array, "T d d"] | None) -> "Sized":
         """Each sensor gets its own size, unless the structure is "scale"."""
         if isinstance(noise, Known):
-            return cls(symmetrize(noise.cov), jnp.zeros(0, noise.cov.dtype), None, ())
+            return cls(noise.covariance(None), jnp.zeros(0, noise.cov.dtype), None, ())
         if not isinstance(noise, Drifting | Volatility):
             raise TypeError(
                 f"The live filter cannot learn {name} as {type(noise).__name__}. Use Volatility, "
@@ -60,10 +64,14 @@ class Sized(eqx.Module):
 
     def covariance(self, log_sizes: Float[Array, " sizes"], *, banked: bool) -> Float[Array, "d d"]:
         """Under the bank's sizes, or else the discounted ones. It is zero if the others rule it."""
+        shape: Any = (
+            self.shape if self.layout is None else BlockDiagonal.of(self.shape, self.layout)
+        )
         if banked != bool(self.banked_count):
-            return jnp.zeros_like(self.shape)
+            return jax.tree.map(jnp.zeros_like, shape)
         if not self.blocks:
-            return self.shape
+            return shape
         roots = jnp.exp(log_sizes / 2)
-        factors = jnp.stack([roots[block] for block in self.blocks])
-        return self.shape * outer(factors, factors)
+        return rescaled(
+            shape, jnp.broadcast_to(Structure(self.blocks).rows(roots)[:, 0], len(shape))
+        )

@@ -5,13 +5,22 @@ the sizes can, as they remember how earlier gains shaped this error. The constan
 the simulations of `benchmarks/tracking.py`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._core.algebra import diagonal, dot, inverse, outer
-from .._core.kalman.filter import Innovation, fisher_information
+from .._core.algebra import (
+    BlockDiagonal,
+    Layout,
+    diagonal,
+    dot,
+    inverse,
+    outer,
+    plus_diagonal,
+    rescaled,
+)
+from .._core.kalman.filter import Innovation, Moments, fisher_information
 
 RIDGE = 1.0
 """Information that is always added, which calms the first steps."""
@@ -31,14 +40,27 @@ MEMORY, BEHIND = 0.85, 7.5
 
 class Sizes(NamedTuple):
     log: Float[Array, " p"]
-    information: Float[Array, "p p"]
+    information: Any  # Float[Array, "p p"], or a `BlockDiagonal`
     trend: Float[Array, " p"]
     trend_variance: Float[Array, " p"]
 
     @classmethod
-    def start(cls, count: int, dtype: jnp.dtype) -> "Sizes":
+    def start(cls, count: int, dtype: jnp.dtype, layout: Layout | None = None) -> "Sizes":
+        """With a layout, only those blocks of the information are kept."""
         zeros = jnp.zeros(count, dtype)
-        return cls(zeros, outer(zeros, zeros), zeros, zeros)
+        if layout is None:
+            return cls(zeros, outer(zeros, zeros), zeros, zeros)
+        blocks = outer(layout.grouped(zeros), layout.grouped(zeros))
+        return cls(zeros, BlockDiagonal(blocks, layout), zeros, zeros)
+
+
+class Lesson(NamedTuple):
+    """What one row says of the log sizes."""
+
+    slopes: Moments  # of the filtered state, along a leading axis
+    score: Float[Array, " p"]
+    information: Float[Array, "p p"] | BlockDiagonal
+    effects: Float[Array, "processes ny"]  # of each size of Q on each innovation's variance
 
 
 def score(
@@ -52,12 +74,13 @@ def score(
     return slope, fisher_information(innovation, slopes)
 
 
-def improve(sizes: Sizes, slope: Array, information: Array, discount: Array) -> Sizes:
+def improve(sizes: Sizes, lesson: Lesson, discount: Array) -> Sizes:
+    slope, information = lesson.score, lesson.information
     trend = TREND * sizes.trend + slope
     variance = TREND**2 * sizes.trend_variance + diagonal(information)
     kept = jnp.sqrt(jnp.where(trend**2 > ALARM**2 * variance, FORGET, discount))
-    information = sizes.information * outer(kept, kept) + information
-    step = dot(inverse(information + RIDGE * jnp.eye(len(slope), dtype=slope.dtype)), slope)
+    information = rescaled(sizes.information, kept) + information
+    step = dot(inverse(plus_diagonal(information, jnp.full_like(slope, RIDGE))), slope)
     log = _bounded(sizes.log + jnp.clip(step, -REACH, REACH))
     return Sizes(log, information, trend, variance)
 

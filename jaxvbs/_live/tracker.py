@@ -1,6 +1,7 @@
 """One step of the live filter: predict, weigh the measurement, update, and learn."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,15 +9,28 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core.algebra import block_diagonal, diagonal, dot, outer, safe_sqrt
-from .._core.kalman.filter import Innovation, Moments, log_density, predict, standardised, update
+from .._core.algebra import block_diagonal, diagonal, dot, rescaled, safe_sqrt
+from .._core.kalman.filter import (
+    Innovation,
+    Moments,
+    log_density,
+    predict,
+    standardised,
+    update,
+)
 from .._core.kalman.nonlinear import Nonlinearity
 from .._core.kalman.system import Steps
 from .._core.noise.posterior import OUTLIER_WEIGHT
 from .._core.noise.student_t import START_DOF, learned_dof, tail_of, tail_score
 from .bank import Banks, Hypotheses
+from .many_sensors import (
+    information_layout,
+    innovation_in_blocks,
+    update_and_learn,
+    update_collapsed,
+)
 from .noises import Sized
-from .prediction_error import Sizes, catch_up, improve, score, trailing
+from .prediction_error import Lesson, Sizes, catch_up, improve, score, trailing
 
 YOUTH = 6
 """In so many first rows the overall size is unknown, and an outlier says that it is larger."""
@@ -62,7 +76,9 @@ class Tracker(eqx.Module):
         slopes = jax.tree.map(lambda x: jnp.zeros((sum(counts), *x.shape), dtype), moments)
         tail = tail_of(jnp.maximum(jnp.asarray(START_DOF if dof is None else dof, dtype), 3.1))
         zero, lag = jnp.zeros((), dtype), jnp.zeros(self.R.shape.shape[-1], dtype)
-        sizes, youth = Sizes.start(sum(counts), dtype), zero + YOUTH * (fresh and all(counts))
+        layout = information_layout(*counts) if self.R.layout and sum(counts) else None
+        sizes = Sizes.start(sum(counts), dtype, layout)
+        youth = zero + YOUTH * (fresh and all(counts))
         hypotheses = None if self.banks is None else self.banks.start(moments, fresh=fresh)
         return Belief(moments, slopes, sizes, jnp.stack([tail, zero]), zero, youth, lag, hypotheses)
 
@@ -97,7 +113,8 @@ class Tracker(eqx.Module):
             step = self._with_banked(step, hypotheses.log_sizes)
             shown = jax.tree.map(jnp.add, shown, self.noises(hypotheses.log_sizes, banked=True))
         expected = predict(belief.moments, step)
-        innovation = update(expected, step)[1]
+        many = self.R.layout is not None
+        innovation = innovation_in_blocks(expected, step) if many else update(expected, step)[1]
         weights, tail = self._weigh(belief.tail, innovation, step.observed)
 
         outlying = jnp.all((weights < OUTLIER_WEIGHT) | ~step.observed)
@@ -110,26 +127,14 @@ class Tracker(eqx.Module):
         loosening = (doubt - 1) * expected[1] + jnp.diag(shift)
         step = _with_outliers(step, innovation, jnp.where(lost, 1, weights))
 
-        def filtered(log_sizes: Array, moments: Moments) -> tuple[Moments, Innovation]:
-            own_Q, own_R = self.noises(log_sizes)
-            own = step._replace(
-                Q=step.Q.at[: len(Q), : len(Q)].add(own_Q - Q), R=step.R + (own_R - R)
-            )
-            m, P = predict(moments, own)
-            return update((m, P + loosening), own)
-
-        def along(tangents: tuple[Array, Moments]) -> tuple[Moments, Innovation]:
-            return jax.jvp(filtered, (belief.sizes.log, belief.moments), tangents)[1]
-
-        moments, _ = filtered(belief.sizes.log, belief.moments)
+        moments, lesson = self._updated(belief, step, loosening, innovation, weights)
         sizes, slopes, lag = belief.sizes, belief.slopes, belief.lag
-        if count := len(sizes.log):
-            slopes, changes = jax.vmap(along)((jnp.eye(count, dtype=Q.dtype), slopes))
+        if lesson is not None:
             discount = jnp.concatenate([self.Q.discount, self.R.discount])
-            improved = improve(sizes, *score(innovation, changes, weights), discount)
-            if processes := len(self.Q.discount):
+            improved, slopes = improve(sizes, lesson, discount), lesson.slopes
+            if len(self.Q.discount):
                 lag, behind = trailing(lag, innovation, step.observed)
-                improved = catch_up(sizes, improved, behind, diagonal(changes.F[:processes]))
+                improved = catch_up(sizes, improved, behind, lesson.effects)
             sizes = sizes._replace(log=sizes.log + jnp.where(young, jnp.log(doubt), 0))
             sizes = jax.tree.map(
                 functools.partial(jnp.where, seen & ~(lost & young)), improved, sizes
@@ -147,6 +152,43 @@ class Tracker(eqx.Module):
         # To a smoother that looks back, the doubt is process noise.
         step = step._replace(G=None, Q=step.GQGt(step.Q) + loosening)
         return belief, Taken(step, *shown, weights)
+
+    def _updated(
+        self, belief: Belief, step: Steps, loosening: Array, innovation: Innovation, weights: Array
+    ) -> tuple[Moments, Lesson | None]:
+        """The filtered state, and what the row teaches of the sizes, if any are learned."""
+        at = belief.sizes.log, belief.moments
+        (Q, R), count = self.noises(belief.sizes.log), len(belief.sizes.log)
+
+        def predicted(log_sizes: Array, moments: Moments) -> Moments:
+            change = self.Q.covariance(log_sizes[: len(self.Q.discount)], banked=False) - Q
+            m, P = predict(moments, step._replace(Q=step.Q.at[: len(Q), : len(Q)].add(change)))
+            return m, P + loosening
+
+        def filtered(log_sizes: Array, moments: Moments) -> tuple[Moments, Innovation]:
+            change = self.noises(log_sizes)[1] - R
+            return update(predicted(log_sizes, moments), step._replace(R=step.R + change))
+
+        def slopes_of(f: Callable[[Array, Moments], Any], sizes: int) -> Any:
+            """In each log size, of an f that reads only the first so many."""
+
+            def along(*tangents: Any) -> Any:
+                return jax.jvp(f, (belief.sizes.log[:sizes], belief.moments), tangents)[1]
+
+            return jax.vmap(along)(jnp.eye(count, sizes, dtype=Q.dtype), belief.slopes)
+
+        processes = len(self.Q.discount)
+        if self.R.layout is not None and not count:
+            return update_collapsed(predicted(*at), step), None
+        if self.R.layout is not None:
+            slopes = slopes_of(predicted, processes)
+            return update_and_learn(predicted(*at), slopes, step, R, self.R.blocks, weights)
+        moments, _ = filtered(*at)
+        if not count:
+            return moments, None
+        slopes, changes = slopes_of(filtered, count)
+        effects = diagonal(changes.F[:processes])
+        return moments, Lesson(slopes, *score(innovation, changes, weights), effects)
 
     def _one_of_the_bank(
         self, step: Steps, tail: Array, log_sizes: Array, moments: Moments
@@ -196,7 +238,7 @@ def _with_outliers(step: Steps, innovation: Innovation, weights: Float[Array, " 
     """Only outliers lose weight: a prediction error is also large when the state is unsure."""
     excess = jnp.maximum(OUTLIER_WEIGHT / weights, 1) ** 2 - 1
     inflation = jnp.broadcast_to(safe_sqrt(excess), step.y.shape)
-    return step._replace(R=step.R + innovation.F * outer(inflation, inflation))
+    return step._replace(R=step.R + rescaled(innovation.F, inflation))
 
 
 def _level_shift(P: Float[Array, "n n"], step: Steps, innovation: Innovation) -> Float[Array, " n"]:

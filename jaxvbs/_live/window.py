@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._core.algebra import plus_diagonal
 from .._core.kalman.filter import Moments
 from .._core.kalman.states import first_state
 from .._core.kalman.system import Steps, System
@@ -20,7 +21,7 @@ class Window(NamedTuple):
     def empty(cls, lag: int, step: Steps, moments: Moments) -> "Window":
         """Steps shaped like `step`, in which nothing moves and nothing is measured."""
         still = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), step)
-        A, R = (jnp.eye(len(x), dtype=x.dtype) for x in (still.A, still.R))
+        A, R = (plus_diagonal(x, jnp.ones(len(x), x.dtype)) for x in (still.A, still.R))
         one = cls(still._replace(A=A, R=R), moments)
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (lag, *x.shape)), one)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._core import SEQUENTIAL, Known, Lasting, Model, NoiseModel, StudentT, checks
-from .._core.algebra import block_diagonal, dot, symmetrize
+from .._core.algebra import block_diagonal, dot
 from .._core.domains import Above, Domain, Finite
 from .._core.kalman.diffusion import Diffusion
 from .._core.kalman.nonlinear import Function
@@ -157,6 +157,7 @@ class ContinuousModel(ReadyModel):
     def _discrete(self) -> Self:
         if (dt := self.dt) is None:
             return self
+        built = self._as_built()
         nx, nw, u = len(self.m0), self.Q.shape[-1], self.A_inputs
         free, known = _free_and_known(self.Q, dt.dtype)
         pairs = tuple(map(tuple, np.argwhere(np.tril(free)).tolist()))
@@ -175,7 +176,11 @@ class ContinuousModel(ReadyModel):
 
         noise = (dt, 0), (jnp.eye(nx, dtype=dt.dtype) if self.G is None else self.G, 2), (known, 2)
         if callable(self.A):
-            A, b, gramians = Flow(self.A, None if dt.ndim else dt), None, _each(intensities, *noise)
+            A, b, gramians = (
+                Flow(built.A, None if dt.ndim else dt),
+                None,
+                _each(intensities, *noise),
+            )
             u = {k: v for k, v in (("dt", dt if dt.ndim else None), ("u", u)) if v is not None}
         else:
             pushed = jnp.zeros(nx, dt.dtype) if u is None else u.astype(dt.dtype)
@@ -185,7 +190,7 @@ class ContinuousModel(ReadyModel):
         own = (
             self._patterns.discretised() if isinstance(self._patterns, Patterns) else self._patterns
         )
-        return self._with(A=A, b=b, G=G, A_inputs=u or None, B=None, dt=None, _patterns=own)
+        return built._with(A=A, b=b, G=G, A_inputs=u or None, B=None, dt=None, _patterns=own)
 
     def _lines(self) -> list[str]:
         return ["continuous time: Q is an intensity", *super()._lines()]
@@ -208,7 +213,7 @@ def _free_and_known(noise: NoiseModel, dtype: Any) -> tuple[np.ndarray, Float[Ar
     """
     d = noise.shape[-1]
     if type(noise) is Known:
-        return np.zeros((d, d), bool), symmetrize(noise.cov)
+        return np.zeros((d, d), bool), noise.covariance(None)
     if isinstance(noise, Blocks):
         free, known = zip(
             *map(functools.partial(_free_and_known, dtype=dtype), noise.parts), strict=True

@@ -14,6 +14,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core import Inputs, Model, NoiseModel, Posterior, checks, warn_of_rounding, working_dtype
+from .._core.derivatives import with_derivative_of
 from .._core.device import on_cpu
 from .._core.domains import discounts_of
 from .._core.noise.drifting import DISCOUNT
@@ -25,7 +26,16 @@ from .placement import Parallel, as_parallel, for_any_device, for_devices, loop_
 from .programs import jit
 from .sequential import divided
 from .shared import Repeated, shares_covariances, smooth_together
-from .smooth import MAX_ITERATIONS, accept, as_run, kernel_in, settings_for
+from .smooth import (
+    MAX_ITERATIONS,
+    accept,
+    as_run,
+    has_lazy_derivative,
+    kernel_in,
+    lazy_kernel,
+    settings_for,
+)
+from .structure import with_seen_blocks
 
 _pooled = jit(pooled_posterior_of, 1)
 
@@ -73,10 +83,7 @@ def smooth_batch(
         (3, 100, 1)
     """
     y, given = _as_batch(y), (model, y)
-    models = _stacked([*map(as_run, model)]) if isinstance(model, Sequence) else as_run(model)
-    one_each = isinstance(models, Model) and models.m0.ndim > 1
-    if one_each and len(models.m0) != len(y):
-        raise ValueError(f"There are {len(models.m0)} models, but y holds {len(y)} series.")
+    models, one_each = as_models(model, len(y))
     first = (
         jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:], leaf.dtype), models)
         if one_each
@@ -86,7 +93,7 @@ def smooth_batch(
     accept(first, np.zeros(y.shape[1:]), values=not one_each)
     dtype = working_dtype(y, first)
     y = y if y.ndim == 3 else y[..., None]
-    warn_of_rounding(y, dtype)
+    warn_of_rounding(y, dtype, first)
     y, settings = y.astype(dtype), settings_for(dtype, iterations, tol, max_iterations)
     parallel, (series, steps, _) = as_parallel(parallel), y.shape
     if share := _as_share(share, first, steps):
@@ -98,16 +105,22 @@ def smooth_batch(
         with where_placed(given):
             settings = dataclasses.replace(settings, loop=loop_for(parallel, series))
             return _pooled(share, Inputs(each, y, settings))
+    models = models if one_each else with_seen_blocks(models)
     inputs = Inputs(models, y, settings)
     if checks.is_transformed(inputs):
         forms = Forms.of(models, steps, series, parallel, settings.iterations)
-        return _transformable(forms, one_each, inputs)
+        run = functools.partial(_transformable, forms, one_each)
+        if has_lazy_derivative(inputs, parallel):
+            axes = Inputs(0 if one_each else None, 0, None)  # type: ignore[arg-type]
+            lazy = jax.vmap(functools.partial(lazy_kernel, forms.accelerator), (axes,))
+            return with_derivative_of(lazy, run)(inputs)
+        return run(inputs)
 
     devices = devices_for(given)
     with for_devices(devices):
         shareable = on_cpu() and not (one_each or parallel) and chunk_size is None
         if shareable and shares_covariances(first, y):
-            posterior = smooth_together(first, y, settings, devices)
+            posterior = smooth_together(models, y, settings, devices)
         else:
             entries = entries_of(steps, len(first.m0), first._sensors, outputs=True)
             at_once = series_at_once(series, entries, devices, chunk_size)
@@ -185,11 +198,24 @@ def _as_batch(y: Any) -> Float[Array, "series T *ny"]:
     return y
 
 
+def as_models(model: Model | Sequence[Model], series: int) -> tuple[Model, bool]:
+    """One model, or those of all series along a leading axis; and whether it is the second."""
+    models = _stacked([*map(as_run, model)]) if isinstance(model, Sequence) else as_run(model)
+    one_each = isinstance(models, Model) and models.m0.ndim > 1
+    if one_each and len(models.m0) != series:
+        raise ValueError(f"There are {len(models.m0)} models, but y holds {series} series.")
+    return models, one_each
+
+
 def _stacked(models: Sequence[Model]) -> Model:
     if len({(jax.tree.structure(m), *map(np.shape, jax.tree.leaves(m))) for m in models}) != 1:
         raise ValueError(
-            "model must list one model for each series, alike in their noise models and shapes. "
-            "Smooth each kind in a batch of its own."
+            "model must list one model for each series, alike in their noise models, functions and "
+            "shapes. Smooth each kind in a batch of its own."
         )
-    models, xp = checks.namespace(models)
-    return jax.tree.map(lambda *leaves: xp.stack(leaves), *models)
+
+    def stack(*leaves: Array) -> Array:
+        leaves, xp = checks.namespace(leaves)
+        return xp.stack(leaves)
+
+    return jax.tree.map(stack, *models)

@@ -1,9 +1,11 @@
 """Giving a call the form that suits the device on which it runs."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
+import equinox as eqx
 import jax
 from jax import lax
 from jaxtyping import Array, PyTree
@@ -57,17 +59,41 @@ def for_any_device(f: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
         with tracing_for(cpu=on_cpu() if device is None else device.platform == "cpu"):
             return f(inputs)
 
-    cpu, structure = on_cpu(), jax.tree.structure(inputs)
-    usual = jax.jit(f)  # so that it is traced once
-    like, result_structure = jax.tree.flatten(usual.eval_shape(inputs))
+    cpu, usual = on_cpu(), jax.jit(f)  # so that it is traced once
+    other = functools.partial(_deferred, f, usual.eval_shape(inputs), cpu=not cpu)
+    if cpu:
+        return lax.platform_dependent(inputs, cpu=usual, default=other)
+    return lax.platform_dependent(inputs, cpu=other, default=usual)
+
+
+def lazily_for_any_device(f: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
+    """`for_any_device`, where the default is a CPU, and f traces its parts only if they are used.
+
+    The derivative of a branch would use them all. So both forms are stated, and the results are
+    selected by a constant, which lets XLA drop the other form.
+    """
+    if is_stated():
+        return f(inputs)
+    is_cpu = lax.platform_dependent(cpu=lambda: True, default=lambda: False)
+
+    def selected(on_a_cpu: Array, elsewhere: Array) -> Array:
+        return lax.select(is_cpu, on_a_cpu, elsewhere)
+
+    def moving_on_a_cpu(x: Array) -> Array:
+        return selected(x, lax.stop_gradient(x)) if eqx.is_inexact_array(x) else x
+
+    results = f(jax.tree.map(moving_on_a_cpu, inputs))
+    return jax.tree.map(
+        selected, results, _deferred(f, results, inputs, cpu=False, unused_on_cpu=True)
+    )
+
+
+def _deferred(
+    f: Callable[[PyTree], PyTree], like: PyTree, inputs: PyTree, **options: Any
+) -> PyTree:
+    (arrays, structure), (types, result_structure) = map(jax.tree.flatten, (inputs, like))
 
     def flat(*arrays: Array) -> list[Array]:
         return jax.tree.leaves(f(jax.tree.unflatten(structure, arrays)))
 
-    def other(inputs: PyTree) -> PyTree:
-        results = deferred(flat, jax.tree.leaves(inputs), like, cpu=not cpu)
-        return jax.tree.unflatten(result_structure, results)
-
-    if cpu:
-        return lax.platform_dependent(inputs, cpu=usual, default=other)
-    return lax.platform_dependent(inputs, cpu=other, default=usual)
+    return jax.tree.unflatten(result_structure, deferred(flat, arrays, types, **options))

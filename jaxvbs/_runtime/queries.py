@@ -21,6 +21,7 @@ from .._core import (
 )
 from .._core.model.model import EDITED
 from .._core.smoother.method import method_of
+from .._core.smoother.posterior import StateMoments
 from .programs import jit, stored
 from .times import as_times
 
@@ -54,9 +55,7 @@ def interpolate(model: Model, y: ArrayLike, posterior: Posterior, times: ArrayLi
     (method, model), dtype = as_fitted(model, posterior), posterior.mean.dtype
     check_no_offset(posterior.Q, posterior.R)
     checks.enforce([unedited := model._same_motion(), checks.Rule(model.b is None, EDITED)])
-    y = as_measurements(y, model._sensors)
-    if len(y) != len(posterior.mean):
-        raise ValueError(f"y has {len(y)} rows, but the posterior has {len(posterior.mean)}.")
+    y = _smoothed_measurements(y, posterior)
     known = np.arange(len(y)) if model.clock is None else np.asarray(model.clock.times)
     known, wanted = known[~np.isnan(known)], np.asarray(as_times(times), float)
     if not (np.isfinite(wanted) & (wanted >= known[0])).all():
@@ -74,6 +73,40 @@ def interpolate(model: Model, y: ArrayLike, posterior: Posterior, times: ArrayLi
     grid = Grid(np.cumsum(is_row) - 1, is_row, dt)  # type: ignore[arg-type]
     states = _states_at(method, model._with(clock=clock), y.astype(dtype), posterior, grid)
     return jax.tree.map(lambda leaf: leaf[np.argsort(order)[len(known) :]], states)
+
+
+def moments(model: Model, y: ArrayLike, posterior: Posterior) -> StateMoments:
+    """The filtered and predicted states, and the lag-one covariance, as EM needs them.
+
+    They are those under the noise that was learned from all of y, and for a nonlinear model under
+    the smoother's linearisation. For estimates that have seen only the past, use `Filter`. It works
+    under `jit`, `vmap` and `grad`.
+
+    Args:
+        model: The model that was smoothed. Any but that of `auto`.
+        y: Its measurements.
+        posterior: Its result, for one series.
+
+    Returns:
+        The moments. Until y determines a diffuse state, its filtered and predicted mean is NaN,
+        and its variance is infinite.
+
+    Examples:
+        >>> model, y = vbs.Model(A=1, C=1, m0=0, P0=1, Q=1, R=1), np.array([2.0, 1.0, 0.0])
+        >>> result = vbs.moments(model, y, vbs.smooth(model, y))
+        >>> round(float(result.filtered.mean[0, 0]), 3), result.lag_one.shape
+        (1.0, (2, 1, 1))
+    """
+    method, model = as_fitted(model, posterior)
+    y = _smoothed_measurements(y, posterior).astype(posterior.mean.dtype)
+    return _moments(method, model, y, posterior)
+
+
+def _smoothed_measurements(y: ArrayLike, posterior: Posterior) -> Float[Array, "T ny"]:
+    y = as_measurements(y, posterior.observed.shape[-1])
+    if len(y) != len(posterior.mean):
+        raise ValueError(f"y has {len(y)} rows, but the posterior has {len(posterior.mean)}.")
+    return y
 
 
 def sample(
@@ -105,6 +138,7 @@ def _states_at(method: Method, *arguments: Any) -> States:
     return method.states_at(*arguments)
 
 
+_moments = jit(lambda method, *arguments: method.moments(*arguments), 1)
 _deviations = jit(lambda method, *arguments: method.deviations(*arguments), 1)
 
 

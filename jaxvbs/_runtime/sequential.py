@@ -15,6 +15,7 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool
 
+from .._core.derivatives import with_derivative_of
 from .._core.device import on_cpu
 
 P = ParamSpec("P")
@@ -161,6 +162,4 @@ def sequential_on_cpu(
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     # `custom_vmap` cannot be transposed, so derivatives go around it.
-    differentiable = eqx.filter_custom_jvp(lambda inputs: batchable(inputs))
-    differentiable.def_jvp(lambda primals, tangents: eqx.filter_jvp(f, primals, tangents))
-    return differentiable
+    return with_derivative_of(f, batchable)

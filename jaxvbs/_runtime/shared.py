@@ -12,6 +12,7 @@ from .._core import Inputs, Known, Model, Posterior, Settings, bind
 from .._core.algebra.products import LIBRARY_SUM
 from .._core.smoother.conclusion import conclude
 from .._core.smoother.drivers import run_count
+from .._core.smoother.problem import with_compact_R
 from .devices import chunk_size_for, concatenated, in_chunks
 from .padding import padded
 
@@ -47,7 +48,7 @@ class Repeated(np.ndarray):
 def has_fixed_covariances(model: Model) -> bool:
     """Whether they rest on where y is missing, and not on its values."""
     known = all(type(noise) is Known for noise in (model.Q, model.R))
-    return known and model._is_linear and not model.lasting
+    return known and model._is_linear and not (model.lasting or model.diffuse)
 
 
 def shares_covariances(model: Model, y: Any) -> bool:
@@ -60,6 +61,7 @@ def shares_covariances(model: Model, y: Any) -> bool:
 def posterior_with_gaps(inputs: Inputs, gaps: Float[Array, "T ny"]) -> Posterior:
     """Of a y with the same gaps as this series. So `vmap` over y finds the covariances once."""
     model, y, settings = inputs
+    model = with_compact_R(model)
     problem = bind(model, gaps)
     steps = problem.system.steps._replace(y=bind(model, y).system.steps.y)
     problem = problem._replace(system=problem.system._replace(steps=steps))

@@ -25,6 +25,7 @@ from .._core import (
     warn_of_rounding,
     working_dtype,
 )
+from .._core.derivatives import with_derivative_of
 from .._core.device import on_cpu
 from .._core.smoother.method import (
     checked_posterior_of,
@@ -34,10 +35,17 @@ from .._core.smoother.method import (
 )
 from .forms import Form, Forms
 from .padding import padded_inputs, trimmed
-from .placement import Parallel, as_parallel, for_any_device, loop_for, where_placed
+from .placement import (
+    Parallel,
+    as_parallel,
+    for_any_device,
+    lazily_for_any_device,
+    loop_for,
+    where_placed,
+)
 from .programs import LEAN, jit, stored, with_options
 from .sequential import Laned, mesh_of, on_mesh_of_inputs, sequential_on_cpu
-from .structure import for_lanes, lanes_for
+from .structure import for_lanes, lanes_for, with_seen_blocks
 
 MAX_ITERATIONS = 1000
 
@@ -74,6 +82,22 @@ _batchable, _direct = sequential_on_cpu(kernel, _for_batch), stored(posterior_of
 @functools.partial(jax.jit, static_argnums=0)
 def _transformable(forms: Forms, inputs: Inputs) -> Posterior:
     return for_any_device(lambda inputs: _batchable(forms.chosen.given_to(inputs)), inputs)
+
+
+def has_lazy_derivative(inputs: Inputs, parallel: bool | None) -> bool:
+    """Whether `lazy_kernel` applies: a CPU and no mesh, steps in turn, the paper's method."""
+    return on_cpu() and not parallel and mesh_of(inputs).empty and inputs.model._method is None
+
+
+@functools.partial(jit, static=1)
+def lazy_kernel(accelerator: Form, inputs: Inputs) -> Posterior:
+    """`kernel` for a derivative. On a CPU it traces and compiles only what the loss reads."""
+
+    def run(inputs: Inputs) -> Posterior:
+        form = Form(TimeLoop(lazy=True), None, 0) if on_cpu() else accelerator
+        return checked_posterior_of(form.given_to(inputs))
+
+    return lazily_for_any_device(run, inputs)
 
 
 def smooth(
@@ -114,12 +138,18 @@ def smooth(
     """
     model = as_run(model)
     y = accept(model, y)
+    model = with_seen_blocks(model)
     dtype = working_dtype(y, model)
-    warn_of_rounding(y, dtype)
+    warn_of_rounding(y, dtype, model)
     inputs = Inputs(model, y.astype(dtype), settings_for(dtype, iterations, tol, max_iterations))
     parallel = as_parallel(parallel)
     if checks.is_transformed(inputs) or mesh_of(inputs).explicit_axes:
-        return _transformable(Forms.of(model, len(y), 1, parallel), inputs)
+        forms = Forms.of(model, len(y), 1, parallel)
+        run = functools.partial(_transformable, forms)
+        if has_lazy_derivative(inputs, parallel):
+            lazy = functools.partial(lazy_kernel, forms.accelerator)
+            return with_derivative_of(lazy, run)(inputs)
+        return run(inputs)
     with where_placed(inputs):
         return _called_directly(Form.of(model, len(y), 1, parallel).given_to(inputs))
 

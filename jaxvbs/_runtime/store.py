@@ -19,7 +19,7 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 from .._core.checks import is_transformed
-from .._core.device import is_stated
+from .._core.device import is_stated, on_cpu
 from .atomic import atomic_write
 
 MARK = b"jaxvbs program 2\n"
@@ -123,7 +123,9 @@ def _serialised(f: Callable[..., Any], inputs: tuple) -> bytes:
         outlines.append(jax.tree.map(lambda _: 0, result))
         return jax.tree.leaves(result)
 
-    return pickle.dumps((jax.export.export(jax.jit(program))(*leaves).serialize(), outlines[0]))
+    # By default JAX exports for its default back end, also where the default device is a CPU.
+    export = jax.export.export(jax.jit(program), platforms=["cpu"] if on_cpu() else None)
+    return pickle.dumps((export(*leaves).serialize(), outlines[0]))
 
 
 def _seal(path: Path, content: bytes) -> bytes:

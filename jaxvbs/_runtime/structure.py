@@ -8,6 +8,7 @@ from .._core.algebra.sparse import Lines
 from .._core.device import on_cpu
 from .._core.fusion.plan import MOST_ENTRIES
 from .._core.model.patterns import Patterns
+from .._core.noise.compact import with_zeros_noted
 from .._core.noise.composite import Wrapper, elements
 from .._core.noise.volatility.model import is_volatile
 
@@ -58,6 +59,12 @@ def with_patterns(model: Model, steps: int, series: int = 1, *, lanes: int = 0) 
     if _can_restate(model, steps) and steps * series >= LEAST_WORK and _has_zeros(patterns):
         return model._with(_patterns=patterns)
     return for_lanes(model) if lanes else model
+
+
+def with_seen_blocks(model: Model) -> Model:
+    """For the core alone: with the blocks of a large, concrete R, which it cannot see if traced."""
+    R = with_zeros_noted(model.R)
+    return model if R is model.R else model._with(R=R)
 
 
 def sure_patterns(model: Model) -> Patterns:

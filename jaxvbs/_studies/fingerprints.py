@@ -126,7 +126,7 @@ def fingerprint(name: str, part: Any) -> dict[str, str]:
     if isinstance(part, eqx.Module):
         entries = {name: type(part).__name__}
         for field, value in vars(part).items():
-            if is_set(value) and field not in ("built", "_patterns"):
+            if is_set(value) and field not in ("built", "_patterns", "_snapshots"):
                 entries |= fingerprint(f"{name}.{field}", value)
         return entries | (_probes(name, part) if isinstance(part, Model) else {})
     if isinstance(part, tuple) and all(isinstance(item, eqx.Module) for item in part):
@@ -155,6 +155,7 @@ def _probes(name: str, model: Model) -> dict[str, str]:
     offsets = np.sin(np.outer([1, 2, 3], 1 + np.arange(len(model.m0))))
     states = np.asarray(model.m0) + offsets * (1 + np.sqrt(np.diag(model.P0)))
     entries = {}
+    model = model._as_built()
     for side, inputs in (("A", model.A_inputs), ("C", model.C_inputs)):
         if callable(f := getattr(model, side)):
             first = jax.tree.map(lambda leaf: leaf[:1].sum(axis=0), inputs)

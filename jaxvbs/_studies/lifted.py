@@ -12,12 +12,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
+from .._core.definitions import body_of, definition_of, is_key, is_number
 from .._core.fusion.expand import scan_layout
 
 
@@ -43,7 +43,7 @@ class Lifted(eqx.Module):
         # JAX would reuse an earlier trace of f itself.
         traced, outline = jax.make_jaxpr(lambda *x: f(*x), return_shape=True)(*arguments)
         numbers: list[np.ndarray] = []
-        definition = _definition(traced, numbers)
+        definition = definition_of(traced, numbers)
         return cls(numbers, _Program(definition, jax.tree.structure(outline), traced, outline))
 
     def __call__(self, *arguments: PyTree) -> PyTree:
@@ -51,88 +51,26 @@ class Lifted(eqx.Module):
         return jax.tree.unflatten(self.program.result, results)
 
 
-def _is_key(aval: Any) -> bool:
-    return jnp.issubdtype(aval.dtype, jax.dtypes.prng_key)
-
-
-def _is_number(atom: Any) -> bool:
-    aval = atom.aval
-    return isinstance(atom, Literal) and jnp.issubdtype(aval.dtype, jnp.floating)
-
-
-def _on_host(array: Any, aval: Any) -> np.ndarray:
-    return np.asarray(jax.random.key_data(array)) if _is_key(aval) else np.array(array, aval.dtype)
-
-
-def _inner(equation: JaxprEqn) -> ClosedJaxpr | None:
-    """The body of a scan, or of a function with derivative rules, whose numbers are lifted too.
-
-    Those of `jit` are not, as they are mostly a library's own.
-    """
-    if equation.primitive.name == "scan":
-        return equation.params["jaxpr"]
-    has_rules = equation.primitive.name in ("custom_jvp_call", "custom_vjp_call")
-    return equation.params["call_jaxpr"] if has_rules else None
-
-
-def _definition(traced: Any, numbers: list[np.ndarray] | None) -> Hashable:
-    """All that defines a jaxpr. If `numbers` is a list, they are added to that and left out."""
-    jaxpr, consts = getattr(traced, "jaxpr", traced), getattr(traced, "consts", ())
-    names = {variable: i for i, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
-
-    def constant(array: Any, aval: Any, *, lift: bool) -> Hashable:
-        if numbers is None or not lift:
-            return aval, _on_host(array, aval).tobytes()
-        numbers.append(_on_host(array, aval))
-        return aval
-
-    def name(atom: Any) -> Hashable:
-        if isinstance(atom, Literal):
-            return constant(atom.val, atom.aval, lift=_is_number(atom))
-        return names[atom]
-
-    parts: list[Hashable] = [tuple(variable.aval for variable in names)]
-    parts += [constant(x, v.aval, lift=True) for x, v in zip(consts, jaxpr.constvars, strict=False)]
-    for equation in jaxpr.eqns:
-        parts += [equation.primitive, tuple(map(name, equation.invars))]
-        if inner := _inner(equation):
-            loop = [equation.params.get(key) for key in ("length", "reverse", "unroll")]
-            parts += [*loop, _definition(inner, numbers)]
-        else:
-            parts.append(_parameter(tuple(equation.params.items())))
-        parts += [variable.aval for variable in equation.outvars]
-        names |= {variable: len(names) + i for i, variable in enumerate(equation.outvars)}
-    return *parts, tuple(map(name, jaxpr.outvars))
-
-
-def _parameter(value: Any) -> Hashable:
-    if hasattr(value, "eqns"):
-        return _definition(value, None)
-    if isinstance(value, tuple | list):
-        return tuple(map(_parameter, value))
-    return value if isinstance(value, Hashable) else object()  # which equals no other
-
-
 def _evaluate(traced: ClosedJaxpr, numbers: Iterator[Array], arguments: Sequence) -> list[Array]:
-    """The results of a jaxpr with these numbers, in the order that `_definition` finds them."""
+    """The results of a jaxpr with these numbers, in the order that `definition_of` finds them."""
     jaxpr = traced.jaxpr
     values = dict(zip(jaxpr.invars, arguments, strict=True))
     for variable, array in zip(jaxpr.constvars, traced.consts, strict=True):
         values[variable] = next(numbers)
-        if _is_key(variable.aval):
+        if is_key(variable.aval):
             impl = jax.random.key_impl(array)
             values[variable] = jax.random.wrap_key_data(values[variable], impl=impl)
 
     def read(atom: Any) -> Array:
         if isinstance(atom, Literal):
-            return next(numbers) if _is_number(atom) else atom.val
+            return next(numbers) if is_number(atom) else atom.val
         return values[atom]
 
     for equation in jaxpr.eqns:
         operands = [*map(read, equation.invars)]
         if equation.primitive.name == "scan":
             results = _scan(equation, numbers, operands)
-        elif inner := _inner(equation):
+        elif inner := body_of(equation):
             results = _evaluate(inner, numbers, operands)
         else:
             results = equation.primitive.bind(*operands, **equation.params)
@@ -144,7 +82,7 @@ def _evaluate(traced: ClosedJaxpr, numbers: Iterator[Array], arguments: Sequence
 def _scan(equation: JaxprEqn, numbers: Iterator[Array], operands: list[Array]) -> list[Array]:
     body = equation.params["jaxpr"]
     blanks: list[np.ndarray] = []  # only their count is needed
-    _definition(body, blanks)
+    definition_of(body, blanks)
     of_body = [next(numbers) for _ in blanks]
     fixed, carried = scan_layout(equation)
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +12,9 @@ from jaxtyping import Array, Bool
 
 from .. import loops
 from ..device import on_cpu
-from .products import Square, dot, outer, restrict
+from .products import Matrices, Square, dot, outer, restrict
 from .roots import cholesky, solve_lower
-from .sizes import ELIMINATED, is_small
+from .sizes import ELIMINATED, is_small, unrolls
 
 _ENTRYWISE = 4
 
@@ -21,24 +22,26 @@ _take = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negati
 _put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
 
 
-def _with_derivative(invert: Callable[[Square], Square]) -> Callable[[Square], Square]:
+def _with_derivative(invert: Callable[[Square], Square]) -> Callable[[Matrices], Matrices]:
     """In closed form, and not through the elimination."""
-    invert = jax.custom_jvp(invert)
+    with_rule = jax.custom_jvp(invert)
 
-    @invert.defjvp
+    @with_rule.defjvp
     def _(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
-        X = invert(*primals)
+        X = with_rule(*primals)
         return X, -dot(X, *tangents, X)
 
-    return invert
+    return functools.wraps(invert)(lambda a: with_rule(a))
 
 
+@functools.singledispatch
 @_with_derivative
 def inverse(a: Square) -> Square:
     """The inverse of a positive definite matrix."""
-    return _entrywise_inverse(a) if len(a) <= _ENTRYWISE else inverse_once(a)
+    return _entrywise_inverse(a) if len(a) <= _ENTRYWISE and unrolls() else inverse_once(a)
 
 
+@functools.singledispatch
 @_with_derivative
 def inverse_once(a: Square) -> Square:
     """`inverse` outside the loops over time, where what counts is the code to compile."""
@@ -79,7 +82,8 @@ def _entrywise_inverse(a: Square) -> Square:
     return -jnp.stack(entries).reshape(n, n)
 
 
-def restricted_inverse(a: Square, keep: Bool[Array, " n"]) -> Square:
+@functools.singledispatch
+def restricted_inverse(a: Matrices, keep: Bool[Any, " n"]) -> Matrices:
     """The inverse of the kept block of a positive definite matrix, with zeros around it."""
     return jnp.where(outer(keep, keep), inverse(restrict(a, keep)), 0)
 

@@ -1,11 +1,14 @@
 """Keeping covariances positive definite in spite of rounding."""
 
+import functools
+
 import numpy as np
 
-from .products import Operator, Square, diagonal, dot, symmetrize
+from .products import Matrices, Operator, Square, diagonal, dot, symmetrize
 
 
-def lift(a: Square) -> Square:
+@functools.singledispatch
+def lift(a: Matrices) -> Matrices:
     """Raise the diagonal by its own rounding error.
 
     The margin is relative, so it has no units. It keeps a covariance positive definite when

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Shaped
 
 from .. import loops
 from ..device import on_cpu
@@ -28,6 +28,9 @@ On JAX 0.10 a loop over them is the faster.
 
 Square = Float[Array, "n n"]
 
+Matrices = Float[Any, "*T n n"]
+"""An array, or a `BlockDiagonal`. `block_matrices.py` extends the functions that take these."""
+
 
 times = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 """The library's product, for long arrays outside the scans."""
@@ -44,7 +47,7 @@ class Operator(abc.ABC):
     def array(self) -> Array: ...
 
     @abc.abstractmethod
-    def times(self, X: Float[Array, "n k"]) -> Float[Array, "n k"]: ...
+    def times(self, X: Float[Any, "n k"]) -> Float[Any, "n k"]: ...
 
 
 def dot(*factors: Any) -> Array:
@@ -56,6 +59,8 @@ def dot(*factors: Any) -> Array:
 
 
 def _product(a: Float[Any, "i j"], b: Float[Any, "j *k"]) -> Float[Array, "i *k"]:
+    if isinstance(a, Operator) and isinstance(b, Operator):
+        return a.times(b)
     if isinstance(a, Operator):
         return a.times(b.reshape(len(b), -1)).reshape(b.shape)
     if isinstance(b, Operator):
@@ -84,11 +89,21 @@ def _product_in_parts(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[A
     return loops.scan(add, _product(a[:, :first], b[:first]), rest)[0]
 
 
-def row_sums(a: Float[Array, "*T n"]) -> Float[Array, "*T"]:
+@functools.singledispatch
+def row_sums(a: Float[Any, "*T n"]) -> Float[Array, "*T"]:
     """Of short rows. XLA would hand a sum to a library, which takes time and memory for each."""
     if a.shape[-1] > UNROLLED:
         return a.sum(axis=-1)
+    return _unrolled_sums(a)
+
+
+@jax.custom_jvp
+def _unrolled_sums(a: Float[Array, "*T n"]) -> Float[Array, "*T"]:
     return functools.reduce(lax.add, (a[..., i] for i in range(a.shape[-1])))
+
+
+# The transpose of each slice would be a kernel.
+_unrolled_sums.defjvps(lambda tangent, *_: tangent.sum(axis=-1))
 
 
 def flat(a: Array) -> Float[Array, " n"]:
@@ -96,16 +111,50 @@ def flat(a: Array) -> Float[Array, " n"]:
     return lax.optimization_barrier(a.ravel())
 
 
-def outer(a: Array, b: Array) -> Array:
+def outer(a: Shaped[Any, "*T n"], b: Shaped[Any, "*T m"]) -> Array:
     return a[..., :, None] * b[..., None, :]
 
 
-def diagonal(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
+@functools.singledispatch
+def outer_like(a: Matrices, u: Float[Array, "*T n"], v: Float[Array, "*T n"]) -> Matrices:
+    """u vᵀ, in the entries that the matrix a holds."""
+    return outer(u, v)
+
+
+@functools.singledispatch
+def plus_diagonal(a: Matrices, entries: Float[Array, " n"]) -> Matrices:
+    return a + entries[:, None] * np.eye(len(a), dtype=a.dtype)
+
+
+def rescaled(cov: Matrices, factors: Float[Array, "*T n"]) -> Matrices:
+    """The covariance of a noise whose entries are multiplied by these factors."""
+    if cov.ndim > factors.ndim + 1:
+        factors = factors[None]
+    elif cov.ndim <= factors.ndim:
+        cov = with_time_axis(cov)
+    return cov * outer_like(cov, factors, factors)
+
+
+@functools.singledispatch
+def with_time_axis(a: Float[Any, "*T n m"]) -> Float[Any, "#T n m"]:
+    """A constant matrix gets one of length 1."""
+    return jnp.array(a, ndmin=3)
+
+
+@functools.singledispatch
+def over_steps(a: Matrices, steps: int) -> Matrices:
+    """A constant matrix is repeated for so many steps."""
+    return jnp.broadcast_to(a, (steps, *a.shape[-2:]))
+
+
+@functools.singledispatch
+def diagonal(a: Matrices) -> Float[Array, "*T n"]:
     n = a.shape[-1]
     return lax.slice_in_dim(a.reshape(*a.shape[:-2], n * n), 0, n * n, n + 1, axis=-1)
 
 
-def symmetrize(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+@functools.singledispatch
+def symmetrize(a: Matrices) -> Matrices:
     return (a + a.mT) / 2
 
 

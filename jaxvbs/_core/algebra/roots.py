@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from ..device import on_cpu
 from .products import Square, diagonal, outer, times
-from .sizes import UNROLLED
+from .sizes import UNROLLED, unrolls
 
 
 def one_by_one(f: Callable[[Array], Any], a: Float[Array, "*batch n n"]) -> Any:
@@ -28,7 +28,7 @@ def one_by_one(f: Callable[[Array], Any], a: Float[Array, "*batch n n"]) -> Any:
 
 def cholesky(a: Square) -> Square:
     """The lower Cholesky factor; NaN unless `a` is positive definite."""
-    if len(a) > UNROLLED:
+    if len(a) > UNROLLED or not unrolls():
         return lax.linalg.cholesky(a, symmetrize_input=False)
     columns = []
     for k in range(len(a)):
@@ -39,7 +39,7 @@ def cholesky(a: Square) -> Square:
 
 
 def solve_lower(L: Square, b: Float[Array, "n *k"]) -> Float[Array, "n *k"]:
-    if len(L) > UNROLLED or b.ndim > 1:
+    if len(L) > UNROLLED or b.ndim > 1 or not unrolls():
         return jax.scipy.linalg.solve_triangular(L, b, lower=True)
     solution = []
     for k in range(len(L)):

@@ -5,6 +5,8 @@ are handled with elementwise operations and large ones with BLAS and LAPACK.
 `benchmarks/speed.py crossover` measures where the two meet.
 """
 
+import contextlib
+
 import jax
 from jaxtyping import Array
 
@@ -21,6 +23,21 @@ UNROLLED = 12
 
 ELIMINATED = 40
 """The largest matrix whose general inverse a CPU finds without a library."""
+
+
+_little_code = jax.make_user_context(False)
+
+
+def little_code() -> contextlib.AbstractContextManager:
+    """A context in which small matrices are factored by loops or by the library, and not unrolled.
+
+    A step then takes about twice as long, and compiles in half the time.
+    """
+    return _little_code(True)
+
+
+def unrolls() -> bool:
+    return not _little_code.value
 
 
 def is_small(*arrays: Array, limit: int | None = None) -> bool:

@@ -144,7 +144,7 @@ def anderson(
     *,
     tol: Float[Array, ""],
     max_evaluations: Int[Array, ""],
-    mask: Bool[Array, " n"] | bool = True,
+    mask: Bool[Any, " n"] | bool = True,
     linear: bool = False,
     hopeless: Callable[[Vector], Array | bool] = lambda _: False,
 ) -> Solution:

@@ -182,6 +182,8 @@ class BlockPlan:
 
     def use_pattern(self, value: Value, pattern: Pattern) -> None:
         """Make constants of the entries that the pattern knows."""
+        if not pattern.suits(value.aval.ndim, value.axis):
+            return
         entries = self.entries_of(value)
         known = np.broadcast_to(pattern.values, entries.shape)
         fixed = constants(self.graph, np.nan_to_num(known), value.aval.dtype)
@@ -242,6 +244,8 @@ class BlockPlan:
                 self._scan(traced.params["marked"], operands, results)
             elif all(value.axis is not None for value in results):
                 self._stepwise(operation, in_tables=in_tables)
+            elif any(self.partition.steps in value.aval.shape for value in results):
+                raise UnsuitedError  # two of its axes could be time
             elif traced.primitive is lax.broadcast_in_dim_p and is_constant(
                 self.constants.get(operands[0])
             ):
@@ -261,11 +265,11 @@ class BlockPlan:
         timed = [value for value in operands if value.axis is not None]
         if not timed and traced.primitive is not lax.broadcast_in_dim_p:
             raise UnsuitedError
-        if not all(keeps_time(traced, a, b) for a in timed for b in results):
+        if not keeps_time(traced, operands, results):
             raise UnsuitedError
         shapes = [*map(self._step_shape, results)]
         views = [*map(self.entries_of, operands)]
-        expressions = results_of(self.graph, traced, views, self.partition.steps)
+        expressions = results_of(self.graph, traced, views, results[0].axis)
         if [entries.shape for entries in expressions] != shapes:
             raise UnsuitedError
         for value, entries in zip(results, expressions, strict=True):

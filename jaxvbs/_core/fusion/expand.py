@@ -27,21 +27,59 @@ _REDUCTIONS = {
     **{"reduce_sum": lax.add_p, "reduce_max": lax.max_p, "reduce_min": lax.min_p},
     **{"reduce_and": lax.and_p, "reduce_or": lax.or_p},
 }
-_SIZES = "shape", "new_sizes", "limit_indices"
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
+_PARAMETERS = {
+    "broadcast_in_dim": {"shape", "broadcast_dimensions"},
+    "concatenate": {"dimension"},
+    "convert_element_type": {"new_dtype", "weak_type"},
+    "integer_pow": {"y"},
+    "iota": {"dtype", "shape", "dimension"},
+    "pad": {"padding_config"},
+    "reshape": {"new_sizes", "dimensions"},
+    "reshard": {"dst_sharding", "concrete_mesh"},
+    "rev": {"dimensions"},
+    "scan": {"jaxpr", "length", "reverse", "unroll", "num_consts", "num_carry", "ft_in", "ft_out"},
+    "slice": {"start_indices", "limit_indices", "strides"},
+    "split": {"sizes", "axis"},
+    "squeeze": {"dimensions"},
+    "stack": {"axis"},
+    "transpose": {"permutation"},
+    "unstack": {"axis"},
+    **{name: {"axes"} for name in _REDUCTIONS},
+}
+"""Those that the rules know. Any primitive may also say where its result lies."""
+
+_UNSET = {"accuracy", "out_dtype"}
+"""The rules know these only when they are None."""
+
+
 @jax.jit
+def _jaxvbs_symmetric(a: Any) -> Any:
+    return a
+
+
 def symmetric(a: Any) -> Any:
     """The matrix itself. Entry by entry, only its upper triangle is then read or computed."""
-    return a
+    return _jaxvbs_symmetric(a)
 
 
 class UnsuitedError(Exception):
     """The function is too large for this, or does something that has no rule here."""
 
 
-def _broadcast(a: Entries, *, shape: tuple, broadcast_dimensions: tuple, **_: Any) -> Entries:
+def known_parameters(equation: Any) -> dict[str, Any]:
+    """Those that decide its values. A new one, as a later JAX may add, has no rule."""
+    known = _PARAMETERS.get(equation.primitive.name, set())
+    for name, value in equation.params.items():
+        harmless = name in ("sharding", "out_sharding") or (name in _UNSET and value is None)
+        if not harmless and name not in known:
+            raise UnsuitedError
+    return {name: value for name, value in equation.params.items() if name in known}
+
+
+def _broadcast(a: Entries, *, shape: tuple, broadcast_dimensions: tuple) -> Entries:
     added = tuple(axis for axis in range(len(shape)) if axis not in broadcast_dimensions)
     return np.broadcast_to(np.expand_dims(a, added), shape)
 
@@ -62,9 +100,9 @@ _MOVES: dict[str, Callable[..., Any]] = {
     "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
     "copy": lambda a: a,
     "pad": _pad,
-    "reshape": lambda a, *, new_sizes, dimensions, **_: a.transpose(
-        dimensions or range(a.ndim)
-    ).reshape(new_sizes),
+    "reshape": lambda a, *, new_sizes, dimensions: a.transpose(dimensions or range(a.ndim)).reshape(
+        new_sizes
+    ),
     "reshard": lambda a, **_: a,
     "rev": lambda a, *, dimensions: np.flip(a, dimensions),
     "slice": _slice,
@@ -124,18 +162,32 @@ def expand(graph: Graph, jaxpr: Any, arguments: Sequence[Entries]) -> list[Entri
     return [*map(read, jaxpr.outvars)]
 
 
-def keeps_time(equation: Any, operand: Any, result: Any) -> bool:
-    """Whether each step of the result rests on that step of the operand alone.
+def keeps_time(equation: Any, operands: Sequence[Any], results: Sequence[Any]) -> bool:
+    """Whether each step of the results rests on that step of the operands alone.
 
-    Both are a plan's values, with their `aval` and their `axis` of time.
+    Both are a plan's values, with their `aval` and their `axis` of time. That is any one axis of
+    the series' length, so it may also count the sensors, or come about by a slice or a padding.
     """
     name, parameters = equation.primitive.name, equation.params
-    if result.axis is None:
+    axes = {value.axis for value in results}
+    if None in axes:
+        return all(value.axis is None for value in (*operands, *results))
+    if name in _ELEMENTWISE or name == "broadcast_in_dim":
+        return True
+    operands = operands[:1] if name == "pad" else operands  # the other is the filling
+    if not operands or any(value.axis is None for value in operands):
         return False
     if name == "reshape":
-        before = (np.prod(value.aval.shape[: value.axis]) for value in (operand, result))
-        return len(set(before)) == 1 and parameters["dimensions"] is None
-    return name != "rev" or operand.axis not in parameters["dimensions"]
+        before = {np.prod(value.aval.shape[: value.axis]) for value in (*operands, *results)}
+        return len(before) == 1 and parameters["dimensions"] is None
+    if name not in ("slice", "pad", "concatenate", "split", "rev"):
+        return True  # it keeps the length of every axis that it keeps
+    if axes != {value.axis for value in operands} or len(axes) > 1:
+        return False
+    (axis,) = axes
+    if name == "pad":
+        return not any(parameters["padding_config"][axis])
+    return name != "rev" or axis not in parameters["dimensions"]
 
 
 def scan_layout(equation: Any) -> tuple[int, int]:
@@ -183,7 +235,7 @@ def steady_carry(
 
 
 def _is_symmetric(equation: Any) -> bool:
-    return equation.primitive.name == "jit" and equation.params["name"] == "symmetric"
+    return equation.primitive.name == "jit" and equation.params["name"] == "_jaxvbs_symmetric"
 
 
 def called(equation: Any) -> Any:
@@ -193,26 +245,25 @@ def called(equation: Any) -> Any:
 
 
 def results_of(
-    graph: Graph, equation: Any, operands: list[Entries], steps: int = -1
+    graph: Graph, equation: Any, operands: list[Entries], axis: int | None = None
 ) -> list[Entries]:
-    """An axis of so many `steps` has the length 1 among the entries."""
-    primitive, parameters = equation.primitive, equation.params
+    """The results' `axis` of time, if any, has the length 1 among the entries."""
+    primitive = equation.primitive
     name, avals = primitive.name, [out.aval for out in equation.outvars]
     if _is_symmetric(equation):
+        if any(a.ndim < 2 or a.shape[-1] != a.shape[-2] for a in operands):
+            raise UnsuitedError  # the axis that was taken for time is one of the matrix's
         # Under `jvp` it has the matrix's derivative for a second operand.
-        found: Any = [np.where(np.tri(a.shape[-1], dtype=bool), a.mT, a) for a in operands]
-    elif name in _MOVES:
-        sizes = {
-            k: [1 if n == steps else n for n in parameters[k]] for k in _SIZES if k in parameters
-        }
-        try:
-            found = _MOVES[name](*operands, **parameters | sizes)
-        except ValueError:  # it moves entries from step to step
-            raise UnsuitedError from None
+        return [np.where(np.tri(a.shape[-1], dtype=bool), a.mT, a) for a in operands]
+    parameters = known_parameters(equation)
+    if name in _MOVES:
+        for key in {"shape", "new_sizes", "limit_indices"} & parameters.keys():
+            parameters[key] = [1 if i == axis else n for i, n in enumerate(parameters[key])]
+        found: Any = _MOVES[name](*operands, **parameters)
     elif name in _ELEMENTWISE:
         primitive = lax.add_p if name == "add_any" else primitive
         found = each(
-            functools.partial(graph.apply, primitive, parameters, avals[0].dtype), *operands
+            functools.partial(graph.apply, primitive, equation.params, avals[0].dtype), *operands
         )
     elif name in _REDUCTIONS and operands[0].size:
         join, axes = (
@@ -223,7 +274,7 @@ def results_of(
         found = functools.reduce(
             functools.partial(each, join), terms.reshape(-1, *terms.shape[len(axes) :])
         )
-    elif name == "iota" and steps not in avals[0].shape:
+    elif name == "iota" and axis is None:
         found = constants(
             graph, np.indices(avals[0].shape)[parameters["dimension"]], avals[0].dtype
         )

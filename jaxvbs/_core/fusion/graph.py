@@ -79,10 +79,12 @@ class Graph:
         """A structural zero stays zero, even times an infinity."""
         first, last, values = operands[0], operands[-1], [entry.value for entry in operands]
         if all(value is not None for value in values) and (name != "div" or dtype.kind == "f"):
+            # NumPy and XLA differ on a number that an integer cannot hold.
+            widens = name == "convert_element_type" and (dtype.kind, first.dtype.kind) != ("i", "f")
             with np.errstate(all="ignore"):
-                if name in _FOLDED or name == "convert_element_type":
+                if name in _FOLDED or widens:
                     return self.constant(_FOLDED.get(name, np.asarray)(*values), dtype)
-        if name in ("and", "or") and dtype.kind != "b":  # on integers these work bit by bit
+        if name in ("and", "or", "div") and dtype.kind in "iu":  # the laws below are not theirs
             return None
         match name, values[0], values[-1]:
             case ("add" | "or", 0, _) | ("mul", 1, _) | ("and", np.True_, _):

@@ -31,6 +31,10 @@ class Pattern:
         codes = np.frombuffer(self.codes, np.int8).reshape(self.shape)
         return np.where(codes == _FREE, np.nan, codes)
 
+    def suits(self, rank: int, time_axis: int | None) -> bool:
+        """False if an axis of the matrix is as long as the series, and was taken for time."""
+        return time_axis is None or time_axis < rank - 2
+
     def holds_for(self, matrices: Float[Array, "*T n m"]) -> Bool[Array, ""]:
         values = np.array(self.values, matrices.dtype, ndmin=matrices.ndim)
         return jnp.all((matrices == np.nan_to_num(values)) | np.isnan(values))

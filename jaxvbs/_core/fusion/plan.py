@@ -22,6 +22,7 @@ from .expand import (
     each,
     expand,
     keeps_time,
+    known_parameters,
     results_of,
     scan_layout,
     steady_carry,
@@ -84,7 +85,7 @@ class Plan:
         value.given = array
         if self._fits(value) and constant and value.axis is None:
             value.entries = constants(self.graph, array, aval.dtype)
-        elif self._fits(value) and pattern is not None:
+        elif self._fits(value) and pattern is not None and pattern.suits(aval.ndim, value.axis):
             known = np.broadcast_to(pattern.values, self._step_shape(value))
             own = constants(self.graph, np.nan_to_num(known), aval.dtype)
             value.entries = np.where(np.isnan(known), self._view(value), own)
@@ -172,14 +173,14 @@ class Plan:
         timed = [value for value in equation.operands if value.axis is not None]
         if traced.primitive.name in _SLOW or not all(map(self._fits, results)):
             raise UnsuitedError
-        if not all(keeps_time(traced, a, b) for a in timed for b in results):
+        if not keeps_time(traced, equation.operands, results):
             raise UnsuitedError
         views = [*map(self._view, equation.operands)]
         looped = any(entry.looped for view in views for entry in view.flat)
         repeated = timed and not looped and traced.primitive.name in _REPEATED_SLOWLY
         if repeated and any(entry.value is None for entry in views[-1].flat):
             raise UnsuitedError
-        found = results_of(self.graph, traced, views, self.steps)
+        found = results_of(self.graph, traced, views, results[0].axis)
         if [x.shape for x in found] != [*map(self._step_shape, results)]:
             raise UnsuitedError
         return found
@@ -201,7 +202,7 @@ class Plan:
             return None
 
     def _joined(self, traced: Any, operands: list[Value]) -> list[Value]:
-        body, views = traced.params["jaxpr"], [*map(self._view, operands)]
+        body, views = known_parameters(traced)["jaxpr"], [*map(self._view, operands)]
         ins, outs = body.jaxpr.invars, body.jaxpr.outvars
         if body.consts or (len(ins), len(outs)) != (len(operands), len(traced.outvars)):
             raise UnsuitedError
@@ -266,6 +267,10 @@ class Plan:
             self.carried[carried] = self.graph.constant(0, dtype), following
             return carried
 
+        try:
+            (sums,) = results_of(self.graph, traced, [terms.entries])
+        except UnsuitedError:
+            return None
         result = self._value(traced.outvars[0].aval, level + 1)
-        self._written(result, each(total, *results_of(self.graph, traced, [terms.entries])), level)
+        self._written(result, each(total, sums), level)
         return [result]

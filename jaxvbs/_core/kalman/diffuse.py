@@ -44,10 +44,14 @@ class Start(NamedTuple):
         return cls(dot(cov, score), cov, information)
 
     @property
-    def identified(self) -> Bool[Array, ""]:
-        """Whether y tells each entry from the others, with a quarter of the digits to spare."""
+    def undetermined(self) -> Bool[Array, " q"]:
+        """The entries that y cannot tell from the others, with a quarter of the digits to spare."""
         inflation = diagonal(self.cov) * diagonal(self.information)
-        return jnp.all((inflation > 0.5) & (inflation < jnp.finfo(inflation.dtype).eps ** -0.75))
+        return ~((inflation > 0.5) & (inflation < jnp.finfo(inflation.dtype).eps ** -0.75))
+
+    @property
+    def identified(self) -> Bool[Array, ""]:
+        return ~self.undetermined.any()
 
     @property
     def log_volume(self) -> Float[Array, ""]:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ..algebra import dot, less_product, symmetric
 from ..time_blocks import Spans
+from .collapse import Collapse, has_many_sensors
 from .diffuse import Start, with_responses
 from .filter import Innovation, kalman_filter
 from .spans import Link
@@ -32,6 +33,10 @@ def smooth_disturbances(
     A `Diffusion` may show more in a step than one noise can, and is then scaled down. If that is
     `even`, all steps keep their share of the likelihood.
     """
+    if has_many_sensors(system):
+        collapse = Collapse.of(system)
+        w, v = smooth_disturbances(collapse.collapsed, even=even)
+        return w, Disturbance._make(collapse.sensors_disturbance(*v))
     plain = system.with_plain_gain()
     w, v = _after_a_diffuse_start(plain) if system.diffuse else _smoothed(plain, innovations)[1]
     if plain is system:
@@ -56,20 +61,24 @@ def _after_a_diffuse_start(system: System) -> tuple[Disturbance, Disturbance]:
     return system.loop.map(lambda step: tuple(map(corrected, step)), found)
 
 
+def retreat(
+    later: Disturbance, step: Steps, innovation: Innovation
+) -> tuple[Disturbance, tuple[Disturbance, Disturbance]]:
+    """One step backwards: the disturbance of its state, and those of its two noises."""
+    (r, N), (v, _, F_inverse, Kt), C = later, innovation, step.C
+    N, F_inverse = symmetric(N), symmetric(F_inverse)
+    L = less_product(step.A, Kt.T, C)
+    u, D = dot(F_inverse, v) - dot(Kt, r), symmetric(F_inverse + dot(dot(Kt, N), Kt.T))
+    earlier = Disturbance(
+        dot(C.T, u) + dot(step.A.T, r), symmetric(dot(C.T, F_inverse, C) + dot(L.T, N, L))
+    )
+    return earlier, (Disturbance(step.into_noise(r), step.GtNG(N)), Disturbance(u, D))
+
+
 def _smoothed(
     system: System, given: Innovation | None = None
 ) -> tuple[Disturbance, tuple[Disturbance, Disturbance]]:
     """Under a proper prior: the disturbance of the first state, and those of the noises."""
-
-    def retreat(later: Disturbance, step: Steps, innovation: Innovation) -> tuple:
-        (r, N), (v, _, F_inverse, Kt), C = later, innovation, step.C
-        N, F_inverse = symmetric(N), symmetric(F_inverse)
-        L = less_product(step.A, Kt.T, C)
-        u, D = dot(F_inverse, v) - dot(Kt, r), symmetric(F_inverse + dot(dot(Kt, N), Kt.T))
-        earlier = Disturbance(
-            dot(C.T, u) + dot(step.A.T, r), symmetric(dot(C.T, F_inverse, C) + dot(L.T, N, L))
-        )
-        return earlier, (Disturbance(step.into_noise(r), step.GtNG(N)), Disturbance(u, D))
 
     def extend(span: Link, step: Steps, innovation: Innovation) -> Link:
         # A step turns (r, N) into (Lᵀ r + Cᵀ F⁻¹ v, Lᵀ N L + Cᵀ F⁻¹ C), as a link does a Gaussian.

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .. import loops
 from ..algebra import (
     cholesky,
     diagonal,
@@ -20,6 +21,7 @@ from ..algebra import (
     transform,
 )
 from ..time_blocks import Spans
+from .collapse import collapsed
 from .spans import Information, Link, Span
 from .system import Steps, System
 
@@ -59,6 +61,23 @@ def update(moments: Moments, step: Steps) -> tuple[Moments, Innovation]:
     return advance(moments, step._replace(A=identity, b=None, G=None, Q=0 * identity))
 
 
+def update_in_turn(
+    moments: Moments, step: Steps
+) -> tuple[Moments, tuple[Float[Array, ""], Float[Array, " ny"]]]:
+    """`update` and `standardised`, for an R that is a `BlockDiagonal`: one block after another."""
+
+    def take_in(moments: Moments, block: tuple[Array, ...]) -> tuple[Moments, tuple]:
+        C, y, observed, R = block
+        moments, innovation = update(moments, step._replace(C=C, y=y, observed=observed, R=R))
+        return moments, standardised(innovation, observed)
+
+    layout = step.R.layout
+    C = layout.grouped_rows(step.C)
+    blocks = C, layout.grouped(step.y), layout.grouped(step.observed), step.R.blocks
+    moments, (peaks, z) = loops.scan(take_in, moments, blocks)
+    return moments, (peaks.sum(), layout.ungrouped(z))
+
+
 def predict(moments: Moments, step: Steps) -> Moments:
     """Only the step's transition."""
     m, P = moments
@@ -71,6 +90,16 @@ def kalman_filter(system: System) -> Innovation:
     def one(moments: Moments, step: Steps, _: None) -> tuple[Moments, Innovation]:
         return advance(moments, step)
 
+    return system.scan(one, (system.m0, system.P0), spans=filter_spans(system), sparse=True)[1]
+
+
+def predictions(system: System) -> Moments:
+    """The moments of each step's state, given the measurements before it."""
+
+    def one(moments: Moments, step: Steps, _: None) -> tuple[Moments, Moments]:
+        return advance(moments, step)[0], moments
+
+    system = collapsed(system)
     return system.scan(one, (system.m0, system.P0), spans=filter_spans(system), sparse=True)[1]
 
 

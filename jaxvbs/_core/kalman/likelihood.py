@@ -7,8 +7,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..algebra import flat, times
+from .collapse import has_many_sensors
 from .diffuse import Start, with_responses
-from .filter import Innovation, Moments, advance, filter_spans, standardised
+from .filter import (
+    Innovation,
+    Moments,
+    advance,
+    filter_spans,
+    predictions,
+    standardised,
+    update_in_turn,
+)
 from .system import Steps, System
 
 
@@ -57,7 +66,9 @@ def _whitened(
         moments, innovation = advance(moments, step)
         return moments, whiten(step, innovation)
 
-    if innovations is None:
+    if has_many_sensors(system):
+        peaks, z = system.map(lambda step, x: update_in_turn(x, step)[1], predictions(system))
+    elif innovations is None:
         prior = system.m0, system.P0
         _, (peaks, z) = system.scan(one, prior, spans=filter_spans(system), sparse=True)
     else:

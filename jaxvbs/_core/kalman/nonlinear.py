@@ -8,13 +8,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ..algebra import block_diagonal, diagonal, dot, safe_sqrt
+from .collapse import has_many_sensors
 from .diffusion import Diffusion
-from .filter import Moments, predict, update
+from .filter import Moments, predict, update, update_in_turn
 from .linearise import Point, damped, linearise, point_of
 from .system import Steps, System
 
@@ -39,6 +41,11 @@ def wrap(values: Float[Array, "*T ny"], angles: tuple[int, ...]) -> Float[Array,
         return values
     is_angle = np.array(np.isin(np.arange(values.shape[-1]), angles), ndmin=values.ndim)
     return values - jnp.where(is_angle, 2 * np.pi * jnp.round(values / (2 * np.pi)), 0)
+
+
+def _unfused(f: Callable[..., Any], system: System) -> Callable[..., Any]:
+    """f runs a user's code. The fusion has no rule for a checkpoint, so it leaves that as it is."""
+    return jax.checkpoint(f, prevent_cse=False) if system.loop.marked else f
 
 
 class Nonlinearity(eqx.Module):
@@ -97,7 +104,7 @@ class Nonlinearity(eqx.Module):
             new = self.transition(self.measurement(step, inputs, points.C), inputs, points.A)
             return {k: v for k, v in new._asdict().items() if v is not getattr(step, k)}
 
-        changed = system.map(one, self.inputs, points)
+        changed = system.map(_unfused(one, system), self.inputs, points)
         return system._replace(steps=system.steps._replace(**changed))
 
     def point(self, moments: Moments) -> Point:
@@ -115,7 +122,8 @@ class Nonlinearity(eqx.Module):
         """Those of the extended Kalman filter."""
 
         def advance(before: Moments, step: Steps, inputs: Sides) -> tuple[Moments, tuple]:
-            after, _ = update(before, self.measurement(step, inputs, Point(before[0])))
+            take_in = update_in_turn if has_many_sensors(system) else update
+            after, _ = take_in(before, self.measurement(step, inputs, Point(before[0])))
             following = predict(after, self.transition(step, inputs, Point(after[0])))
             return following, (after[0], before[0])
 
@@ -138,4 +146,4 @@ class Nonlinearity(eqx.Module):
                 C = damped(measure, C, new, unit, self.wrap)
             return Sides(A, C)
 
-        return system.map(one, self.inputs, points, *smoothed)
+        return system.map(_unfused(one, system), self.inputs, points, *smoothed)

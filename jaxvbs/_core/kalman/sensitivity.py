@@ -20,23 +20,30 @@ def innovation_slopes(
     system: System,
     innovations: Innovation,
     of_Q: Float[Array, "nw nw"],
-    of_R: Float[Array, "ny ny"],
+    of_R: Float[Array, "ny ny"] | tuple[Float[Array, "T ny ny"], Float[Array, "T ny"]],
 ) -> Innovation:
-    """The derivatives of v and F, when each entry of Q and R grows at these relative rates."""
+    """The derivatives of v and F, when each entry of Q and R grows at these relative rates.
 
-    def advance(slopes: Moments, step: Steps, innovation: Innovation) -> tuple[Moments, Innovation]:
-        (dm, dP), (v, _, F_inverse, Kt), C = slopes, innovation, step.C
-        L, dR, dQ = less_product(step.A, Kt.T, C), of_R * step.R, step.GQGt(of_Q * step.Q)
+    For collapsed sensors, `of_R` is each step's slope of R and of y. The slope of v then holds only
+    what comes through the prediction.
+    """
+    changes = of_R if isinstance(of_R, tuple) else None
+
+    def advance(slopes: Moments, step: Steps, inputs: tuple) -> tuple[Moments, Innovation]:
+        (dm, dP), ((v, _, F_inverse, Kt), change), C = slopes, inputs, step.C
+        dR, dy = change or (of_R * step.R, None)
+        L, dQ = less_product(step.A, Kt.T, C), step.GQGt(of_Q * step.Q)
         if isinstance(step.G, Diffusion):
             dQ -= step.G.fixed
         CdP, u = dot(C, dP), dot(F_inverse, v)
         found = Innovation(-dot(C, dm), dot(CdP, C.T) + dR, None, None)  # type: ignore[arg-type]
-        dm = dot(L, dm + dot(CdP.T, u)) - dot(Kt.T, dR, u)
+        pull = dot(dR, u) if dy is None else dot(dR, u) - dy
+        dm = dot(L, dm + dot(CdP.T, u)) - dot(Kt.T, pull)
         return (dm, dot(L, dP, L.T) + dot(Kt.T, dR, Kt) + dQ), found
 
-    def extend(span: _Response, step: Steps, innovation: Innovation) -> _Response:
-        (dm, dP), _ = advance((span.link.b, span.link.cov), step, innovation)
-        Phi = span.link.A
+    def extend(span: _Response, step: Steps, inputs: tuple) -> _Response:
+        (dm, dP), _ = advance((span.link.b, span.link.cov), step, inputs)
+        innovation, Phi = inputs[0], span.link.A
         C_Phi = dot(step.C, Phi)
         link = Link(dot(step.A, Phi) - dot(innovation.Kt.T, C_Phi), dm, symmetric(dP))
         return _Response(link, span.r + dot(C_Phi.T, innovation.F_inverse, innovation.v))
@@ -45,7 +52,7 @@ def innovation_slopes(
     identity = Link.identity(system.m0)
     empty = _Response(identity, identity.b)
     spans = Spans(empty, empty, extend, _Response.then, lambda span: (span.link.b, span.link.cov))
-    return system.scan(advance, nothing, innovations, spans=spans, sparse=True)[1]
+    return system.scan(advance, nothing, (innovations, changes), spans=spans, sparse=True)[1]
 
 
 class _Response(NamedTuple):

@@ -31,8 +31,11 @@ class Information(NamedTuple):
     J: Float[Array, "nx nx"]
 
     @classmethod
-    def of(cls, step: Steps) -> "Information":
-        weighted = dot(step.C.T, restricted_inverse(step.R, step.observed))
+    def of(cls, step: Steps, precision: Float[Array, "ny ny"] | None = None) -> "Information":
+        """Of one measurement, with the inverse of its R if that is at hand."""
+        if precision is None:
+            precision = restricted_inverse(step.R, step.observed)
+        weighted = dot(step.C.T, precision)
         return cls(dot(weighted, step.y), dot(weighted, step.C))
 
     def plus(self, other: "Information") -> "Information":
@@ -67,7 +70,18 @@ class Link(NamedTuple):
         return Steps(self.A, self.b, None, None, None, None, self.cov)  # type: ignore[arg-type]
 
 
-def condition(later: Information, step: Steps) -> tuple[Information, Link]:
+class NoiseResponse(NamedTuple):
+    """Given the state x and the later measurements, a transition's noise has the mean Q (g - U x).
+
+    A change in their h changes g by E times that.
+    """
+
+    g: Float[Array, "*T nw"]
+    U: Float[Array, "*T nw nx"]
+    E: Float[Array, "*T nw nx"]
+
+
+def condition(later: Information, step: Steps) -> tuple[Information, Link, NoiseResponse]:
     """Condition one transition on later measurements, and pass their information back."""
     (h, J), A, Q = later, step.A, step.Q
     b = step.propagate(jnp.zeros_like(h))
@@ -91,12 +105,12 @@ def condition(later: Information, step: Steps) -> tuple[Information, Link]:
     # on y, so that `vmap` can share them.
     n, nothing = len(h), jnp.zeros_like(A)
     Z, X = solve(jnp.hstack([nothing, jnp.eye(n, dtype=A.dtype)]), jnp.hstack([A, nothing]))
-    # Given the state x, the process noise has mean Q (g - U x).
     U, (g, b) = -Z[:, :n], solve(h, b)
     link = Link(X[:, :n], b, X[:, n:])
     QU = dot(Q, U)
     h = dot(link.A.T, h - dot(J, link.b)) + dot(QU.T, g)
-    return Information(h, symmetrize(dot(link.A.T, J, link.A) + dot(U.T, QU))), link
+    information = Information(h, symmetrize(dot(link.A.T, J, link.A) + dot(U.T, QU)))
+    return information, link, NoiseResponse(g, U, Z[:, n:])
 
 
 class Span(NamedTuple):
@@ -118,7 +132,7 @@ class Span(NamedTuple):
         """These steps followed by the later ones."""
         earlier = self.link._replace(cov=symmetric(self.link.cov))
         seen_later = later.information._replace(J=symmetric(later.information.J))
-        information, link = condition(seen_later, earlier.as_step())
+        information, link, _ = condition(seen_later, earlier.as_step())
         h, J = self.information.plus(information)
         link = link._replace(cov=symmetrize(link.cov))
         return Span(Information(h, symmetric(J)), link.then(later.link))

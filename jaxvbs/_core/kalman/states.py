@@ -5,28 +5,39 @@ long gap. Here a backward information filter (Mayne, 1966) turns the posterior i
 that runs forwards, so every covariance is a sum of positive terms and the prior enters last.
 """
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import loops
-from ..algebra import dot, fortify, semidefinite_root, symmetric, symmetrize
+from ..algebra import (
+    dot,
+    fortify,
+    little_code,
+    restricted_inverse,
+    semidefinite_root,
+    symmetric,
+    symmetrize,
+)
 from ..time_blocks import Spans
+from .collapse import collapsed
 from .diffuse import Start
 from .filter import Moments, filter_spans
-from .spans import Information, Link, condition
+from .spans import Information, Link, NoiseResponse, condition
 from .system import Steps, System
 
 
 def _chain(system: System) -> tuple[Moments, Link]:
     def retreat(later: Information, step: Steps, _: None) -> tuple[Information, Link]:
-        information, link = condition(later._replace(J=symmetric(later.J)), step)
+        information, link = condition(later._replace(J=symmetric(later.J)), step)[:2]
         if system.loop.parallel:  # a block's table then holds one triangle
             link = link._replace(cov=symmetrize(link.cov))
         return information.plus(Information.of(step)), link
 
-    system, m0, P0 = system.with_plain_gain(), system.m0, system.P0
+    system, m0, P0 = collapsed(system).with_plain_gain(), system.m0, system.P0
     nothing = Information(jnp.zeros_like(m0), jnp.zeros_like(P0))
     spans = filter_spans(system)
     spans = spans._replace(start=spans.empty, carry=lambda span: span.information)
@@ -35,7 +46,7 @@ def _chain(system: System) -> tuple[Moments, Link]:
     if system.diffuse:  # these states start from an unknown δ
         own = np.array(system.diffuse)
         prior = prior._replace(A=prior.A.at[own, own].set(1))
-    (h, J), first = condition(Information(h, fortify(J)), prior.as_step())
+    (h, J), first, _ = condition(Information(h, fortify(J)), prior.as_step())
     if system.diffuse:
         start = Start.of(h[own], J[np.ix_(own, own)])
         first = Link.of(*start[:2]).then(first._replace(A=first.A[:, own]))
@@ -43,19 +54,87 @@ def _chain(system: System) -> tuple[Moments, Link]:
 
 
 def smooth_states(system: System) -> tuple[Float[Array, "T nx"], Float[Array, "T nx nx"]]:
+    return _forwards(system, *_chain(system))
+
+
+def lag_one_covariances(system: System) -> Float[Array, "T-1 nx nx"]:
+    """Cov(x[k+1], x[k] | y), which is the link's matrix times the covariance of x[k]."""
+    first, links = _chain(system)
+    _, covs = _forwards(system, first, links)
+    return system.loop.map(lambda factors: dot(*factors), (links.A, covs))[:-1]
+
+
+def _forwards(system: System, first: Moments, links: Link) -> Moments:
     def advance(moments: Moments, link: Link) -> tuple[Moments, Moments]:
-        m, P = moments
-        return (
-            dot(link.A, m) + link.b,
-            fortify(dot(link.A, symmetric(P), link.A.T) + link.cov),
-        ), moments
+        return _through(link, moments), moments
 
     def moments_of(link: Link) -> Moments:
         return link.b, fortify(link.cov)
 
-    first, links = _chain(system)
     spans = Spans(Link.identity(system.m0), Link.of(*first), Link.then, Link.then, moments_of)
     return system.loop.scan(advance, first, links, spans=spans)[1]
+
+
+class Chain(NamedTuple):
+    """The smoothed states, with the transition into each. That into the first is the prior."""
+
+    moments: Moments
+    links: Link  # without their offsets
+    responses: NoiseResponse
+    precisions: Float[Array, "T ny ny"]  # R⁻¹, with zeros where y is missing
+
+    @classmethod
+    def like(cls, system: System) -> "Chain":
+        """The shapes and dtypes of the system's."""
+        (steps, ny), nx = system.steps.y.shape, len(system.m0)
+        shapes = (steps, nx), (steps, nx, nx), (steps, ny, ny)
+        vectors, matrices, precisions = (jax.ShapeDtypeStruct(x, system.m0.dtype) for x in shapes)
+        parts: Any = (vectors, matrices), (matrices, None, matrices), (vectors, matrices, matrices)
+        return cls(parts[0], Link(*parts[1]), NoiseResponse(*parts[2]), precisions)  # type: ignore[arg-type]
+
+
+def centred_chain(system: System) -> Chain:
+    """For a system with no gain and a proper prior, whose steps run in turn.
+
+    The prior is taken as one more transition, so that `condition` is compiled once. In float32 a
+    second turn finds the means again, as deviations from the first ones.
+    """
+    steps, count = system.steps, len(system.steps.y)
+    b = jnp.zeros_like(system.m0) if steps.b is None else steps.b
+
+    def entering(prior: Array, leaving: Array) -> Array:
+        return jnp.concatenate([prior[None], jnp.broadcast_to(leaving, (count, *prior.shape))[:-1]])
+
+    A, b, Q = map(entering, Link.of(system.m0, system.P0), (steps.A, b, steps.Q))
+    system = system._replace(steps=steps._replace(A=A, b=b, Q=Q))
+
+    def retreat(later: Information, step: Steps, origins: tuple[Array, Array]) -> tuple:
+        step, precision = step.around_entering(*origins), restricted_inverse(step.R, step.observed)
+        information, link, response = condition(later.plus(Information.of(step, precision)), step)
+        response = response._replace(g=response.g + dot(response.U, origins[0]))
+        return information, (link, response, precision)
+
+    def advance(before: Moments, link: Link) -> tuple[Moments, Moments]:
+        moments = _through(link, before)
+        return moments, moments
+
+    def about(origin: Float[Array, "T nx"]) -> Chain:
+        origins = jnp.pad(origin[:-1], [(1, 0), (0, 0)]), origin
+        with little_code():
+            _, (links, *rest) = system.scan(retreat, Information(*nothing), origins, reverse=True)
+        _, (deviations, P) = system.loop.scan(advance, nothing, links)
+        return Chain((origin + deviations, P), links._replace(b=None), *rest)
+
+    nothing = jnp.zeros_like(system.m0), jnp.zeros_like(system.P0)
+    if system.m0.dtype != jnp.float32:
+        return about(jnp.zeros_like(b))
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), Chain.like(system))
+    return loops.scan(lambda chain, _: (about(chain.moments[0]), None), blank, length=2)[0]
+
+
+def _through(link: Link, moments: Moments) -> Moments:
+    m, P = moments
+    return dot(link.A, m) + link.b, fortify(dot(link.A, symmetric(P), link.A.T) + link.cov)
 
 
 def first_state(system: System) -> Moments:

@@ -37,6 +37,16 @@ class Steps(NamedTuple):
     def propagate(self, x: Float[Array, " nx"]) -> Float[Array, " nx"]:
         return dot(self.A, x) if self.b is None else dot(self.A, x) + self.b
 
+    def around_entering(self, x: Float[Array, " nx"], following: Float[Array, " nx"]) -> "Steps":
+        """A step that first moves and then measures, for the deviations from these two states."""
+        y = jnp.where(self.observed, self.y - dot(self.C, following), 0)
+        return self._replace(b=self.offset_between(x, following), y=y)
+
+    def offset_between(self, x: Array, following: Array) -> Float[Array, " nx"]:
+        """A x + b - following. The large terms of near-identity dynamics cancel first."""
+        change = self._replace(A=self.A - jnp.eye(len(x), dtype=x.dtype)).propagate(x)
+        return change - (following - x)
+
     def into_state(self, w: Float[Array, "nw *k"]) -> Float[Array, "nx *k"]:
         return w if self.G is None else dot(self.G, w)
 
@@ -68,7 +78,11 @@ class System(NamedTuple):
 
     def with_plain_gain(self) -> "System":
         """A `Diffusion` becomes a noise in each state, as the smoothers need a gain."""
-        if not isinstance(self.steps.G, Diffusion):
+        return self.without_gain() if isinstance(self.steps.G, Diffusion) else self
+
+    def without_gain(self) -> "System":
+        """With G Q Gᵀ as a noise in each state."""
+        if self.steps.G is None:
             return self
         Q = self.map(lambda step: step.GQGt(step.Q))
         return self._replace(steps=self.steps._replace(G=None, Q=Q))
@@ -164,10 +178,8 @@ class System(NamedTuple):
         """The same problem, for the state's deviation from `path`."""
 
         def deviate(step: Steps, x: Array, following: Array) -> tuple[Array, Array]:
-            # Near-identity dynamics lose no digits when the large terms cancel first.
-            change = step._replace(A=step.A - jnp.eye(len(x), dtype=x.dtype)).propagate(x)
             y = jnp.where(step.observed, step.y - dot(step.C, x), 0)
-            return change - (following - x), y
+            return step.offset_between(x, following), y
 
         b, y = self.map(deviate, path, pad_last(path[1:], path[-1]))
         return self._replace(m0=self.m0 - path[0], steps=self.steps._replace(b=b, y=y))

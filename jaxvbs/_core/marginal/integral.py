@@ -15,7 +15,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from .. import loops
-from ..algebra import cholesky, diagonal, dot, inverse
+from ..algebra import cholesky, diagonal, dot, inverse, with_time_axis
 
 Vector = Float[Array, " p"]
 Square = Float[Array, "p p"]
@@ -77,6 +77,30 @@ def _derivatives(
     bends = (up + down) / h**2
     below = jnp.zeros((p, p), z.dtype).at[i, j].set((bends[p:] - bends[i] - bends[j]) / 2)
     return (up - down)[:p] / (2 * h), below + below.T + jnp.diag(bends[:p])
+
+
+def likeliest_coordinates(
+    stated: Callable[[Vector], tuple[list[Array], Array]], covariances: list[Array], zeros: Vector
+) -> Vector:
+    """A start for the search: the coordinates that give each variance about the size that it has.
+
+    `stated(z)` gives the covariances at these coordinates, and their log prior. From nominal sizes
+    that are far off, Newton's method may end where one noise explains all.
+    """
+
+    def log_variances(covariances: list[Array]) -> Float[Array, " entries"]:
+        variances = (diagonal(with_time_axis(cov)) for cov in covariances)
+        return jnp.concatenate([jnp.log(jnp.where(v > 0, v, 1)).mean(axis=0) for v in variances])
+
+    def at(z: Vector) -> Float[Array, " entries"]:
+        return log_variances(stated(z)[0])
+
+    gap = jnp.nan_to_num(log_variances(covariances) - at(zeros), posinf=0)
+    # Each log variance is taken as measured with a variance of 1.
+    slopes = jax.jacfwd(at)(zeros)
+    curvature = -jax.jacfwd(jax.jacfwd(lambda z: stated(z)[1] + 0 * z[0]))(zeros)
+    start = dot(inverse(dot(slopes.T, slopes) + curvature), slopes.T, gap)
+    return lax.stop_gradient(jnp.where(jnp.isfinite(start).all(), start, zeros))
 
 
 class _Search(NamedTuple):

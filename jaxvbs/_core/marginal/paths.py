@@ -7,8 +7,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
+from ..algebra import as_dense
 from ..noise.base import State
 from ..noise.composite import Wrapper, elements, map_elements
 from ..noise.evidence import Evidence
@@ -16,7 +17,7 @@ from ..noise.known import Known
 from ..noise.law import NoiseLaw, Take
 from ..noise.volatility.model import Volatility
 from ..smoother.drivers import Outcome
-from ..smoother.problem import Pair, each
+from ..smoother.problem import each
 
 
 class HeldPath(Known):
@@ -29,7 +30,7 @@ class HeldPath(Known):
         self.log_average = log_average
 
     def from_prior(self, take: Take, steps: int) -> NoiseLaw:
-        return NoiseLaw(self.cov, self.log_average)
+        return NoiseLaw(as_dense(self.cov), self.log_average)
 
 
 class _Holding(Wrapper):
@@ -62,7 +63,7 @@ def nominal_paths(noises: Any) -> list[HeldPath]:
     ]
 
 
-def along_paths(noises: Pair, paths: list[HeldPath]) -> Pair:
+def along_paths(noises: PyTree, paths: list[HeldPath]) -> PyTree:
     """With these in the places of the `Volatility` models."""
     remaining = iter(paths)
     return map_elements(lambda x: next(remaining) if isinstance(x, Volatility) else x, noises)

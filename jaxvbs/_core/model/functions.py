@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .. import checks
 from ..kalman.nonlinear import Function, evaluate
+from .snapshot import Snapshot, trace_of
 
 
 @jax.tree_util.register_static
@@ -40,9 +41,9 @@ def as_function(
 ) -> Function:
     """Checked to take a state like `x`, and one step of `inputs`, to `size` numbers."""
     f = with_array_leaves(name, f)
-    step = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), inputs)
+    step = _one_step(inputs)
     try:
-        traced = jax.make_jaxpr(lambda f, x, u: evaluate(f, x, u))(f, x, step)
+        traced = trace_of(f, x, step)
     except TypeError as error:
         call = f"{name}(x)" if inputs is None else f"{name}(x, u), with u from its inputs"
         raise TypeError(
@@ -59,6 +60,18 @@ def as_function(
     values, program = eqx.partition(converted, eqx.is_array_like)
     dtypes = tuple(map(jnp.result_type, jax.tree.leaves((values, arguments))))
     return _Closure(values, program, dtypes)
+
+
+def snapshot_of(f: Any, x: Any, inputs: PyTree) -> Snapshot | None:
+    """Of the result of `as_function`. A matrix needs none, nor a function that cannot change."""
+    code = f.func if isinstance(f, jax.tree_util.Partial) else f
+    if not callable(f) or str(getattr(code, "__module__", "")).startswith("jaxvbs."):
+        return None
+    return Snapshot(f, x, _one_step(inputs))
+
+
+def _one_step(inputs: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), inputs)
 
 
 def with_array_leaves(name: str, module: Any) -> Any:

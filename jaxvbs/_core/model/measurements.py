@@ -33,8 +33,8 @@ def as_measurements(y: Any, sensors: int | None = None) -> Float[Array, "T ny"]:
 
 
 def no_infinity(y: Array) -> checks.Rule:
-    value, xp = checks.inspectable(y)
-    return checks.Rule(~xp.isinf(value).any(), "y holds an infinity. Mark missing values as NaN.")
+    message = "y holds an infinity. Mark missing values as NaN."
+    return checks.on_values(y, lambda value, xp: ~xp.isinf(value).any(), message)
 
 
 def working_dtype(y: Array | np.ndarray, model: Model | None = None) -> np.dtype:
@@ -45,9 +45,40 @@ def working_dtype(y: Array | np.ndarray, model: Model | None = None) -> np.dtype
     return jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *floats))
 
 
-def warn_of_rounding(y: Float[Array, "*batch T ny"], dtype: np.dtype) -> None:
-    """Warn if float32's rounding of y is not small beside its noise."""
-    if dtype != jnp.float32 or not checks.is_printable(y):
+def _has_collinear_regressors(C: Any) -> bool:
+    """Whether the columns that vary in time nearly depend on each other, or on a constant one.
+
+    The filter works with their squares, so it loses twice the digits that tell them apart.
+    Columns that are exactly dependent are told apart by the motion, and lose none.
+    """
+    if callable(C) or C.ndim != 3 or not checks.is_printable(C):
+        return False
+    C = np.asarray(C, float)
+    varies = (C[:1] != C).any(axis=(0, 1))
+    columns = C.reshape(-1, C.shape[-1])
+    lengths = np.linalg.norm(columns, axis=0)
+    if not varies.any() or not np.isfinite(lengths).all():
+        return False
+    directions = columns[:, lengths > 0] / lengths[lengths > 0]
+    spreads, eps = np.linalg.svd(directions, compute_uv=False), np.finfo(np.float32).eps
+    return bool(((spreads > 3 * eps) & (spreads**2 < 100 * eps)).any())
+
+
+def warn_of_rounding(
+    y: Float[Array, "*batch T ny"], dtype: np.dtype, model: Model | None = None
+) -> None:
+    """Warn if float32's rounding of y is not small beside its noise, or hides a regressor."""
+    if dtype != jnp.float32:
+        return
+    if model is not None and _has_collinear_regressors(model.C):
+        warnings.warn(
+            "float32 loses precision: a regressor, or a column of C that varies in time, is nearly "
+            "constant or nearly a sum of the others. Subtract its mean, or use float64 with "
+            "jax.config.update('jax_enable_x64', True).",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    if not checks.is_printable(y):
         return
     for column in np.moveaxis(np.asarray(y), -1, -2).reshape(-1, y.shape[-2]):
         values = column[np.isfinite(column)].astype(float)

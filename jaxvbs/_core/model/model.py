@@ -1,5 +1,6 @@
 """The state-space model that users write down."""
 
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -18,9 +19,10 @@ from ..noise.composite import elements
 from ..noise.known import Known, as_noise_model
 from ..time_loop import TimeLoop
 from .clock import Clock
-from .functions import as_function, as_inputs
+from .functions import as_function, as_inputs, snapshot_of
 from .gauss_markov import Lasting, LastingError, as_lasting
 from .patterns import Hint, Patterns
+from .snapshot import Snapshot
 
 EDITED = (
     "This model was edited, so its motion at other times is unknown. Add those times as "
@@ -41,6 +43,12 @@ TIME_AXES = {
 }
 
 
+FUNCTIONS = {"A": "A_inputs", "C": "C_inputs"}
+"""The fields that may hold a function, each with the field of its inputs."""
+
+NO_SNAPSHOTS = (None,) * len(FUNCTIONS)
+
+
 class Model(Parametrised):
     """A state-space model whose noise need not be known.
 
@@ -49,6 +57,7 @@ class Model(Parametrised):
 
     A matrix is constant, or has a leading time axis of T - 1 (A, b, G, Q) or T (C, d, R). A number
     is a 1 × 1 matrix. A model is a pytree, so it can pass through `jit`, `vmap` and `grad`.
+    It runs what its functions compute when it is built, whatever variables they read.
 
     Args:
         A: The transition matrix, or a JAX function or Equinox module for A(x).
@@ -98,6 +107,7 @@ class Model(Parametrised):
     sigma_points: bool = eqx.field(static=True)
     diffuse: tuple[int, ...] | None = eqx.field(static=True)
     _patterns: Hint | Patterns = eqx.field(static=True)
+    _snapshots: tuple[Snapshot | None, ...] = eqx.field(static=True)  # of each of `FUNCTIONS`
 
     _time_axes: ClassVar[Mapping[str, TimeAxis]] = TIME_AXES
     _method: ClassVar[Any] = None  # a `Method` in the place of the paper's
@@ -152,6 +162,7 @@ class Model(Parametrised):
         diffuse = range(nx * diffuse) if isinstance(diffuse, bool) else diffuse
         self.diffuse = as_indices("diffuse", "states", diffuse, nx) or None
         self._patterns = Hint(Patterns.of(self))
+        self._snapshots = self._take_snapshots()
         self._check_shapes()
         checks.enforce(self._rules())
 
@@ -162,6 +173,19 @@ class Model(Parametrised):
     @property
     def _is_linear(self) -> bool:
         return not (callable(self.A) or callable(self.C) or self.angles)
+
+    def _take_snapshots(self) -> tuple[Snapshot | None, ...]:
+        x = jax.ShapeDtypeStruct(self.m0.shape[-1:], jnp.result_type(self.m0, self.P0))
+        return tuple(
+            snapshot_of(getattr(self, name), x, getattr(self, inputs))
+            for name, inputs in FUNCTIONS.items()
+        )
+
+    def _as_built(self) -> Self:
+        """With functions that compute what they did when the model was built."""
+        snapshots = zip(FUNCTIONS, self._snapshots, strict=True)
+        functions = {name: x.restored(getattr(self, name)) for name, x in snapshots if x}
+        return self._with(**functions, _snapshots=NO_SNAPSHOTS) if functions else self
 
     def _with(self, **fields: Any) -> Self:
         return edited(self, **fields)
@@ -230,15 +254,17 @@ class Model(Parametrised):
         return dict.fromkeys(arrays, Finite()) | {"P0": Covariance()}
 
     def _rules(self) -> Iterator[checks.Rule]:
-        P0, xp = checks.inspectable(self.P0)
-        message = "P0 must be finite. Name the states of which nothing is known in diffuse=."
-        yield checks.Rule(~xp.isinf(P0).any(), message)
-        yield from rules_of(self)
+        if not checks.is_traced(self.P0):  # only for its advice, as the next rules cover it
+            message = "P0 must be finite. Name the states of which nothing is known in diffuse=."
+            yield checks.Rule(~np.isinf(self.P0).any(), message)
+        # The rule for a known R, below, is stricter than its own. A traced one would compile both.
+        only_stricter = type(self.R) is Known and checks.is_traced(self.R)
+        yield from rules_of(self._with(R=None) if only_stricter else self)
         for name in ("A_inputs", "C_inputs"):
             yield from (checks.finite(name, leaf) for leaf in jax.tree.leaves(getattr(self, name)))
         for sensor in (own for own in elements(self.R) if isinstance(own, Known)):
-            remedy = "Give an exact sensor a tiny variance."
-            yield from checks.covariance("R", sensor.cov, definite=remedy)
+            domain = sensor._domain("Give an exact sensor a tiny variance.")
+            yield from domain._rules("R", sensor.cov)
 
     # The motion. A subclass that knows it for any time step overrides `_motion`.
 
@@ -271,7 +297,7 @@ class Model(Parametrised):
 
     def _discrete(self) -> Self:
         """The model as the Kalman scans read it. It has been cast to the working dtype."""
-        return self
+        return self._as_built()
 
     # Its use for other steps than it was built for.
 
@@ -322,10 +348,7 @@ class Model(Parametrised):
     ) -> tuple[Float[Array, "T ny"], Float[Array, "T ny ny"]]:
         """The mean and covariance of C x + d, to first order."""
         if callable(self.C):
-
-            def measure(x: Array, inputs: PyTree) -> Array:
-                return evaluate(self.C, x, inputs)
-
+            measure = functools.partial(evaluate, self._as_built().C)
             C = jax.vmap(jax.jacfwd(measure))(mean, self.C_inputs)
             mean = jax.vmap(measure)(mean, self.C_inputs)
         else:

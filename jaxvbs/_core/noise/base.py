@@ -122,6 +122,11 @@ def least_size(dtype: Any) -> float:
     return float(np.finfo(dtype).eps) ** 1.2
 
 
+def dtype_of(noise: NoiseModel, state: State) -> np.dtype:
+    # Given the bound method itself, JAX would compare the arrays of two models to find its trace.
+    return jax.eval_shape(lambda: noise.covariance(state)).dtype
+
+
 def learns(noise: NoiseModel, steps: int) -> bool:
     return bool(jax.tree.leaves(jax.eval_shape(lambda: noise.init(steps))))
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..algebra import block_diagonal
+from ..algebra import BlockDiagonal, block_diagonal
 from ..time_loop import TimeLoop
 from .base import NoiseModel, State
 from .composite import Composite
@@ -51,13 +51,19 @@ class Blocks(Composite):
         ends = itertools.accumulate((part.shape[-1] for part in self.parts), initial=0)
         return list(itertools.starmap(slice, itertools.pairwise(ends)))
 
+    def _along_diagonal(self, *matrices: Array) -> Any:
+        return block_diagonal(*matrices)
+
+    def _part(self, matrices: Any, entries: slice) -> Any:
+        return matrices[:, entries, entries]
+
     def split(self, evidence: Evidence) -> Iterator[Evidence]:
         """The evidence on each part."""
         information = evidence.information
         for own, schedule in zip(self._slices, evidence.schedule, strict=True):
             yield evidence._replace(
                 r=evidence.r[:, own],
-                N=evidence.N[:, own, own],
+                N=self._part(evidence.N, own),
                 observed=_columns(evidence.observed, own),
                 schedule=schedule,
                 information=None if information is None else information[own],
@@ -72,7 +78,7 @@ class Blocks(Composite):
         return [part.init(steps) for part in self.parts]
 
     def covariance(self, state: State) -> Float[Array, "*T d d"]:
-        return block_diagonal(*(part.covariance(own) for part, own in self._with(state)))
+        return self._along_diagonal(*(part.covariance(own) for part, own in self._with(state)))
 
     def noise_mean(self, state: State) -> Float[Array, "T d"] | None:
         return self._joined([part.noise_mean(own) for part, own in self._with(state)], 0)
@@ -103,7 +109,7 @@ class Blocks(Composite):
     def posterior(self, state: State, evidence: Evidence) -> NoisePosterior:
         found = [part.posterior(*own) for part, *own in self._with(state, self.split(evidence))]
         mean, effective = (
-            block_diagonal(*(getattr(p, n) for p in found)) for n in ("mean", "effective")
+            self._along_diagonal(*(getattr(p, n) for p in found)) for n in ("mean", "effective")
         )
         # An inverse Wishart's marginals keep their dof above 2d + 2.
         wider = [
@@ -152,6 +158,18 @@ class Blocks(Composite):
 
     def from_prior(self, take: Take, steps: int) -> NoiseLaw:
         return side_by_side([part.from_prior(take, steps) for part in self.parts])
+
+
+class CompactBlocks(Blocks):
+    """Its covariance, and the N of its evidence, are a `BlockDiagonal`."""
+
+    def _along_diagonal(self, *matrices: Array) -> BlockDiagonal:
+        return BlockDiagonal.joined(matrices)
+
+    def _part(self, matrices: Array | BlockDiagonal, entries: slice) -> Array | BlockDiagonal:
+        if isinstance(matrices, BlockDiagonal):
+            return matrices.part(entries)
+        return super()._part(matrices, entries)  # it is a single block of a larger one
 
 
 def _columns(observed: Bool[Array, "T #d"], own: slice) -> Bool[Array, "T #n"]:

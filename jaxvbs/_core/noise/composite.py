@@ -80,5 +80,13 @@ def map_elements(f: Callable[[Any], NoiseModel], noise: Any) -> Any:
     return jax.tree.map(lambda x: f(x) if is_elementary(x) else x, noise, is_leaf=is_elementary)
 
 
+def is_built_in(noise: Any) -> bool:
+    """Whether no noise model in it is a user's own, or a subclass of the user's."""
+    if isinstance(noise, NoiseModel) and not type(noise).__module__.startswith("jaxvbs."):
+        return False
+    children = jax.tree.leaves(noise, is_leaf=lambda node: node is not noise)
+    return all(is_built_in(child) for child in children if child is not noise)
+
+
 def allows_padding(noise: Any) -> bool:
     return all(vars(type(element)).get("allows_padding") for element in elements(noise))

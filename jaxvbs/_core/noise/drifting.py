@@ -13,10 +13,12 @@ from ..algebra import (
     dot,
     inverse_once,
     lift,
-    outer,
+    over_steps,
+    rescaled,
     row_sums,
     symmetric,
     symmetrize,
+    with_time_axis,
 )
 from ..domains import Domain, edited
 from ..time_loop import TimeLoop
@@ -116,18 +118,18 @@ class Drifting(BoundedNoise):
 
     @property
     def _units(self) -> Float[Array, "1 blocks"]:
-        first = diagonal(jnp.array(self.nominal, ndmin=3)[:1]).sum(axis=0, keepdims=True)
+        first = diagonal(with_time_axis(self.nominal)[:1]).sum(axis=0, keepdims=True)
         return first[:, self.structure.firsts]
 
     def init(self, steps: int) -> Array:
         if self._only_sizes:
             return self._units.repeat(steps, axis=0)
-        return jnp.broadcast_to(self._reference, (steps, *self.shape))
+        return over_steps(self._reference, steps)
 
     def covariance(self, state: Array) -> Float[Array, "T d d"]:
         if not self._only_sizes:
             return super().covariance(state)
-        return self.structure.rows(state / self._units) * jnp.array(self._reference, ndmin=3)
+        return self.structure.rows(state / self._units) * with_time_axis(self._reference)
 
     def encode(self, state: Array) -> Array:
         return jnp.log(state / self._units).T if self._only_sizes else super().encode(state)
@@ -137,7 +139,7 @@ class Drifting(BoundedNoise):
 
     def _ratios(self, cov: Float[Array, "T d d"]) -> Float[Array, "T d"]:
         """Each variance over the nominal one that the user gave."""
-        ratios = diagonal(cov) / diagonal(jnp.array(self.nominal, ndmin=3))
+        ratios = diagonal(cov) / diagonal(with_time_axis(self.nominal))
         return ratios if self._factors is None else ratios * self._factors[None]
 
     def _bounded(self, cov: Float[Array, "T d d"]) -> Float[Array, "T d d"]:
@@ -146,7 +148,7 @@ class Drifting(BoundedNoise):
             return cov
         ratios = self._ratios(cov)
         roots = jnp.sqrt(jnp.clip(ratios, self.within**-2, self.within**2) / ratios)
-        return cov * outer(roots, roots)
+        return rescaled(cov, roots)
 
     def _bounded_state(self, state: Array) -> Array:
         if self.within is None or not self._only_sizes:
@@ -251,7 +253,7 @@ class Drifting(BoundedNoise):
             held *= (evidence.information[structure.firsts] / total)[None]
         held = structure.rows(held)[..., 0]
         if not self._only_sizes:  # each entry has a variance of its own to learn
-            own = evidence.loop.map(lambda x: (dot(*x) * x[1]).sum(axis=0), (evidence.N, cov))
+            own = evidence.loop.map(lambda x: row_sums((dot(*x) * x[1]).T), (evidence.N, cov))
             own = jnp.where(evidence.observed, jnp.maximum(own, 0) / diagonal(cov), 0)
             held *= own / structure.rows(jnp.maximum(structure.pool(revealed), tiny))[..., 0]
         discounts = structure.rows(discounts).mT

@@ -5,7 +5,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..algebra import dot, inverse, outer, row_sums, symmetric
+from ..algebra import (
+    dot,
+    inverse,
+    matrix_vector,
+    outer_like,
+    row_sums,
+    symmetric,
+    with_time_axis,
+)
 from ..time_loop import SEQUENTIAL, TimeLoop
 
 
@@ -50,7 +58,7 @@ class Evidence(NamedTuple):
     def moment(self, cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
         """`moments`, for the evidence of one step."""
         cov = symmetric(cov)
-        S = symmetric(cov + dot(cov, outer(self.r, self.r) - symmetric(self.N), cov))
+        S = symmetric(cov + dot(cov, outer_like(cov, self.r, self.r) - symmetric(self.N), cov))
         return jnp.where(self.informed, self.weight, 0) * S
 
     def restated(self, used: Float[Array, "*T d d"], cov: Float[Array, "*T d d"]) -> "Evidence":
@@ -75,5 +83,5 @@ class Evidence(NamedTuple):
 
         The diagonal of Σ⁻¹ E[w wᵀ] is 1 + fit - freedom.
         """
-        cov = jnp.array(cov, ndmin=3)
-        return self.r * row_sums(cov * self.r[:, None]), row_sums(self.N * cov)
+        cov = with_time_axis(cov)
+        return self.r * matrix_vector(cov, self.r), row_sums(self.N * cov)

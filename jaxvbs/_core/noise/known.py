@@ -3,14 +3,16 @@
 from collections.abc import Mapping
 from typing import Any
 
+import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import checks
-from ..algebra import symmetrize
+from ..algebra import BlockDiagonal, Layout, symmetrize
 from ..domains import Covariance, Domain
 from .base import NoiseModel
 from .evidence import Evidence
 from .law import NoiseLaw, Take
+from .structure import Structure, as_structure
 
 
 class Known(NoiseModel):
@@ -18,6 +20,8 @@ class Known(NoiseModel):
 
     Args:
         cov: One matrix, or one for each step. As Q it may be singular.
+        structure: "diagonal" or a boolean block pattern, outside which `cov` counts as zero. It
+            makes many sensors fast where `cov` is traced. In a concrete one the zeros are seen.
 
     Examples:
         >>> vbs.Known([[2.0, 1.0], [1.0, 2.0]]).shape
@@ -25,23 +29,30 @@ class Known(NoiseModel):
     """
 
     cov: Float[Array, "*T d d"]
+    structure: Structure | None = eqx.field(static=True, default=None, kw_only=True)
     allows_padding = True
 
-    def __init__(self, cov: ArrayLike) -> None:
-        self.cov = checks.as_square("cov", cov)
+    def __init__(self, cov: ArrayLike, *, structure: Any = None) -> None:
+        self.cov = cov if isinstance(cov, BlockDiagonal) else checks.as_square("cov", cov)
+        self.structure = None if structure is None else as_structure(structure, self.shape[-1])
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.cov.shape
 
     def domains(self) -> Mapping[str, Domain]:
-        return {"cov": Covariance()}
+        return {} if isinstance(self.cov, BlockDiagonal) else {"cov": self._domain()}
+
+    def _domain(self, remedy: str | None = None) -> Covariance:
+        """With a `remedy`, it must not be singular."""
+        layout = None if self.structure is None else Layout.of(self.structure.blocks)
+        return Covariance(remedy, layout)
 
     def init(self, steps: int) -> None:
         return None
 
     def covariance(self, state: None) -> Float[Array, "*T d d"]:
-        return symmetrize(self.cov)
+        return symmetrize(self.cov if self.structure is None else self.structure.impose(self.cov))
 
     def update(self, state: None, evidence: Evidence) -> None:
         return None

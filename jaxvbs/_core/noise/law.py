@@ -7,10 +7,11 @@ import math
 from collections.abc import Callable, Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erf
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ..algebra import block_diagonal, cholesky, dot, symmetrize
 from .structure import Structure
@@ -47,6 +48,29 @@ class NoiseLaw(eqx.Module):
     drift: tuple[Float[Array, ""], ...] = ()
     heavy: Groups = eqx.field(static=True, default=())
     dof: tuple[Float[Array, ""], ...] = ()
+
+
+def taking_from(z: Float[Array, " p"]) -> Take:
+    """It hands out these coordinates in turn."""
+    ends = [0]
+
+    def take(count: int) -> Array:
+        ends.append(ends[-1] + count)
+        return z[ends[-2] : ends[-1]]
+
+    return take
+
+
+def count_taken(priors: Callable[[Take], PyTree], dtype: np.dtype) -> int:
+    """How many coordinates these priors take."""
+    counts = []
+
+    def take(count: int) -> Array:
+        counts.append(count)
+        return jnp.zeros(count, dtype)
+
+    jax.eval_shape(lambda: priors(take))
+    return sum(counts)
 
 
 def side_by_side(laws: Sequence[NoiseLaw]) -> NoiseLaw:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 from jaxtyping import Array, Bool, Float
 
-from ..algebra import symmetric, symmetrize
+from ..algebra import BlockDiagonal, symmetric, symmetrize
 from ..domains import Covariance, Domain
 from . import coordinates
 from .base import NoiseModel
@@ -25,7 +25,7 @@ class MatrixNoise(NoiseModel):
     _given: ClassVar[str] = "nominal"  # the field that holds the user's matrix
 
     @property
-    def _reference(self) -> Float[Array, "*T d d"]:
+    def _reference(self) -> Float[Any, "*T d d"]:
         return self.structure.impose(symmetrize(getattr(self, self._given)))
 
     @property
@@ -46,10 +46,14 @@ class MatrixNoise(NoiseModel):
         return symmetric(state)
 
     def encode(self, state: Any) -> Any:
+        if isinstance(state, BlockDiagonal):
+            return coordinates.encode_blocks(state, self._reference)
         return coordinates.encode(state, self._reference)
 
     def decode(self, encoded: Any) -> Any:
-        return coordinates.decode(encoded, self._reference)
+        if isinstance(reference := self._reference, BlockDiagonal):
+            return coordinates.decode_blocks(encoded, reference)
+        return coordinates.decode(encoded, reference)
 
     def has_collapsed(self, encoded: Any) -> Bool[Array, ""] | bool:
         return coordinates.is_singular(encoded, self.shape[-1])

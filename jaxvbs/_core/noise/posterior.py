@@ -1,6 +1,5 @@
 """What is known about Q or R after smoothing."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -8,12 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy import special, stats
 from jaxtyping import Array, Bool, Float
 
 from .. import loops
-from ..algebra import diagonal, outer, symmetrize
-from ..checks import is_printable
+from ..algebra import BlockDiagonal, diagonal, over_steps, rescaled, symmetrize, with_time_axis
+from ..checks import is_printable, is_traced
+from ..domains import edited
 
 OUTLIER_WEIGHT = 1 / 3
 """A convention. With four degrees of freedom, it flags an error of 3.3 scales in one sensor."""
@@ -30,10 +31,10 @@ def tail_probability(level: float) -> float:
 
 def weighed(cov: Float[Array, "*T d d"], weights: Float[Array, "T *d"]) -> Float[Array, "T d d"]:
     """The covariance over the weight of each step, or of each entry."""
-    cov = jnp.array(cov, ndmin=3)
+    cov = with_time_axis(cov)
     if weights.ndim == 1:
         return cov / weights[:, None, None]
-    return cov / jnp.sqrt(outer(weights, weights))
+    return rescaled(cov, lax.rsqrt(weights))
 
 
 class LogSize(eqx.Module):
@@ -56,7 +57,9 @@ class NoisePosterior(eqx.Module):
 
     Attributes:
         mean: The posterior mean. Where too few steps inform it for a mean to exist, `scale`.
-        effective: The covariance that the states are smoothed with, before the weights.
+        effective: The covariance to smooth with, before the weights. At convergence it gave the
+            states. With `iterations=n` it is the update after the n-th sweep, as `mean` is, and
+            the states are those of the update before.
         dof: The inverse Wishart's degrees of freedom, in the paper's convention: SciPy's `df`
             is `dof - d - 1`. None for `Known` and `PointEstimate`. Where the entries differ, it
             is the least of `entry_dof`.
@@ -91,7 +94,7 @@ class NoisePosterior(eqx.Module):
     @classmethod
     def certain(cls, cov: Float[Array, "*T d d"], steps: int) -> "NoisePosterior":
         """The posterior of a covariance that is known, or is only a point estimate."""
-        cov = jnp.broadcast_to(cov, (steps, *cov.shape[-2:]))
+        cov = over_steps(cov, steps)
         return cls(cov, cov, None, jnp.ones(steps, cov.dtype))
 
     @classmethod
@@ -113,12 +116,21 @@ class NoisePosterior(eqx.Module):
         )
         return cls(mean, effective, least, ones, _dofs=dof)
 
+    def _stored(self, name: str) -> Any:
+        """A field as it is held, which for many sensors is a `BlockDiagonal`."""
+        return vars(self)[name]
+
+    @property
+    def variances(self) -> Float[Array, "T d"]:
+        """The diagonal of `mean`. For many sensors, it spares building the dense matrices."""
+        return diagonal(self._stored("mean"))
+
     @property
     def entry_dof(self) -> Float[Array, "T d"] | None:
         """For each variance, the `dof` of its own marginal. It is infinite for a known block."""
         if self._dofs is not None or self.dof is None:
             return self._dofs
-        return jnp.broadcast_to(self.dof[..., None], self.mean.shape[:-1])
+        return jnp.broadcast_to(self.dof[..., None], self._stored("mean").shape[:-1])
 
     @property
     def scale(self) -> Float[Array, "T d d"] | None:
@@ -133,7 +145,7 @@ class NoisePosterior(eqx.Module):
 
     def _weighted(self, *, for_mean: bool) -> Float[Array, "T d d"]:
         """The covariance of a Gaussian noise that gives the states' mean, or their covariance."""
-        scale = self.effective if self._used is None else self._used
+        scale = self._stored("effective" if self._stored("_used") is None else "_used")
         return weighed(scale, self.weights if for_mean else self._site_weights)
 
     def _map_steps(
@@ -142,8 +154,8 @@ class NoisePosterior(eqx.Module):
         """With `f` of each array that has a time axis, and `constant` of the others."""
         constants = {name: getattr(self, name) for name in CONSTANTS}
         absent: dict[str, Any] = dict.fromkeys(CONSTANTS)
-        timed = jax.tree.map(f, dataclasses.replace(self, **absent))
-        return dataclasses.replace(timed, **jax.tree.map(constant, constants))
+        timed = jax.tree.map(f, edited(self, **absent))
+        return edited(timed, **jax.tree.map(constant, constants))
 
     @property
     def outliers(self) -> Bool[Array, "T *d"]:
@@ -152,7 +164,7 @@ class NoisePosterior(eqx.Module):
 
     def interval(self, level: float = 0.9) -> tuple[Float[Array, "T d"], Float[Array, "T d"]]:
         """The lower and upper ends of a central interval for each variance on the diagonal."""
-        tail, variance = tail_probability(level), diagonal(self.mean)
+        tail, variance = tail_probability(level), self.variances
         if (dof := self.entry_dof) is None:
             return variance, variance
         # A diagonal entry is inverse gamma, with this shape and the same mean.
@@ -169,14 +181,14 @@ class NoisePosterior(eqx.Module):
     def __repr__(self) -> str:
         kind = "fixed" if self.dof is None else "inverse Wishart"
         kind = kind if self._log_size is None else "log-normal"
-        concrete = is_printable(self) and self.mean.ndim == 3
-        summary = f"\n  {self._summary()}" if concrete else ""
-        return f"NoisePosterior({kind}, mean of shape {np.shape(self.mean)}{summary})"
+        shape = np.shape(self._stored("mean"))
+        summary = f"\n  {self._summary()}" if is_printable(self) and len(shape) == 3 else ""
+        return f"NoisePosterior({kind}, mean of shape {shape}{summary})"
 
     def _summary(self) -> str:
-        if not len(self.mean):
+        if not len(self.weights):
             return "no transitions"
-        variances = np.median(np.diagonal(np.asarray(self.mean), axis1=1, axis2=2), axis=0)
+        variances = np.median(np.asarray(self.variances), axis=0)
         parts = [f"median variances {_listed(variances)}"]
         if self.size_ratio is not None:
             parts.append(f"{_listed(self.size_ratio, absent='-')} times the nominal")
@@ -189,6 +201,26 @@ class NoisePosterior(eqx.Module):
             resting = [f"entry {i} in {x:.0%}" for i, x in fractions if x > RESTING]
             parts += [f"ON ITS BOUND: {', '.join(resting)} of the steps"] * bool(resting)
         return "; ".join(parts)
+
+
+class CompactNoisePosterior(NoisePosterior):
+    """That of many sensors. It holds only the blocks, and builds a dense matrix that is read."""
+
+    @classmethod
+    def of(cls, posterior: NoisePosterior) -> "CompactNoisePosterior":
+        compact = object.__new__(cls)  # Equinox's constructor would read every field
+        vars(compact).update(vars(posterior))
+        return compact
+
+    def __getattribute__(self, name: str) -> Any:
+        value = super().__getattribute__(name)
+        if not isinstance(value, BlockDiagonal):
+            return value
+        if isinstance(value.blocks, jax.ShapeDtypeStruct):
+            return jax.ShapeDtypeStruct(value.shape, value.dtype)
+        if not eqx.is_array(value.blocks):  # a tree of other things, in the posterior's form
+            return value
+        return value.array() if is_traced(value) else value.kept_array
 
 
 def _listed(values: Any, absent: str = "0") -> str:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..algebra import row_sums
+from ..algebra import UNROLLED, BlockDiagonal, Layout, row_sums
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Structure:
 
     @property
     def groups(self) -> tuple[tuple[int, ...], ...]:
-        return tuple(tuple(np.flatnonzero(own).tolist()) for own in self.members)
+        return Layout.of(self.blocks).groups
 
     @property
     def firsts(self) -> np.ndarray:
@@ -41,19 +41,25 @@ class Structure:
         """The sum over each block."""
         if len(self.members) == len(self.blocks) and (np.diff(self.firsts) > 0).all():
             return entries
+        if len(self.members) > UNROLLED:
+            return row_sums(Layout.of(self.blocks).grouped(entries))
         return row_sums(entries[..., None, :] * np.array(self.members, ndmin=entries.ndim + 1))
 
     def rows(self, values: Float[Array, "*T #blocks"]) -> Float[Array, "*T #d 1"]:
         """As factors on a matrix's rows."""
-        if values.shape[-1] > 1:
-            values = jnp.stack([values[..., block] for block in self.members.argmax(axis=0)], -1)
+        blocks = self.members.argmax(axis=0)
+        if values.shape[-1] == 1 or np.array_equal(blocks, range(len(blocks))):
+            return values[..., None]
+        if len(blocks) > UNROLLED:
+            return values[..., blocks, None]
+        values = jnp.stack([values[..., block] for block in blocks], -1)
         return values[..., None]
 
     def informed(self, observed: Bool[Array, "T #d"]) -> Bool[Array, "T #blocks"]:
         return observed if observed.shape[1] == 1 else self.pool(observed.astype(np.int32)) > 0
 
     def impose(self, matrix: Float[Array, "*T d d"]) -> Float[Array, "*T d d"]:
-        if self.pattern.all():
+        if isinstance(matrix, BlockDiagonal) or self.pattern.all():
             return matrix
         return matrix * np.broadcast_to(self.pattern, (1,) * (matrix.ndim - 2) + matrix.shape[-2:])
 

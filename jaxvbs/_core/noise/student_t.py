@@ -16,17 +16,20 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .. import checks
 from ..algebra import (
+    BlockDiagonal,
     diagonal,
     dot,
     lift,
+    matrix_vector,
     outer,
+    rescaled,
     restricted_inverse,
-    row_sums,
     safe_sqrt,
     symmetrize,
+    with_time_axis,
 )
 from ..domains import Domain, edited
-from .base import NoiseModel
+from .base import NoiseModel, dtype_of
 from .composite import Wrapper
 from .evidence import Evidence
 from .known import as_noise_model
@@ -113,7 +116,7 @@ class StudentT(Wrapper):
 
     def init(self, steps: int) -> _State:
         inner, d = self.noise.init(steps), self.shape[-1]
-        dtype = jax.eval_shape(self.noise.covariance, inner).dtype
+        dtype = dtype_of(self.noise, inner)
         tail = tail_of(jnp.asarray(START_DOF, dtype)) if self.dof is None else None
         ones = jnp.ones((steps, d) if self.per_sensor else steps, dtype)
         return _State(inner, ones, ones, jnp.zeros((steps, d), dtype), tail)
@@ -135,7 +138,7 @@ class StudentT(Wrapper):
         if self.per_sensor or self.shape[-1] == 1:
             ratio, n = ratio.reshape(r.shape), diagonal(N) * variances
             factor = 1 / (1 + (ratio - 1) * jnp.minimum(n, 1))
-            r, N = (r + diagonal(N) * mean) * factor, N * jnp.sqrt(outer(factor, factor))
+            r, N = (r + diagonal(N) * mean) * factor, rescaled(N, jnp.sqrt(factor))
             n, fit = n * ratio * factor, r * r * variances * ratio
             moments = jnp.stack([n, n * n, fit, fit * n]).reshape(4, *state.weights.shape)
             return r, N, Likelihood.of(state.weights, moments)
@@ -154,8 +157,8 @@ class StudentT(Wrapper):
     def _propagate(self, state: _State, evidence: Evidence) -> tuple[_State, Evidence]:
         """The next sites and dof, and the evidence as the model inside sees it."""
         scale = self.noise.covariance(state.inner)
-        if not self.per_sensor or self.shape[-1] == 1:
-            return self._with_sites(state, evidence, jnp.array(scale, ndmin=3))
+        if not self.per_sensor or self.shape[-1] == 1 or isinstance(scale, BlockDiagonal):
+            return self._with_sites(state, evidence, with_time_axis(scale))
         # Each entry's site follows from its own marginal, as if the scale matrix were diagonal.
         cov, scale = self.covariance(state), jnp.broadcast_to(scale, evidence.N.shape)
         identity = jnp.eye(self.shape[-1], dtype=cov.dtype)[None]
@@ -185,12 +188,10 @@ class StudentT(Wrapper):
         # The site's mean makes up for the difference between its precision and the weight.
         deviation = jnp.sqrt(_positive(diagonal(scale)))
         gap = (1 - weights / precisions) * jnp.sqrt(precisions) / like.divisor(like.along, weights)
-        shift = entries(gap) * row_sums(scale * r[:, None]) / deviation
+        shift = entries(gap) * matrix_vector(scale, r) / deviation
         own = own_part(weights, dof, like.d)
         root = jnp.sqrt(entries(own * found.freedom))
-        evidence = evidence._replace(
-            r=r * entries(jnp.sqrt(own * found.fit)), N=N * outer(root, root)
-        )
+        evidence = evidence._replace(r=r * entries(jnp.sqrt(own * found.fit)), N=rescaled(N, root))
         tail = state.tail
         if tail is not None and not self._holds_dof:
             slopes = jnp.where(like.d > 0, found.slope, 0) * (LEAST_DOF - dof)

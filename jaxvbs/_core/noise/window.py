@@ -30,7 +30,7 @@ class Ahead(NamedTuple):
             return (step[0] * future, sums[1] + own), future
 
         one = jax.eval_shape(lambda: value(jax.tree.map(lambda leaf: leaf[0], inputs)))
-        zero = jnp.zeros(one.shape, one.dtype)
+        zero = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), one)
         (before, whole), sums = loop.discounted_sums(
             backward, (zero, zero), (discounts, inputs), reverse=True
         )

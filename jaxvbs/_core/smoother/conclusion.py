@@ -8,15 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..algebra import diagonal, dot, flat, row_sums, safe_sqrt, symmetrize
-from ..kalman.filter import kalman_filter
-from ..kalman.likelihood import likelihood
+from ..algebra import diagonal, dot, flat, matrix_vector, over_steps, safe_sqrt, symmetrize
+from ..kalman.collapse import has_many_sensors
 from ..kalman.system import System
 from ..model.gauss_markov import LastingError
-from ..noise.posterior import NoisePosterior, weighed
-from .diagnostics import misses_the_data
+from ..noise.posterior import CompactNoisePosterior, NoisePosterior, weighed
 from .drivers import Outcome
-from .information import fisher_matrix, marginal_counts, members_of
+from .information import marginal_counts, members_of
+from .passes import passes_for
 from .posterior import LastingPosterior, Posterior, Status
 from .problem import Problem, State, each
 from .scale import Scale
@@ -36,12 +35,12 @@ def conclude(outcome: Outcome, tol: Array, last: Any = -1) -> Posterior:
 def _last_pass(outcome: Outcome, tol: Array, last: Any) -> Posterior:
     problem, state = outcome.problem, outcome.used or outcome.learned
     learned_system, one_past = problem.given(state), outcome.used is not None
-    # One filter serves the evidence, the information and, if it can, the likelihood.
-    shared = problem.iterates and not learned_system.diffuse
-    innovations = kalman_filter(learned_system) if shared else None
-    evidence = problem.evidence(learned_system, innovations)
+    passes = passes_for(problem)
+    innovations = passes.innovations(problem, learned_system)
+    evidence = passes.evidence(problem, learned_system, innovations)
     if len((members := members_of(problem.noises, len(problem.y))).Q):
-        counts = marginal_counts(fisher_matrix(learned_system, members, innovations), members)
+        fisher = passes.fisher_matrix(learned_system, members, innovations)
+        counts = marginal_counts(fisher, members)
         evidence = each(lambda own, count: own._replace(information=count), evidence, counts)
     final = problem.covariances(state)
     noises = problem.posteriors(outcome.learned, evidence)
@@ -50,7 +49,7 @@ def _last_pass(outcome: Outcome, tol: Array, last: Any) -> Posterior:
         own = final.Q.shape[-1] - problem.timescales.size
         final = final._replace(Q=final.Q.at[..., :own, :own].multiply(problem.Q_factor))
     system = problem.given(state, final)
-    mean, cov = problem.states(system)
+    mean, cov = problem.states(system, passes.states)
     far = (
         _far_from_linearisation(problem, state, mean, cov)
         if problem.nonlinearity
@@ -61,12 +60,12 @@ def _last_pass(outcome: Outcome, tol: Array, last: Any) -> Posterior:
     mean, cov = mean[:, :nx], cov[:, :nx, :nx]
 
     innovations = None if problem.has_sites(state, used) else innovations
-    log_likelihood, residuals = likelihood(problem.without_sites(state, used), innovations)
+    log_likelihood, residuals = passes.likelihood(problem.without_sites(state, used), innovations)
     Q, R = each(functools.partial(_as_used, one_past=one_past), noises, final)
     Q = Q._map_steps(lambda leaf: leaf[:-1])
 
     # The states are found forwards, so whatever is not finite reaches the last.
-    outputs = (mean[-1], cov[-1], Q.mean, R.mean, log_likelihood)
+    outputs = jax.tree.leaves((mean[-1], cov[-1], Q.mean, R.mean, log_likelihood))
     finite = sum(jnp.sum(0 * flat(x)) for x in outputs) == 0  # a sum needs no compiling
     unidentified = jnp.isposinf(log_likelihood) & bool(system.diffuse)
     if system.diffuse:
@@ -82,13 +81,15 @@ def _last_pass(outcome: Outcome, tol: Array, last: Any) -> Posterior:
         Status.OUT_OF_SWEEPS: outcome.change > tol,
     }
     if problem.iterates and not one_past:
-        errors = row_sums(jnp.array(learned_system.steps.R, ndmin=3) * evidence.R.r[:, None])
+        errors = matrix_vector(learned_system.steps.R, evidence.R.r)
         errors += 0 if (site := problem.noises.R.noise_mean(state.R)) is None else site
-        endings[Status.POOR_FIT] = misses_the_data(problem.y, errors, system.loop)
+        endings[Status.POOR_FIT] = passes.misses_the_data(problem, errors)
     status = jnp.int32(Status.CONVERGED)
     for code, applies in reversed(endings.items()):
         status = jnp.where(applies, jnp.int32(code), status)
     observed = problem.observed.R
+    if has_many_sensors(system):
+        R = CompactNoisePosterior.of(R)
     return Posterior(
         *(mean, cov, Q, R, log_likelihood, outcome.sweeps, status, observed),
         *(residuals, lasting, state.points),
@@ -111,7 +112,7 @@ def _far_from_linearisation(
 def _as_used(noise: NoisePosterior, cov: Array, *, one_past: bool) -> NoisePosterior:
     """The posterior, which also knows the covariance that gave the states."""
     d = noise.mean.shape[-1]
-    cov = jnp.broadcast_to(symmetrize(cov[..., :d, :d]), noise.mean.shape)
+    cov = over_steps(symmetrize(cov[..., :d, :d] if cov.shape[-1] > d else cov), len(noise.mean))
     scale: Any = {"_used" if one_past else "effective": weighed(cov, 1 / noise._site_weights)}
     return dataclasses.replace(noise, **scale)
 

@@ -13,11 +13,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..fixed_point.anderson import Vector, anderson
 from ..fixed_point.implicit import with_implicit_derivative
+from ..kalman.filter import Moments
+from ..lazy import traced_once
 from ..noise.base import NoiseModel
 from ..noise.composite import allows_padding
 from .problem import Pair, Problem, State, each
 from .shortcut import by_structure, last_states, last_states_in_lanes, on_threads
-from .start import find_sizes
+from .start import Factors, resized, search_sizes
 from .sweep import sweep
 
 T = TypeVar("T")
@@ -102,45 +104,71 @@ def _last_change(
     return change, _collapsed(problem, last)
 
 
+class _FixedPoint(NamedTuple):
+    """What the accelerated sweeps found, and what the start has made of the problem."""
+
+    factors: Factors
+    first_path: Moments | None
+    encoded: State
+    sweeps: Int[Array, ""]
+    change: Float[Array, ""]
+    collapsed: Bool[Array, ""]
+
+
 def run_to_convergence(problem: Problem, tol: Array, max_sweeps: Array) -> Outcome:
     """Accelerated sweeps to a fixed point, differentiated implicitly."""
     if not problem.iterates:
         return run_count(problem, 1)
-    problem, state, spent = find_sizes(problem, max_sweeps - 1)
-    problem = problem.recentred(state)
-    fixed = lax.stop_gradient(problem)
-    encoded = fixed.encode(state)
-    x, unravel = ravel_pytree(encoded)
-
-    def decode(x: Vector, problem: Problem) -> State:
-        return problem.decode(unravel(x))
-
-    def swept(x: Vector, problem: Problem) -> tuple[State, Pair]:
-        state, evidence = sweep(problem, decode(x, problem))
-        # Fused with what follows, the encoding would not vectorise.
-        return lax.optimization_barrier(problem.encode(state)), evidence
+    inputs = lax.stop_gradient((problem, tol, max_sweeps))
+    point = traced_once(_solve, *inputs) if problem.is_lazy else _solve(*inputs)
+    problem = resized(problem, point.factors).centred_on(point.first_path)
+    x, unravel = ravel_pytree(point.encoded)
 
     def f(x: Vector, problem: Problem) -> Vector:
-        return ravel_pytree(swept(x, problem)[0])[0]
+        return ravel_pytree(_encoded_sweep(problem, unravel(x))[0])[0]
+
+    converged = (point.change <= tol) & ~point.collapsed
+    x = with_implicit_derivative(
+        f,
+        x,
+        problem,
+        converged=converged,
+        tol=tol,
+        max_evaluations=max_sweeps,
+        lazy=problem.is_lazy,
+    )
+    state = problem.decode(unravel(x))
+    return Outcome(problem, None, state, point.sweeps, point.change, point.collapsed)
+
+
+def _encoded_sweep(problem: Problem, encoded: State) -> tuple[State, Pair]:
+    state, evidence = sweep(problem, problem.decode(encoded))
+    # Fused with what follows, the encoding would not vectorise.
+    return lax.optimization_barrier(problem.encode(state)), evidence
+
+
+def _solve(problem: Problem, tol: Array, max_sweeps: Array) -> _FixedPoint:
+    factors, state, spent = search_sizes(problem, max_sweeps - 1)
+    problem = resized(problem, factors)
+    problem = problem.centred_on(path := problem.first_path(state))
+    encoded = problem.encode(state)
+    x, unravel = ravel_pytree(encoded)
 
     def boosted(problem: Problem, x: Vector) -> tuple[Vector, Vector | None]:
         # R is seen directly, so y reveals most of it, and the slow modes are those of Q.
-        new, evidence = swept(x, problem)
+        new, evidence = _encoded_sweep(problem, unravel(x))
         boost = problem.noises.Q.precondition(unravel(x).Q, new.Q, evidence.Q)
         nothing = jax.tree.map(jnp.zeros_like, new)
         boost = None if boost is None else ravel_pytree(nothing._replace(Q=boost))[0]
         return ravel_pytree(new)[0], boost
 
     x, change, sweeps = anderson(
-        lambda x: by_structure(boosted, fixed, x),
+        lambda x: by_structure(boosted, problem, x),
         x,
         tol=tol,
         max_evaluations=max_sweeps - spent,
-        mask=_relevant(fixed, encoded),
-        hopeless=lambda x: _collapsed(fixed, unravel(x)),
+        mask=_relevant(problem, encoded),
+        hopeless=lambda x: _collapsed(problem, unravel(x)),
     )
-    collapsed = _collapsed(fixed, unravel(x))
-    x = with_implicit_derivative(
-        f, x, problem, converged=(change <= tol) & ~collapsed, tol=tol, max_evaluations=max_sweeps
-    )
-    return Outcome(problem, None, decode(x, problem), spent + sweeps, change, collapsed)
+    encoded = unravel(x)
+    return _FixedPoint(factors, path, encoded, spent + sweeps, change, _collapsed(problem, encoded))

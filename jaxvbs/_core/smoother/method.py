@@ -7,21 +7,26 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .. import checks, loops
+from ..algebra import little_code
 from ..kalman.filter import Moments
+from ..kalman.moments import filtered_and_predicted
 from ..kalman.nonlinear import Sides
-from ..kalman.states import sample_deviations, smooth_states
+from ..kalman.states import lag_one_covariances, sample_deviations, smooth_states
+from ..kalman.system import System
+from ..lazy import lazily
 from ..model.measurements import no_infinity
 from ..model.model import Model
 from ..time_loop import TimeLoop
 from .conclusion import conclude
 from .drivers import Outcome, run_count, run_count_in_lanes, run_to_convergence
 from .forecast import forecast_of, future_noise
-from .posterior import Posterior, States, invalid_unless
+from .posterior import Posterior, StateMoments, States, invalid_unless
 from .predictive import Forecast
-from .problem import Problem, bind, fitted_system
+from .problem import Pair, Problem, bind, fitted_system, with_compact_R
 from .timescale import with_timescales
 
 RELINEARISATIONS = 5
@@ -106,6 +111,24 @@ class Method:
             _, cov = smoothed(points, for_mean=False)
         return States(mean[:, :nx], cov[:, :nx, :nx])
 
+    def moments(self, model: Any, y: Array, posterior: Posterior) -> StateMoments:
+        """Under heavy tails, the means and the covariances each have their own weights."""
+        noises, nx = Pair(posterior.Q, posterior.R), len(model.m0)
+
+        def system_for(*, mean: bool) -> System:
+            Q, R = (noise._weighted(for_mean=mean) for noise in noises)
+            w = None if noises.Q.offset is None else jnp.pad(noises.Q.offset, [(0, 1), (0, 0)])
+            return fitted_system(model, y, Q, R, posterior._points).with_means(w, noises.R.offset)
+
+        system = system_for(mean=False)
+        means = covs = filtered_and_predicted(system)
+        if any(noise.tail_dof is not None for noise in noises):
+            means = filtered_and_predicted(system_for(mean=True))
+        filtered, predicted = (
+            States(m[:, :nx], P[:, :nx, :nx]) for (m, _), (_, P) in zip(means, covs, strict=True)
+        )
+        return StateMoments(filtered, predicted, lag_one_covariances(system)[:, :nx, :nx])
+
     def deviations(self, model: Any, posterior: Posterior, keys: PRNGKeyArray) -> Array:
         """Joint posterior samples of the path, less its mean."""
         # The covariance depends on where y was observed, and not on its values.
@@ -149,9 +172,23 @@ def posteriors_in_lanes(
 
 def _bound(inputs: Inputs) -> Problem:
     model, y, settings = inputs
-    return bind(with_timescales(model, y, settings.loop), y, settings.loop)
+    return bind(with_compact_R(with_timescales(model, y, settings.loop)), y, settings.loop)
 
 
 def _checked(inputs: Inputs, posterior: Posterior) -> Posterior:
+    if not inputs.settings.loop.lazy:
+        return invalid_unless(_is_valid(inputs), posterior)
+    valid = lazily(
+        _is_valid_in_little_code, jax.ShapeDtypeStruct((), bool), lax.stop_gradient(inputs)
+    )
+    return invalid_unless(valid, posterior)
+
+
+def _is_valid_in_little_code(inputs: Inputs) -> Bool[Array, ""]:
+    with little_code():
+        return _is_valid(inputs)
+
+
+def _is_valid(inputs: Inputs) -> Bool[Array, ""]:
     rules = *method_of(inputs.model).rules(inputs.model), no_infinity(inputs.y)
-    return invalid_unless(checks.all_hold(rules), posterior)
+    return checks.all_hold(rules)

@@ -96,7 +96,7 @@ class _Pooled(Problem):
             return seen, fisher_matrix(own, members) if last and len(members.Q) else None
 
         def joined(found: tuple, observed: Array, schedule: Any, count: Any) -> Evidence:
-            r, N = (x.reshape(-1, *x.shape[2:]) for x in found)
+            r, N = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found)
             return Evidence(r, N, observed, jnp.ones_like(self.y), schedule, information=count)
 
         found, fisher = series.map(of_series, system)
@@ -105,8 +105,8 @@ class _Pooled(Problem):
         )
         return each(joined, found, self.observed, self.schedules, counts)
 
-    def recentred(self, state: State) -> Problem:
-        return self
+    def first_path(self, state: State) -> None:
+        return None
 
 
 def _inside_wrappers(noise: NoiseModel, evidence: Evidence) -> tuple[Array, Array]:

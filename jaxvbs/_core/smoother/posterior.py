@@ -77,6 +77,20 @@ class States(eqx.Module):
         return f"States(mean of shape {jnp.shape(self.mean)})"
 
 
+class StateMoments(eqx.Module):
+    """The result of `moments`.
+
+    Attributes:
+        filtered: x[k], given y up to and with step k.
+        predicted: x[k], given y before step k. The first is the prior.
+        lag_one: Cov(x[k+1], x[k]), given all of y.
+    """
+
+    filtered: States
+    predicted: States
+    lag_one: Float[Array, "T-1 nx nx"]
+
+
 class LastingPosterior(eqx.Module):
     """What is known of the Gauss-Markov errors.
 

@@ -18,11 +18,13 @@ from ..kalman.filter import Innovation, Moments
 from ..kalman.nonlinear import Nonlinearity, Sides
 from ..kalman.states import smooth_states
 from ..kalman.system import Indices, Steps, System, pad_last
+from ..lazy import traced_once
 from ..model.gauss_markov import LastingError, forever
 from ..model.model import Model, TimeAxis
 from ..model.patterns import Patterns
 from ..noise.base import NoiseModel, learns
 from ..noise.blocks import Blocks
+from ..noise.compact import compact, is_compact
 from ..noise.composite import elements
 from ..noise.drifting import Drifting
 from ..noise.evidence import Evidence
@@ -84,6 +86,16 @@ class Problem(NamedTuple):
         """Whether its blocks of time are restated for an accelerator."""
         return self.patterns is not None and self.system.loop.parallel
 
+    @property
+    def is_lazy(self) -> bool:
+        """Whether its last pass is traced on demand, and has its gradients in closed form."""
+        system = self.system
+        return (
+            isinstance(system, System)
+            and system.loop.lazy
+            and not (system.diffuse or system.lines or is_compact(self.noises.R))
+        )
+
     def with_sparse_A(self) -> "Problem":
         if not self.patterns or not self.patterns.A or self.system.P0.size <= MOST_ENTRIES:
             return self
@@ -139,22 +151,36 @@ class Problem(NamedTuple):
         covariances = each(_under_weights, noises, self.covariances(state))
         return self.given(state, covariances, each(lambda noise: noise.offset, noises))
 
+    @property
+    def counts_steps_evenly(self) -> bool:
+        """A Student-t weight rests on its step alone, which must not be scaled down for others."""
+        return not has_tails(self.noises.Q)
+
+    @staticmethod
+    def disturbances(system: System, innovations: Innovation | None = None, *, even: bool) -> Pair:
+        return Pair(*smooth_disturbances(system, innovations, even=even))
+
     def evidence(self, system: System, innovations: Innovation | None = None) -> Pair:
+        return self.evidence_from(
+            self.disturbances(system, innovations, even=self.counts_steps_evenly)
+        )
+
+    def evidence_from(self, disturbances: Pair) -> Pair:
         """A linearisation's error is a noise of its own in the system, so none of it is in this."""
         weight = jnp.ones(len(self.y), self.y.dtype)
 
         def of(noise: NoiseModel, found: Disturbance, observed: Array, schedule: Any) -> Evidence:
-            d = noise.shape[-1]
-            return Evidence(
-                found.r[:, :d], found.N[:, :d, :d], observed, weight, schedule, system.loop
-            )
+            (r, N), d = found, noise.shape[-1]
+            if N.shape[-1] > d:
+                r, N = r[:, :d], N[:, :d, :d]
+            return Evidence(r, N, observed, weight, schedule, self.system.loop)
 
-        # A Student-t weight rests on its own step alone, which must not be scaled down for others.
-        found = Pair(*smooth_disturbances(system, innovations, even=not has_tails(self.noises.Q)))
-        return each(of, self.noises, found, self.observed, self.schedules)
+        return each(of, self.noises, disturbances, self.observed, self.schedules)
 
-    def states(self, system: System) -> Moments:
-        mean, cov = smooth_states(system)
+    def states(
+        self, system: System, smooth: Callable[[System], Moments] = smooth_states
+    ) -> Moments:
+        mean, cov = smooth(system)
         return mean if self.origin is None else mean + self.origin, cov
 
     def relinearised(self, state: State, system: System) -> Sides | None:
@@ -187,18 +213,28 @@ class Problem(NamedTuple):
         )
 
     def recentred(self, state: State) -> "Problem":
-        """With a first estimate of the path, to measure the points and the states from.
+        return self.centred_on(self.first_path(state))
+
+    def first_path(self, state: State) -> Moments | None:
+        """A first estimate of the states, where the points or the states are measured from one.
 
         The states are only in float32, where large coordinates would otherwise add fresh rounding
-        noise to every sweep.
+        noise to every sweep. The lazy last pass does that for itself.
         """
-        narrow = self.y.dtype == jnp.float32
-        if self.nonlinearity is None and not narrow:
+        needs_origin = self.y.dtype == jnp.float32 and (self.iterates or not self.is_lazy)
+        if self.nonlinearity is None and not needs_origin:
+            return None
+        system = lax.stop_gradient(self.given(state))
+        return traced_once(smooth_states, system) if self.is_lazy else smooth_states(system)
+
+    def centred_on(self, path: Moments | None) -> "Problem":
+        if path is None:
             return self
-        mean, cov = smooth_states(lax.stop_gradient(self.given(state)))
+        mean, cov = path
         if self.nonlinearity is None:
             return self._replace(system=self.system.around(mean), origin=mean)
-        return self._replace(origin=mean if narrow else None, scale=Scale.of(mean, cov))
+        origin = mean if mean.dtype == jnp.float32 else None
+        return self._replace(origin=origin, scale=Scale.of(mean, cov))
 
 
 def _under_weights(noise: NoisePosterior, cov: Float[Array, "*T n n"]) -> Float[Array, "*T n n"]:
@@ -217,6 +253,8 @@ def bind(model: Model, y: Float[Array, "T ny"], loop: TimeLoop = SEQUENTIAL) -> 
     problem = _assemble(model, y, Pair(*model._adjusted(model.Q, model.R, y, loop)), loop)
     problem = problem._replace(Q_factor=model._Q_factor)
     patterns = model._patterns
+    if is_compact(model.R):  # its sensors already fill the vector lanes
+        return problem
     if loop.parallel:
         return _with_patterns_for_blocks(problem, patterns)
     if not isinstance(patterns, Patterns) or not on_cpu():
@@ -225,6 +263,13 @@ def bind(model: Model, y: Float[Array, "T ny"], loop: TimeLoop = SEQUENTIAL) -> 
     patterns = patterns.with_gauss_markov_errors(problem.timescales.size)
     problem = problem._replace(patterns=patterns, patterns_hold=holds)
     return problem.with_sparse_A() if holds is None else problem
+
+
+def with_compact_R(model: Model) -> Model:
+    """For many sensors. Gauss-Markov errors are states, and sigma points make R dense."""
+    if model.lasting or model.sigma_points:
+        return model
+    return model._with(R=compact(model.R, len(model.m0)))
 
 
 def _with_patterns_for_blocks(problem: Problem, patterns: Any) -> Problem:

@@ -10,16 +10,17 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .. import loops
+from .. import fusion, loops
+from ..derivatives import with_derivative_of
 from ..fusion.block_program import BlockProgram
 from ..fusion.expand import UnsuitedError
 from ..fusion.plan import MOST_ENTRIES
 from ..fusion.run import Program
+from ..noise.composite import is_built_in
 from ..time_blocks import Partition
 from .problem import Problem, State
 from .sweep import next_state
@@ -79,6 +80,8 @@ def _differentiably(count: int, problem: Problem, state: State) -> State:
 def _program(
     f: Run, problem: Problem, state: Any, lanes: tuple[int, ...] = ()
 ) -> Program | BlockProgram:
+    if not (fusion.IS_TESTED and is_built_in(problem.noises)):
+        raise UnsuitedError
     (A, _, G, C), patterns = problem.system.steps[:4], problem.patterns
     assert patterns is not None
     known = [(A, patterns.A), (C, patterns.C), (G, patterns.G), (problem.system.P0, patterns.P0)]
@@ -105,23 +108,4 @@ def _quickest(by_entries: Run[T], plain: Run[T], differentiable: Run[T]) -> Run[
             return lax.cond(problem.patterns_hold.all(), quick, plain, problem, state)
         return (plain if problem.patterns is None else quick)(problem, state)
 
-    run = eqx.filter_custom_jvp(_with_fixed_batch_axes(chosen))
-    run.def_jvp(functools.partial(eqx.filter_jvp, _with_fixed_batch_axes(differentiable)))
-    return run
-
-
-def _with_fixed_batch_axes(f: Run[T]) -> Run[T]:
-    """Under `vmap`, JAX takes it that a function and its derivative rule have the same batch axes.
-
-    So each result gets its own first. In tables all results have one if any input does.
-    """
-
-    def wrapped(problem: Problem, state: Any) -> T:
-        results = f(problem, state)
-        if problem.in_tables:
-            inputs = (jnp.ravel(x) for x in jax.tree.leaves((problem, state)) if jnp.size(x))
-            either = jnp.stack([x[0] == 0 for x in inputs]).any()  # XLA drops it
-            results = jax.tree.map(lambda x: jnp.where(either, x, x), results)
-        return jax.tree.map(lambda x: x.ravel().reshape(x.shape), results)
-
-    return wrapped
+    return with_derivative_of(differentiable, chosen)

@@ -17,8 +17,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .. import loops
-from ..algebra import outer, row_sums
-from ..noise.base import NoiseModel, least_size, size_members
+from ..algebra import rescaled, row_sums
+from ..noise.base import NoiseModel, dtype_of, least_size, size_members
 from ..noise.bounds import log_limit
 from ..noise.composite import elements, map_elements
 from ..noise.evidence import Evidence
@@ -35,6 +35,10 @@ CLOSE_ENOUGH = 0.05
 
 HOLD = Pair(Q=3, R=0)
 """In so many sweeps a noise may not grow. Q would explain outliers before R could flag them."""
+
+
+Factors = list[Float[Array, " d"] | None]
+"""For each elementary noise model: those on its nominal variances, or None if it takes none."""
 
 
 class _Search(NamedTuple):
@@ -67,11 +71,11 @@ class _ConstantSize(NoiseModel):
 
     @property
     def takes_a_size(self) -> bool:
-        ones = jnp.ones(self.shape[-1], jax.eval_shape(self.noise.covariance, self.first).dtype)
+        ones = jnp.ones(self.shape[-1], dtype_of(self.noise, self.first))
         return bool(len(self.members)) and self.noise.with_size(ones) is not self.noise
 
     def init(self, steps: int) -> _Search:
-        dtype = jax.eval_shape(self.noise.covariance, self.first).dtype
+        dtype = dtype_of(self.noise, self.first)
         zeros, done = jnp.zeros(len(self.members), dtype), jnp.array(not len(self.members))
         state = None if self.takes_a_size else self.first
         return _Search(zeros, zeros, zeros + 1, zeros.sum(), done, state)
@@ -81,7 +85,7 @@ class _ConstantSize(NoiseModel):
         if not len(self.members):
             return cov
         roots = self.factors(state.log_size / 2)
-        return cov * jnp.array(outer(roots, roots), ndmin=cov.ndim)
+        return rescaled(cov, roots)
 
     def update(self, state: _Search, evidence: Evidence) -> _Search:
         if not len(self.members):
@@ -102,14 +106,14 @@ class _ConstantSize(NoiseModel):
         own = None if self.takes_a_size else self._updated(evidence, cov)
         return _Search(log_size, step, gain, state.sweeps + 1, done, own)
 
-    def found(self, noise: NoiseModel, search: _Search) -> tuple[NoiseModel, Any]:
-        """The model, through which derivatives go, and the state to go on from."""
+    def result(self, search: _Search) -> tuple[Float[Array, " d"] | None, Any]:
+        """The factors for the nominal value, if the model takes any, and its next state."""
         if not self.takes_a_size:
-            return noise, search.state
+            return None, search.state
         # A whole power of ten is locally constant, so derivatives need not see the search.
         decades = jnp.round(search.log_size / math.log(10)) * math.log(10)
         exact = self.noise.with_size(self.factors(search.log_size))
-        return noise.with_size(self.factors(decades)), exact.init(self.steps)
+        return self.factors(decades), exact.init(self.steps)
 
     def _updated(self, evidence: Evidence, cov: Float[Array, "*T d d"]) -> Any:
         """The model's own update from the moments that were found, if that is finite."""
@@ -123,6 +127,22 @@ class _ConstantSize(NoiseModel):
 
 def find_sizes(problem: Problem, max_sweeps: Int[Array, ""]) -> tuple[Problem, State, Array]:
     """The problem with its nominal values at the sizes found, a state, and the count of sweeps."""
+    factors, state, sweeps = search_sizes(problem, max_sweeps)
+    return resized(problem, factors), state, sweeps
+
+
+def resized(problem: Problem, factors: Factors) -> Problem:
+    remaining = iter(factors)
+
+    def one(noise: NoiseModel) -> NoiseModel:
+        factors = next(remaining)
+        return noise if factors is None else noise.with_size(factors)
+
+    return problem._replace(noises=map_elements(one, problem.noises))
+
+
+def search_sizes(problem: Problem, max_sweeps: Int[Array, ""]) -> tuple[Factors, State, Array]:
+    """`find_sizes`, with the factors in the place of the problem. It has no derivative."""
     fixed, steps, none = lax.stop_gradient(problem), len(problem.y), jnp.zeros((), jnp.int32)
 
     def stand_in(noise: NoiseModel, hold: int) -> NoiseModel:
@@ -136,7 +156,7 @@ def find_sizes(problem: Problem, max_sweeps: Int[Array, ""]) -> tuple[Problem, S
     trial = fixed._replace(noises=Pair(*map(stand_in, fixed.noises, HOLD)))
     stand_ins: list[Any] = elements(trial.noises)
     if not any(len(own.members) for own in stand_ins):
-        return problem, fixed.initial(), none
+        return [None] * len(stand_ins), fixed.initial(), none
 
     def unfinished(carry: tuple[State, Array]) -> Array:
         done = jnp.array([search.done for search in _searches(carry[0])]).all()
@@ -147,11 +167,10 @@ def find_sizes(problem: Problem, max_sweeps: Int[Array, ""]) -> tuple[Problem, S
         lambda carry: (on_threads(next_state, trial, carry[0]), carry[1] + 1),
         (trial.initial(), none),
     )
-    searches = zip(stand_ins, elements(problem.noises), _searches(state), strict=True)
-    noises, states = map(list, zip(*(own.found(*rest) for own, *rest in searches), strict=True))
-    moved = map_elements(lambda _: noises.pop(0), problem.noises)
+    results = map(_ConstantSize.result, stand_ins, _searches(state))
+    factors, states = map(list, zip(*results, strict=True))
     state = jax.tree.map(lambda x: states.pop(0) if _is_search(x) else x, state, is_leaf=_is_search)
-    return problem._replace(noises=moved), state, sweeps
+    return factors, state, sweeps
 
 
 def _is_search(node: Any) -> bool:

@@ -1,6 +1,6 @@
 """The learned update, in the place of the paper's iteration. Its model is that of `auto`."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -41,6 +41,12 @@ class LearnedUpdate(Method):
     def states_at(self, model: Any, y: Any, posterior: Posterior, grid: Grid) -> States:
         means, covs, _ = _states(model, posterior, grid)
         return States(*side_by_side(means[..., :2], covs[..., :2, :2]))
+
+    def moments(self, model: Any, y: Array, posterior: Posterior) -> NoReturn:
+        raise TypeError(
+            "auto has states of its own, which its model does not state. Use a model such as "
+            "constant_velocity, or Filter for the filtered states."
+        )
 
     def deviations(self, model: Any, posterior: Posterior, keys: PRNGKeyArray) -> Array:
         dt, split = (

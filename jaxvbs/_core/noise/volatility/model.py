@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from ... import checks
-from ...algebra import safe_sqrt, symmetrize
+from ...algebra import safe_sqrt, symmetrize, with_time_axis
 from ...domains import Above, Domain, Probability, edited
 from ...time_loop import TimeLoop
 from ..base import least_size
@@ -123,7 +123,7 @@ class Volatility(BoundedNoise):
         return self._covariance_at(state.log_size)
 
     def _covariance_at(self, log_size: PerStep) -> Float[Array, "T d d"]:
-        return self.structure.rows(jnp.exp(log_size)) * jnp.array(self._reference, ndmin=3)
+        return self.structure.rows(jnp.exp(log_size)) * with_time_axis(self._reference)
 
     def _bounded(self, log_size: Array) -> Array:
         """Inside `within`. With no bound there is still a floor, for noise-free data."""
