@@ -63,7 +63,7 @@ def cuthbert(parts, y):
     return _in_jax(one, parts, y)
 
 
-def statsmodels(parts, y, states_only=False):
+def statsmodels(parts, y, states_only=False, collapsed=False):
     from statsmodels.tsa.statespace import kalman_smoother as ks
 
     wanted = ks.SMOOTHER_STATE | ks.SMOOTHER_STATE_COV if states_only else ks.SMOOTHER_ALL
@@ -75,6 +75,7 @@ def statsmodels(parts, y, states_only=False):
         smoother["state_cov"], smoother["obs_cov"] = parts["Q"], parts["R"]
         smoother["selection"] = np.eye(len(parts["A"]))
         smoother.initialize_known(parts["m0"], parts["P0"])
+        smoother.filter_collapsed = collapsed
         return smoother
 
     smoothers = list(map(build, y))

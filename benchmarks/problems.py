@@ -22,6 +22,15 @@ def problem(nx=4, steps=4000, series=1, dtype=np.float64):
     return {name: part.astype(dtype) for name, part in parts.items()}, y.astype(dtype)
 
 
+def sensors_problem(ny, steps, nx=3):
+    """A stable model whose sensors have independent errors of several sizes, and one series."""
+    rng = np.random.default_rng(0)
+    parts = {"A": 0.95 * np.linalg.qr(rng.normal(size=(nx, nx)))[0], "C": rng.normal(size=(ny, nx))}
+    parts |= {"m0": np.zeros(nx), "P0": np.eye(nx), "Q": np.eye(nx)}
+    parts["R"] = np.diag(rng.uniform(0.5, 2, ny))
+    return parts, _measurements(parts, steps, 1, rng)[0]
+
+
 def _measurements(parts, steps, series, rng):
     ny, nx = parts["C"].shape
     x, y = (
