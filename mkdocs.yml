@@ -46,6 +46,7 @@ nav:
       - noise-models.md
       - volatility.md
       - evidence.md
+      - layer.md
       - custom-noise.md
       - nonlinear.md
       - continuous.md
