@@ -12,7 +12,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.ticker import MaxNLocator
 
 from ._core import Model, NoisePosterior, Posterior, States, as_measurements
-from ._core.kalman.nonlinear import wrap
+from ._core.kalman.turns import wrap
 from ._core.smoother.diagnostics import LAGS, autocorrelation
 from ._io.report.ellipses import ellipses
 from ._learning.tune import Tuning

@@ -131,7 +131,7 @@ QUERIES = {
 AXES = {
     "Q": list(NOISES),
     "R": list(NOISES),
-    "motion": ["dense", "sparse", "nonlinear", "continuous", "structural"],
+    "motion": ["dense", "sparse", "nonlinear", "gain", "continuous", "structural"],
     "sizes": list(SIZES),
     "extra": ["none", "diffuse", "zero variance", "varying", "lasting"],
     "gaps": [False, True],
@@ -201,6 +201,9 @@ class Case(NamedTuple):
             return vbs.continuous(F=A - np.eye(len(A)), C=C, **rest)
         if self.motion == "nonlinear":  # in its form alone, so that the oracle holds
             return vbs.Model(A=lambda x: (A * x[None]).sum(axis=1), C=C, **rest)
+        if self.motion == "gain":
+            rest["A_inputs"] = np.ones(y.shape[1])
+            return vbs.Model(A=A, G=lambda x, u: u * jnp.eye(len(x)), C=C, **rest)
         return vbs.Model(A=A, C=C, **rest)
 
     @property

@@ -78,7 +78,12 @@ def test_a_state_that_y_does_not_identify_is_reported():
     own = ours | {"regressors": twice, "Q": np.diag(variances), "R": 0.7}
     post = vbs.smooth(vbs.structural(Y, **own), Y)
     assert post.status == vbs.Status.NOT_IDENTIFIED
-    assert np.isnan(post.mean).all()
+    assert "cannot determine price, law." in post.diagnosis
+    assert post.diagnosis in repr(post)
+    once = vbs.smooth(vbs.structural(Y, **own | {"regressors": X[["price"]]}), Y)
+    assert np.isnan(post.parts["law"].mean).all()
+    assert_close(post.parts["level"].mean, once.parts["level"].mean, 1e-7)
+    assert_close(post.parts["level"].cov, once.parts["level"].cov, 1e-7)
 
 
 def test_seasons_leave_out_shared_frequencies():

@@ -4,11 +4,11 @@ import argparse
 
 import jax
 
+from .._runtime.progress import running_clock
 from .._studies import paper
 from .._studies.setup import run_key
 from .._studies.simulate import simulate
 from .figures import draw_convergence, draw_noise_over_time
-from .runtime import working
 
 EXTRA_RUNS = 1000
 """The most runs for what the paper's tables do not need: the other rows, and the bands."""
@@ -44,7 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
         return
 
     paths = [arguments.output / name for name in ("noise-over-time.png", "convergence.png")]
-    with working("drawing"):
+    with running_clock("drawing"):
         _, y = simulate(varying.truth, varying.steps, run_key(arguments.seed, 0))
         draw_noise_over_time(varying, beyond, y, paths[0])
         draw_convergence(fixed, few, arguments.seed, paths[1])

@@ -16,7 +16,6 @@ from typing import Any
 import jax
 
 from .._runtime.cpu import configure_cpu
-from .._runtime.progress import progress_bar
 from .._runtime.store import keep_programs
 
 
@@ -56,23 +55,3 @@ def tidy_on_termination() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGTERM, before)
-
-
-@contextlib.contextmanager
-def working(task: str) -> Iterator[None]:
-    """Show a running clock on a terminal. A compiled loop cannot report how far it is."""
-    done = threading.Event()
-    with progress_bar(None, "", None if sys.stderr.isatty() else False) as bar:
-        bar.bar_format = f"{task}… {{elapsed}}"
-
-        def tick() -> None:
-            while not done.wait(0.5):
-                bar.update()
-
-        ticker = threading.Thread(target=tick, daemon=True)
-        ticker.start()
-        try:
-            yield
-        finally:
-            done.set()
-            ticker.join()

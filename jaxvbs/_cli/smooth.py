@@ -1,7 +1,6 @@
 """`jaxvbs smooth`."""
 
 import argparse
-import contextlib
 import os
 import sys
 from pathlib import Path
@@ -27,8 +26,9 @@ from .._io.tables.summary import Line, as_text, summarise
 from .._io.tables.table import Choices, Table, table_of
 from .._models import builders as ready
 from .._runtime.atomic import is_stream
+from .._runtime.progress import running_clock
 from .memory import return_freed_memory, uncollected
-from .runtime import tidy_on_termination, working
+from .runtime import tidy_on_termination
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> None:
         require("pyarrow", "Parquet")
     if arguments.report:
         require("plotly", "--report")
-    with working("reading"), uncollected():
+    with running_clock("reading"), uncollected():
         sheet, layout, data = _read(arguments)
         table, notes = _table(arguments, sheet, layout, data)
     limit, segments = Limit(arguments.max_cells), sheet.document is not None and not arguments.by
@@ -55,7 +55,7 @@ def run(arguments: argparse.Namespace) -> None:
     recipe = Recipe(build, arguments.tune, lasting, arguments.smoothness, one_shape=True)
     # Many series get a progress bar instead.
     alone = len(table.tracks) * len(table.signals) == 1
-    with working("smoothing") if alone else contextlib.nullcontext():
+    with running_clock("smoothing", None if alone else False):
         smoothed = smooth_all(table, recipe, wanted=wanted, max_gap=arguments.max_gap)
     if smoothed.left_empty:
         notes.append(f"{smoothed.left_empty} points inside long gaps are empty; see --max-gap")
@@ -64,7 +64,7 @@ def run(arguments: argparse.Namespace) -> None:
     taken_as = "" if data.clock.kind == "numbers" else f" ({data.clock.kind})"
     lines = [*summarise(table, smoothed, recipe, clock + taken_as, data.clock.unit)]
     lines += [("Note", note) for note in (*sheet.notes, *data.notes, *notes)]
-    with working("writing"), tidy_on_termination():
+    with running_clock("writing"), tidy_on_termination():
         _write(arguments, sheet, layout, data, smoothed, wanted, gpx)
         _draw(arguments, table, smoothed, wanted, Axis(clock, data.clock), lines)
     _tell(arguments, lines, smoothed.failures)

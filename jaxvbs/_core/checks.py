@@ -174,6 +174,11 @@ def finite(name: str, array: Array) -> Rule:
     return on_values(array, lambda value, xp: xp.isfinite(value).all(), message)
 
 
+def no_infinity(name: str, array: Array) -> Rule:
+    message = f"{name} holds an infinity. Mark missing values as NaN."
+    return on_values(array, lambda value, xp: ~xp.isinf(value).any(), message)
+
+
 def above(
     name: str, number: Array, bound: float, why: str = "", *, inclusive: bool = False
 ) -> Rule:

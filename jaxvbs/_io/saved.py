@@ -15,6 +15,7 @@ import numpy as np
 from .._core import Model, NoisePosterior, checks
 from .._core.kalman.nonlinear import evaluate
 from .._core.model.functions import with_array_leaves
+from .._core.model.model import FUNCTIONS as INPUTS_OF
 from .._core.model.model import NO_SNAPSHOTS
 from .._core.model.patterns import Hint, Patterns
 from .._core.noise.posterior import CompactNoisePosterior
@@ -72,8 +73,8 @@ def load(path: str | os.PathLike, **own: Any) -> Any:
 
     Args:
         path: The file.
-        **own: What you wrote yourself, again, under its argument's name: the functions `A`, `F`
-            or `C`, or the noise models `Q` or `R`. The arrays inside them take the saved values.
+        **own: What you wrote yourself, again, under its argument's name: the functions `A`, `F`,
+            `G` or `C`, or the noise models `Q` or `R`. The arrays in them take the saved values.
 
     Returns:
         What was saved. Its arrays are JAX's, but for NumPy arrays whose values JAX would change.
@@ -163,9 +164,7 @@ def _probe(model: Model, name: str) -> Any:
     if not callable(getattr(model, name)) or model.m0.ndim > 1:
         return None
     f = getattr(model._as_built(), name)
-    inputs = jax.tree.map(
-        lambda leaf: leaf[:1].sum(0, leaf.dtype), getattr(model, f"{name}_inputs")
-    )
+    inputs = jax.tree.map(lambda leaf: leaf[:1].sum(0, leaf.dtype), getattr(model, INPUTS_OF[name]))
     return evaluate(
         f, model.m0 + np.cos(np.arange(len(model.m0)), dtype=model.m0.dtype) / 8, inputs
     )

@@ -22,6 +22,7 @@ from .._core.kalman.nonlinear import Sides
 from .._core.noise.blocks import Blocks
 from .._core.noise.point_estimate import PointEstimate
 from .._core.noise.posterior import LogSize
+from .._core.smoother.diagnosis import Symptoms
 from .._core.smoother.posterior import LastingPosterior, StateMoments
 from .._core.smoother.predictive import Predictive, Share
 from .._models.auto import AutoModel
@@ -63,6 +64,7 @@ TYPES: dict[str, Any] = {
     "forecast": Forecast,
     "predictive": Predictive,
     "share": Share,
+    "symptoms": Symptoms,
     "sides": Sides,
     "point": Point,
     "learned findings": Findings,
@@ -72,6 +74,7 @@ TYPES: dict[str, Any] = {
 
 ADDED_IN_VERSION_2 = {
     Drifting: ("within", "_factors"),
+    Posterior: ("_symptoms",),
     Known: ("structure",),
     StudentT: ("_gaussian",),
     NoisePosterior: ("size_ratio", "on_bound", "drift", "jumps", "jump_probability", "_log_size"),

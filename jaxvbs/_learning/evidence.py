@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._core import Inputs, Known, Model, checks, warn_of_rounding, working_dtype
 from .._core.domains import discounts_of
 from .._core.marginal.evidence import log_evidence_of
+from .._core.model.absent_inputs import absent_inputs_are_unread
 from .._runtime.batch import as_models
 from .._runtime.padding import padded_inputs
 from .._runtime.programs import jit
@@ -64,6 +65,7 @@ def log_evidence(model: Model, y: ArrayLike) -> Float[Array, ""]:
 
 def accepted(model: Model, y: ArrayLike) -> Inputs:
     y = accept(model := as_run(model), y)
+    checks.enforce([absent_inputs_are_unread(model, y)])
     if model._method is not None:
         raise TypeError(
             "The network of auto states no density of y. Use a model such as constant_velocity."

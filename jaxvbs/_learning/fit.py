@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike, Float, PyTree
 
 from .._core import Model, Status, checks
 from .._core.smoother.posterior import describe
+from .._runtime.progress import progress_bar
 from .evidence import accepted, as_series, each_model, objective_of
 from .maximise import Maximiser
 
@@ -75,6 +76,7 @@ def fit(
     starts: Sequence[PyTree] = (),
     bounds: tuple[PyTree, PyTree] | None = None,
     steps: int = 100,
+    progress: bool | None = None,
 ) -> Fit:
     """The parameters that maximise `log_evidence(build(params), y)`, with their standard errors.
 
@@ -91,6 +93,7 @@ def fit(
         bounds: The least and the greatest values, each shaped like `start`. None or an infinity
             leaves a parameter, or all, unbounded on that side.
         steps: The most steps of L-BFGS, before it restarts from the Hessian, up to five times.
+        progress: Whether to show a count of the evaluations. By default only on long runs.
 
     Returns:
         The estimates, their errors, the model and a status.
@@ -116,20 +119,22 @@ def fit(
     batch = list(map(accepted, each_model(model, len(series)), series))
     evidence = objective_of(lambda x: build(unravel(x)), x, batch)
 
-    def bounded(x: np.ndarray) -> tuple[float, np.ndarray]:
-        return evidence(x) if np.all((lower <= x) & (x <= upper)) else (np.nan, np.nan * x)
-
     points = [_like(first, own, "starts") for own in (first, *others)]
-    valid = [point for point in points if np.isfinite(np.append(*bounded(point))).all()]
-    if not valid:
-        raise ValueError(
-            "The evidence or its gradient is not finite at any start. Check that a start lies "
-            "within the bounds, and that smooth(build(start), y) converges."
-        )
     exact = x.dtype == batch[0].y.dtype == np.float64
-    peaks = list(
-        map(Maximiser(bounded, checks.positive_integer("steps", steps), exact).maximise, valid)
-    )
+    with progress_bar(None, " evaluations", progress) as bar:
+
+        def bounded(x: np.ndarray) -> tuple[float, np.ndarray]:
+            bar.update()
+            return evidence(x) if np.all((lower <= x) & (x <= upper)) else (np.nan, np.nan * x)
+
+        valid = [point for point in points if np.isfinite(np.append(*bounded(point))).all()]
+        if not valid:
+            raise ValueError(
+                "The evidence or its gradient is not finite at any start. Check that a start lies "
+                "within the bounds, and that smooth(build(start), y) converges."
+            )
+        maximiser = Maximiser(bounded, checks.positive_integer("steps", steps), exact)
+        peaks = [maximiser.maximise(point) for point in valid]
     best = max(peaks, key=lambda peak: peak.value)
     endings = {
         Status.OUT_OF_SWEEPS: not best.converged,

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._core import Model, Posterior
 from .._core.algebra import cholesky, diagonal, fortify, restrict, solve_lower
-from .._core.kalman.nonlinear import wrap
+from .._core.kalman.turns import wrap
 from .._core.noise.weights import log_t_density
 
 FOLDS = 4

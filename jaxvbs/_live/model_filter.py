@@ -14,6 +14,7 @@ from .._core.domains import edited
 from .._core.kalman.filter import Moments
 from .._core.kalman.nonlinear import Sides
 from .._core.model.model import TIME_AXES
+from .._core.model.wraps import turns_of
 from .._core.noise.compact import is_compact, layout_of
 from .._core.smoother.problem import nonlinearity_of, plain_system, timescales_of, with_compact_R
 from .bank import Banks
@@ -80,7 +81,9 @@ class ModelFilter(eqx.Module):
             m, P = window.oldest()
         finite = jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves((belief, m, P))))
         weights = weights if self.tracker.tails == "sensor" else weights[0]
-        return Carried(belief, window), Shown(m[:nx], P[:nx, :nx], Q, R, weights), finite
+        turns = turns_of(self.model, m.dtype)
+        mean = m[:nx] if turns is None else turns.in_range(m[:nx])
+        return Carried(belief, window), Shown(mean, P[:nx, :nx], Q, R, weights), finite
 
     def _varying(self, inputs: Sides) -> dict[str, Any]:
         """The parts with a time axis that neither the step's arguments nor its time replace."""
@@ -113,8 +116,11 @@ class ModelFilter(eqx.Module):
         for name, value in given:
             if value is not None and getattr(self.model, name) is None:
                 raise ValueError(f"{name} are for a model that was built with some.")
+            is_for_a_matrix = name == "A_inputs" and not any(
+                map(callable, (self.model.A, self.model.G))
+            )
             if value is not None:
-                parts[name] = value if callable(getattr(self.model, name[0])) else jnp.ravel(value)
+                parts[name] = jnp.ravel(value) if is_for_a_matrix else value
         if isinstance(self.model.Q, Known):
             parts["Q"] = edited(self.model.Q, cov=shapes[0])
         model = self.model._over(dt)._with(**parts)._discrete()
@@ -122,7 +128,8 @@ class ModelFilter(eqx.Module):
         if model.lasting:
             system = system.with_gauss_markov_errors(dt / timescales_of(model, y.dtype).ravel())
         step = system.steps._replace(y=system.steps.y[0], observed=system.steps.observed[0])
-        return tracker.advance(belief, step, nonlinearity_of(model), count == 0, dt)
+        nonlinearity = nonlinearity_of(model, turns_of(self.model, y.dtype))
+        return tracker.advance(belief, step, nonlinearity, count == 0, dt)
 
 
 def _tracker(model: Model, history: Posterior | None, period: Float[Array, ""]) -> Tracker:

@@ -101,7 +101,7 @@ class Tracker(eqx.Module):
         step = step._replace(Q=block_diagonal(Q, jnp.diag(self.lasting)), R=R)
         step = nonlinearity.transition(step, inputs, nonlinearity.point(belief.moments))
         step, hypotheses = _standing_still(step, first), belief.hypotheses
-        if nonlinearity.functions.C is not None or nonlinearity.angles:
+        if nonlinearity.bends_measurement:
             latest = step if hypotheses is None else self._with_banked(step, hypotheses.log_sizes)
             point = nonlinearity.point(predict(belief.moments, latest))
             step = nonlinearity.measurement(step, inputs, point)

@@ -16,7 +16,7 @@ from .._core.kalman.diffusion import Diffusion
 from .._core.kalman.nonlinear import Function
 from .._core.model.discretise import over_a_step
 from .._core.model.flow import Flow
-from .._core.model.functions import as_inputs
+from .._core.model.functions import as_inputs, without_spare_row
 from .._core.model.model import TIME_AXES, TimeAxis
 from .._core.model.patterns import Patterns
 from .._core.noise.blocks import Blocks
@@ -85,6 +85,11 @@ def continuous(
     if (times := as_times(times)) is not None:
         checks.enforce([checks.finite("times", times)])
         dt = time_steps(times, np.zeros((len(times), 1)))
+    if callable(L):
+        raise TypeError(
+            "L must be a matrix, which may have a time axis. For a gain that depends on the "
+            "state, write the model in steps, and give Model a function as G."
+        )
     if B is not None and (inputs is None or callable(F)):
         raise ValueError("B is the gain of the inputs of a matrix F. Give both, or leave it out.")
     inputs = _as_inputs(inputs, callable(F), None if times is None else len(dt))
@@ -110,7 +115,7 @@ def _as_inputs(inputs: PyTree, of_a_function: bool, transitions: int | None) -> 
     else:
         inputs = checks.as_array("inputs", inputs)
         inputs = checks.reshaped(inputs, (*inputs.shape, 1)) if inputs.ndim == 1 else inputs
-    return jax.tree.map(lambda u: u[:-1] if len(u) - 1 == transitions else u, inputs)
+    return without_spare_row(inputs, transitions)
 
 
 class ContinuousModel(ReadyModel):

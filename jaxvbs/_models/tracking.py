@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._core import Drifting, Lasting, Model, Structure, StudentT, checks
 from .._core.algebra import block_diagonal
-from .._core.kalman.nonlinear import wrap
+from .._core.kalman.turns import wrap
 from .._runtime.programs import jit
 from .._runtime.sequential import on_mesh_of_inputs
 from .builders import Noise, accept_series

@@ -27,6 +27,7 @@ from .._core import (
 )
 from .._core.derivatives import with_derivative_of
 from .._core.device import on_cpu
+from .._core.model.absent_inputs import absent_inputs_are_unread
 from .._core.smoother.method import (
     checked_posterior_of,
     method_of,
@@ -44,6 +45,7 @@ from .placement import (
     where_placed,
 )
 from .programs import LEAN, jit, stored, with_options
+from .progress import running_clock
 from .sequential import Laned, mesh_of, on_mesh_of_inputs, sequential_on_cpu
 from .structure import for_lanes, lanes_for, with_seen_blocks
 
@@ -108,6 +110,7 @@ def smooth(
     tol: float | None = None,
     max_iterations: int = MAX_ITERATIONS,
     parallel: Parallel = None,
+    progress: bool | None = None,
 ) -> Posterior:
     """Estimate the states of `model`, and its noise, from the measurements `y`.
 
@@ -125,6 +128,8 @@ def smooth(
         max_iterations: When to give up on convergence.
         parallel: "blocks", or True, cuts time into blocks that all run at once. An accelerator
             gets that by default, and False turns it off. On a CPU it is slower.
+        progress: Whether to show a running clock. By default only on a terminal, once a call that
+            is not traced has taken a few seconds.
 
     Returns:
         The states and the noise at every step, with a status.
@@ -138,6 +143,7 @@ def smooth(
     """
     model = as_run(model)
     y = accept(model, y)
+    checks.enforce([absent_inputs_are_unread(model, y)])
     model = with_seen_blocks(model)
     dtype = working_dtype(y, model)
     warn_of_rounding(y, dtype, model)
@@ -150,8 +156,9 @@ def smooth(
             lazy = functools.partial(lazy_kernel, forms.accelerator)
             return with_derivative_of(lazy, run)(inputs)
         return run(inputs)
-    with where_placed(inputs):
-        return _called_directly(Form.of(model, len(y), 1, parallel).given_to(inputs))
+    with where_placed(inputs), running_clock("smoothing", progress) as is_watched:
+        posterior = _called_directly(Form.of(model, len(y), 1, parallel).given_to(inputs))
+        return jax.block_until_ready(posterior) if is_watched else posterior
 
 
 def _called_directly(inputs: Inputs) -> Posterior:

@@ -20,6 +20,7 @@ from .._core import Model
 from .._core.checks import is_traced
 from .._core.domains import is_set
 from .._core.kalman.nonlinear import evaluate
+from .._core.model.model import FUNCTIONS
 from .._live.filter import Filter
 from .program import filtered
 from .scores import MEASURES
@@ -156,9 +157,9 @@ def _probes(name: str, model: Model) -> dict[str, str]:
     states = np.asarray(model.m0) + offsets * (1 + np.sqrt(np.diag(model.P0)))
     entries = {}
     model = model._as_built()
-    for side, inputs in (("A", model.A_inputs), ("C", model.C_inputs)):
+    for side, inputs in FUNCTIONS.items():
         if callable(f := getattr(model, side)):
-            first = jax.tree.map(lambda leaf: leaf[:1].sum(axis=0), inputs)
+            first = jax.tree.map(lambda leaf: leaf[:1].sum(axis=0), getattr(model, inputs))
             values = np.ravel([evaluate(f, jnp.asarray(x), first) for x in states])
             entries[f"{name}.{side} at three states"] = " ".join(f"{v:.5g}" for v in values)
     return entries

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float, PyTree
 
 from .._core import Known, Model, NoiseModel, States, Status, TimeLoop
 from .._core.algebra import diagonal, dot, flat, restricted_inverse
-from .._core.kalman.nonlinear import wrap
+from .._core.kalman.turns import whole_turns, wrap
+from .._core.model.wraps import turns_of
 from .._core.noise.volatility.model import is_volatile
 from .simulate import known_covariances
 
@@ -38,7 +39,12 @@ def measures(
         scores["iterations"] = estimate.iterations
     same_states = isinstance(x, jax.Array) and x.shape[:1] == mean.shape[:1] and x.size == mean.size
     if same_states:
-        scores |= _consistency(x.reshape(mean.shape), states, loop)
+        actual = x.reshape(mean.shape)
+        stated = model or truth
+        turns = None if stated is None else turns_of(stated, mean.dtype)
+        if turns is not None:
+            actual += whole_turns(mean - actual, turns.states)
+        scores |= _consistency(actual, states, loop)
     if truth is not None and (model is not None or same_states):
         scores["rmse"] = _rms_length(_measured_error(truth, x, model or truth, states))
     elif same_states:
@@ -85,7 +91,9 @@ def _measured_error(
     """The error of C x + d, so the two models' states may differ in kind."""
     actual, _ = truth._measure(x, jnp.zeros((*x.shape, x.shape[1]), x.dtype))
     estimated, _ = model._measure(states.mean, states.cov)
-    return wrap(estimated - actual, truth.angles)
+    error = wrap(estimated - actual, truth.angles)
+    turns = turns_of(truth, x.dtype)
+    return error if turns is None else error - whole_turns(error, turns.sensors)
 
 
 def _noise_errors(truth: Model, model: Model, posterior: PyTree) -> dict[str, Array]:
@@ -96,8 +104,11 @@ def _noise_errors(truth: Model, model: Model, posterior: PyTree) -> dict[str, Ar
     # Under another gain Q has another meaning, so it is compared as it enters the state.
     noises: dict[str, tuple[NoiseModel, Array, Array]] = {
         "E_R": (model.R, posterior.R.mean, R),
-        "E_Q": (model.Q, _GQGt(model, posterior.Q.mean), _GQGt(truth, Q)),
     }
+    if not (callable(model.G) or callable(truth.G)):
+        noises["E_Q"] = model.Q, _GQGt(model, posterior.Q.mean), _GQGt(truth, Q)
+    elif truth._snapshot_of("G") == model._snapshot_of("G"):
+        noises["E_Q"] = model.Q, posterior.Q.mean, Q
     return {
         name: jnp.mean(flat(estimated - jnp.array(actual, ndmin=3)) ** 2) ** 0.25
         for name, (noise, estimated, actual) in noises.items()

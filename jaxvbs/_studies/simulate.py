@@ -27,7 +27,7 @@ from .._core.kalman.nonlinear import Nonlinearity, Sides
 from .._core.kalman.system import Steps, System
 from .._core.noise.composite import elements, map_elements
 from .._core.noise.volatility.model import is_volatile, with_intervals
-from .._core.smoother.problem import nonlinearity_of, with_last_transition
+from .._core.smoother.problem import in_steps, nonlinearity_of, with_last_transition
 from .._core.time_blocks import Spans
 from .._runtime.placement import Parallel, as_parallel, for_any_device, loop_for
 from .._runtime.programs import jit
@@ -165,7 +165,7 @@ def _roots(model: Model, y: Array) -> tuple[Array, ...]:
 
 def _known_system(model: Model, y: Array) -> tuple[System, Nonlinearity]:
     """With scale matrices in the place of heavy tails."""
-    (Q, R), model = map(Known, known_covariances(model)), cast(model, y.dtype)._discrete()
+    (Q, R), model = map(Known, known_covariances(model)), in_steps(model, y)
     problem = bind(model._with(Q=Q, R=R), y)
     nonlinearity = nonlinearity_of(with_last_transition(model))
     return problem.linear_part(problem.initial()), nonlinearity
@@ -206,7 +206,7 @@ def draw(
 
     def disturbance(x: Array, step: Steps, w: Any, inputs: Sides) -> Array:
         if not isinstance(step.G, Diffusion):
-            return step.into_state(w)
+            return nonlinearity.with_gain(step, inputs, x).into_state(w)
         (factors, z), step = w, nonlinearity.transition(step, inputs, Point(x))
         return dot(semidefinite_root(symmetrize(step.GQGt(step.Q * outer(factors, factors)))), z)
 
@@ -219,7 +219,7 @@ def draw(
 
     own = jax.tree.map(lambda w: jnp.pad(w, ((0, 1), (0, 0))), w), v, nonlinearity.inputs
     first = system.m0 + start[0]
-    spans = None if callable(model.A) else _spans(advance, first)
+    spans = None if nonlinearity.bends_motion else _spans(advance, first)
     _, (x, y) = system._replace(loop=loop).scan(advance, first, own, spans=spans)
     return x[:, : len(model.m0)], y
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -50,6 +51,7 @@ class Solution(NamedTuple):
     value: Vector
     change: Float[Array, ""]  # the largest entry of the last accepted f(x) - x
     evaluations: Int[Array, ""]
+    step: Vector | None = None  # the last accepted step of the accelerated entries
 
 
 class _History(NamedTuple):
@@ -145,6 +147,7 @@ def anderson(
     tol: Float[Array, ""],
     max_evaluations: Int[Array, ""],
     mask: Bool[Any, " n"] | bool = True,
+    accelerated: Bool[np.ndarray, " n"] | None = None,
     linear: bool = False,
     hopeless: Callable[[Vector], Array | bool] = lambda _: False,
 ) -> Solution:
@@ -153,14 +156,14 @@ def anderson(
     Beside its value, `f` returns what a preconditioner would add to that step, or None.
     An extrapolation that makes matters worse is dropped for a plain step from the last good point.
     The value returned is always a result of `f`, and the last finite one; `change` is NaN if even
-    a plain step was not finite.
+    a plain step was not finite. Entries that are not `accelerated` take only plain steps.
     """
 
     def steering(v: Vector, on: Any = True) -> Vector:
         return jnp.where(mask & on, v, 0).astype(STEERING)
 
     def unfinished(state: _State) -> Array:
-        value, change, evaluations = state.best
+        value, change, evaluations, _ = state.best
         stuck = state.failed | (change <= tol) | hopeless(value)
         return (evaluations < max_evaluations) & ~stuck
 
@@ -169,13 +172,16 @@ def anderson(
         value, boost = f(trial)
         residual, value_step = steering(value - trial), steering(value - state.best.value)
         change, trusted = _largest(residual).astype(x.dtype), state.setbacks < SETBACKS
+        if accelerated is not None:
+            residual = jnp.where(accelerated, residual, 0)
+            value_step = jnp.where(accelerated, value_step, 0)
         if boost is None:
             trusted, boost = ~true, state.boost
         else:
             boost = _within_reach(steering(boost, trusted & jnp.isfinite(boost)))
             residual, value_step = residual + boost, value_step + (boost - state.boost)
         norm, steps = jnp.sqrt(times(residual, residual)), (value_step, residual - state.residual)
-        accept = jnp.isfinite(norm) & (state.plain | (norm <= GROWTH * state.norm))
+        accept = jnp.isfinite(norm + change) & (state.plain | (norm <= GROWTH * state.norm))
         history = _record(state.history, *steps, keep=accept & jnp.isfinite(state.mark))
         evaluations = state.best.evaluations
         wary = None if linear else evaluations >= PATIENCE
@@ -234,4 +240,5 @@ def anderson(
         setbacks=zero,
     )
     state = loops.while_loop(unfinished, iterate, state)
-    return state.best._replace(change=jnp.where(state.failed, jnp.nan, state.best.change))
+    change = jnp.where(state.failed, jnp.nan, state.best.change)
+    return state.best._replace(change=change, step=state.residual.astype(x.dtype))

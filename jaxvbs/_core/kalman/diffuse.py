@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..algebra import cholesky, diagonal, dot, fortify, restrict, restricted_inverse
+from ..algebra import cholesky, diagonal, dot, fortify, restrict, restricted_inverse, safe_sqrt
+from .filter import Moments
 from .system import System
 
 
@@ -30,31 +32,56 @@ def with_responses(f: Callable[[System], Any], system: System, axes: Any) -> Any
     return jax.vmap(of, out_axes=axes)(jnp.vstack([system.m0, units]), real)
 
 
+DEPENDENT = 0.75
+"""An entry of δ depends on those before it if they explain all its information but for this power
+of the machine's epsilon. That leaves a quarter of the digits to spare."""
+
+
 class Start(NamedTuple):
-    """The posterior of δ."""
+    """The posterior of δ. Of entries that y cannot tell apart, the later ones are held at zero.
+
+    Attributes:
+        mean: Zero for an entry that is held.
+        cov: With zeros for such an entry.
+        information: That of y about δ.
+        is_free: The entries that are not held.
+    """
 
     mean: Float[Array, " q"]
     cov: Float[Array, "q q"]
     information: Float[Array, "q q"]
+    is_free: Bool[Array, " q"]
 
     @classmethod
     def of(cls, score: Float[Array, " q"], information: Float[Array, "q q"]) -> "Start":
         information = fortify(information)
-        cov = restricted_inverse(information, diagonal(information) > 0)
-        return cls(dot(cov, score), cov, information)
+        is_seen = diagonal(information) > 0
+        pivots = diagonal(cholesky(restrict(lax.stop_gradient(information), is_seen))) ** 2
+        least = jnp.finfo(score.dtype).eps ** DEPENDENT * diagonal(information)
+        is_free = is_seen & (pivots > least)
+        cov = restricted_inverse(information, is_free)
+        return cls(dot(cov, score), cov, information, is_free)
 
     @property
     def undetermined(self) -> Bool[Array, " q"]:
-        """The entries that y cannot tell from the others, with a quarter of the digits to spare."""
-        inflation = diagonal(self.cov) * diagonal(self.information)
-        return ~((inflation > 0.5) & (inflation < jnp.finfo(inflation.dtype).eps ** -0.75))
-
-    @property
-    def identified(self) -> Bool[Array, ""]:
-        return ~self.undetermined.any()
+        """The entries that are held, and those that would move with them at no cost."""
+        size = safe_sqrt(diagonal(self.information))
+        moves = size[:, None] * jnp.abs(dot(self.cov, self.information))
+        negligible = jnp.finfo(size.dtype).eps ** (DEPENDENT / 2) * size
+        return ~self.is_free | ((moves > negligible[None]) & ~self.is_free[None]).any(axis=1)
 
     @property
     def log_volume(self) -> Float[Array, ""]:
-        """Half the log-determinant of `cov`. It is infinite unless δ is identified."""
-        root = cholesky(restrict(self.information, jnp.full(len(self.mean), self.identified)))
-        return jnp.where(self.identified, -jnp.log(diagonal(root)).sum(), jnp.inf)
+        """Half the log-determinant of `cov`. It is infinite unless y determines all of δ."""
+        root = cholesky(restrict(self.information, self.is_free))
+        return jnp.where(self.is_free.all(), -jnp.log(diagonal(root)).sum(), jnp.inf)
+
+
+def without_unknown(moments: Moments, is_unknown: Bool[Array, " n"]) -> Moments:
+    """Those entries get a mean of NaN, and an infinite variance. There may be a time axis."""
+    mean, cov = moments
+    is_unknown = jnp.array(is_unknown, ndmin=mean.ndim)
+    in_row, in_column = is_unknown[..., :, None], is_unknown[..., None, :]
+    on_diagonal = jnp.array(np.eye(mean.shape[-1], dtype=bool), ndmin=cov.ndim)
+    cov = jnp.where(in_row | in_column, jnp.nan, cov)
+    return jnp.where(is_unknown, jnp.nan, mean), jnp.where(in_row & on_diagonal, jnp.inf, cov)

@@ -18,8 +18,8 @@ Map = Callable[[Array], Array]
 SPREAD = 3.0
 """The squared distance of the sigma points, which matches a Gaussian's fourth moment."""
 
-LEAST_FRACTION = 0.1
-"""A point moves at least this fraction of the way, so that damping cannot stall it."""
+ROUNDING = 8
+"""The last digits in which two values of a function may differ by rounding alone."""
 
 
 class Point(NamedTuple):
@@ -52,21 +52,18 @@ def linearise(f: Map, point: Point, wrap: Map = lambda difference: difference) -
     offsets = SPREAD**0.5 * point.root.T
     around = x[None] + jnp.concatenate([offsets, -offsets])
     rises = jax.vmap(lambda x: wrap(f(x) - value))(around)
-    bends = (rises[: len(x)] + rises[len(x) :]) / (2 * SPREAD)
+    curves = (rises[: len(x)] + rises[len(x) :]) / (2 * SPREAD)
     slope = jax.jacfwd(f)(x)
     slope += (jax.vmap(jax.jacfwd(f))(around) - slope[None]).sum(axis=0) / (2 * SPREAD)
-    return Linearisation(slope, value + bends.sum(axis=0), (SPREAD - 1) * dot(bends.T, bends))
+    return Linearisation(slope, value + curves.sum(axis=0), (SPREAD - 1) * dot(curves.T, curves))
 
 
-def damped(
-    f: Map, old: Point, new: Point, unit: Float[Array, " m"], wrap: Map = lambda x: x
-) -> Point:
-    """From `old` towards `new`, as far as its linearisation holds. Errors count in `unit`.
-
-    Only the point is held back, not the estimate, so each step can be damped on its own.
-    """
-    value, predicted = jax.jvp(f, (old.mean,), (new.mean - old.mean,))
-    missed = jnp.max(jnp.abs(wrap(f(new.mean) - value - predicted)) / unit)
-    allowed = 3 + jnp.max(jnp.abs(predicted) / unit) / 2
-    fraction = jnp.maximum(jnp.nan_to_num(allowed / jnp.maximum(missed, allowed)), LEAST_FRACTION)
-    return jax.tree.map(lambda a, b: a + fraction * (b - a), old, new)
+def bends(
+    f: Map, point: Float[Array, " n"], states: Float[Array, "k n"], wrap: Map = lambda x: x
+) -> Float[Array, "k m"]:
+    """f at each state, less its tangent through the point. A mere rounding error gives zero."""
+    value, slope = jax.linearize(f, point)
+    rises = jax.vmap(slope)(states - point[None])
+    missed = wrap(jax.vmap(f)(states) - value[None] - rises)
+    rounding = ROUNDING * jnp.finfo(point.dtype).eps * (jnp.abs(value) + jnp.abs(slope(point)))
+    return jnp.where(jnp.abs(missed) <= rounding[None], 0, missed)

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..algebra import dot, outer, symmetrize
+from ..algebra import dot, symmetrize
 from .collapse import has_many_sensors
-from .diffuse import Start, with_responses
+from .diffuse import Start, with_responses, without_unknown
 from .filter import Moments, predictions, standardised, update, update_in_turn
 from .system import Steps, System
 
@@ -50,7 +50,6 @@ def _with_start(inputs: tuple[Moments, Float[Array, "q q+1"]]) -> Moments:
     start = Start.of(-products[:, 0], products[:, 1:])
     response = means[1:].T
     unknown = dot(response**2, start.undetermined.astype(P.dtype)) > 0
-    mean = jnp.where(unknown, jnp.nan, means[0] + dot(response, start.mean))
+    mean = means[0] + dot(response, start.mean)
     cov = P + symmetrize(dot(response, start.cov, response.T))
-    cov = jnp.where(outer(~unknown, ~unknown), cov, jnp.nan)
-    return mean, jnp.where(jnp.diag(unknown), jnp.inf, cov)
+    return without_unknown((mean, cov), unknown)

@@ -1,6 +1,7 @@
 """The nonlinear functions of a model, and the linear system that stands in for them.
 
-Repeated, this is the iterated extended smoother, which is Gauss-Newton (Bell, 1994).
+Repeated, this is the iterated extended smoother, which is Gauss-Newton (Bell, 1994). A gain that
+depends on the state is held at its value on the path, as weights are in reweighted least squares.
 """
 
 import functools
@@ -10,15 +11,17 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
 
-from ..algebra import block_diagonal, diagonal, dot, safe_sqrt
+from ..algebra import block_diagonal, diagonal, dot
+from . import line_search
 from .collapse import has_many_sensors
 from .diffusion import Diffusion
-from .filter import Moments, predict, update, update_in_turn
-from .linearise import Point, damped, linearise, point_of
+from .filter import Moments, predict, standardised, update, update_in_turn
+from .linearise import Point, bends, linearise, point_of
 from .system import Steps, System
+from .turns import EXACT, Turns, unwrapped, whole_turns, wrap
 
 Function = Callable[..., Any]
 
@@ -30,17 +33,33 @@ class Sides(NamedTuple):
     C: Any = None
 
 
-def evaluate(f: Function, x: Float[Array, " nx"], inputs: PyTree) -> Float[Array, " n"]:
+class ExtendedFilter(NamedTuple):
+    """What an extended Kalman filter finds.
+
+    Attributes:
+        points: The filtered states for the motion, and the predicted ones for the measurement.
+        log_peak: The log-likelihood that prediction errors of zero would have.
+        total_miss: The sum of the absolute standardised prediction errors.
+    """
+
+    points: Sides
+    log_peak: Float[Array, ""]
+    total_miss: Float[Array, ""]
+
+
+def path_of(points: Sides) -> Float[Array, "T n"]:
+    """Where the functions are linearised. After the first sweep, both sides share one path."""
+    return (points.A or points.C).mean
+
+
+def evaluate(f: Function, x: Float[Array, " nx"], inputs: PyTree) -> Float[Array, "*n"]:
     value = f(x) if inputs is None else f(x, inputs)
     return jnp.atleast_1d(jnp.asarray(value, x.dtype))
 
 
-def wrap(values: Float[Array, "*T ny"], angles: tuple[int, ...]) -> Float[Array, "*T ny"]:
-    """The columns that are angles, brought into [-π, π]."""
-    if not angles:
-        return values
-    is_angle = np.array(np.isin(np.arange(values.shape[-1]), angles), ndmin=values.ndim)
-    return values - jnp.where(is_angle, 2 * np.pi * jnp.round(values / (2 * np.pi)), 0)
+def gain_at(G: Function, x: Float[Array, " nx"], inputs: PyTree) -> Float[Array, "nx nw"]:
+    """For a single noise, the function may return a vector."""
+    return evaluate(G, x, inputs).reshape(len(x), -1)
 
 
 def _unfused(f: Callable[..., Any], system: System) -> Callable[..., Any]:
@@ -52,28 +71,57 @@ class Nonlinearity(eqx.Module):
     """Functions of the first `states` entries, which add to a system's A x and C x."""
 
     functions: Sides
+    gain: Function | None  # in the place of G, with the inputs of A
     inputs: Sides  # for one step, or along a leading axis for all
     states: int = eqx.field(static=True)
     angles: tuple[int, ...] = eqx.field(static=True)
     sigma_points: bool = eqx.field(static=True)
+    turns: Turns | None
 
-    def wrap(self, values: Float[Array, " ny"]) -> Float[Array, " ny"]:
-        return wrap(values, self.angles)
+    @property
+    def bends_motion(self) -> bool:
+        return self.functions.A is not None or self.gain is not None
+
+    @property
+    def bends_measurement(self) -> bool:
+        return self.functions.C is not None or bool(self.angles) or self.turns is not None
+
+    def wrap(self, values: Float[Array, "*T ny"]) -> Float[Array, "*T ny"]:
+        """Differences of measurements, with those of angles brought within half a turn."""
+        if self.turns is None:
+            return wrap(values, self.angles)
+        return values - whole_turns(values, self.turns.sensors)
+
+    def in_range(self, x: Float[Array, "*T n"]) -> Float[Array, "*T n"]:
+        """The states as the user's functions know them."""
+        return x if self.turns is None else self.turns.in_range(x)
 
     def move(self, inputs: Sides, x: Float[Array, " n"]) -> Float[Array, " n"]:
         if self.functions.A is None:
             return jnp.zeros_like(x)
-        moved = evaluate(self.functions.A, x[: self.states], inputs.A)
-        return jnp.pad(moved, (0, len(x) - self.states))
+        moved = evaluate(self.functions.A, self.in_range(x)[: self.states], inputs.A)
+        moved = jnp.pad(moved, (0, len(x) - self.states))
+        return moved if self.turns is None else self.turns.nearest(moved, x)
 
     def measure(self, step: Steps, inputs: Sides, x: Float[Array, " n"]) -> Float[Array, " ny"]:
+        x = self.in_range(x)
         if self.functions.C is None:
             return dot(step.C, x)
         return dot(step.C, x) + evaluate(self.functions.C, x[: self.states], inputs.C)
 
+    def with_gain(self, step: Steps, inputs: Sides, x: Float[Array, " n"]) -> Steps:
+        """The step with its gain at x. Any Gauss-Markov errors keep theirs."""
+        if self.gain is None:
+            return step
+        G = gain_at(self.gain, self.in_range(x)[: self.states], inputs.A)
+        return step._replace(G=lax.dynamic_update_slice(step.G, G, (0, 0)))
+
     def transition(self, step: Steps, inputs: Sides, point: Point | None) -> Steps:
         """The step with linear dynamics. The linearisation error is a noise after those of Q."""
-        if self.functions.A is None or point is None:
+        if point is None:
+            return step
+        step = self.with_gain(step, inputs, point.mean)
+        if self.functions.A is None:
             return step
         slope, value, error = linearise(functools.partial(self.move, inputs), point)
         b = value - dot(slope, point.mean)
@@ -92,12 +140,20 @@ class Nonlinearity(eqx.Module):
         return step._replace(G=G, Q=block_diagonal(step.Q, error))
 
     def measurement(self, step: Steps, inputs: Sides, point: Point | None) -> Steps:
-        """The step with a linear measurement, whose angles are within half a turn of the point."""
+        """The step with a linear measurement, whose angles are within half a turn of the point.
+
+        Where y is missing, the function may be undefined.
+        """
         if point is None:
             return step
         C, value, error = linearise(functools.partial(self.measure, step, inputs), point, self.wrap)
+        C = jnp.where(step.observed[:, None] | jnp.isfinite(C), C, 0)
         y = jnp.where(step.observed, self.wrap(step.y - value) + dot(C, point.mean), 0)
-        return step._replace(C=C, y=y, R=step.R if error is None else step.R + error)
+        if error is None:
+            return step._replace(C=C, y=y)
+        is_used = step.observed[:, None] & step.observed[None]
+        error = jnp.where(is_used | jnp.isfinite(error), error, 0)
+        return step._replace(C=C, y=y, R=step.R + error)
 
     def linear(self, system: System, points: Sides) -> System:
         def one(step: Steps, inputs: Sides, points: Sides) -> dict[str, Array]:
@@ -110,40 +166,87 @@ class Nonlinearity(eqx.Module):
     def point(self, moments: Moments) -> Point:
         return point_of(*moments) if self.sigma_points else Point(moments[0])
 
-    def at(self, A: Float[Array, "T n"], C: Float[Array, "T n"]) -> Sides:
-        """Points of no variance, on these paths, for the sides that need any."""
-        root = jnp.zeros((*A.shape, A.shape[1]), A.dtype) if self.sigma_points else None
+    def at(self, A: Array, C: Array, root: Float[Array, "T n n"] | None = None) -> Sides:
+        """Points on these paths, for the sides that need any. By default they have no variance."""
+        if self.sigma_points and root is None:
+            root = jnp.zeros((*A.shape, A.shape[1]), A.dtype)
         return Sides(
-            None if self.functions.A is None else Point(A, root),
-            None if self.functions.C is None and not self.angles else Point(C, root),
+            Point(A, root) if self.bends_motion else None,
+            Point(C, root) if self.bends_measurement else None,
         )
 
-    def first_points(self, system: System) -> Sides:
-        """Those of the extended Kalman filter."""
+    def extended_filter(self, system: System) -> "ExtendedFilter":
+        """The extended Kalman filter, which linearises each function at its latest estimate."""
 
         def advance(before: Moments, step: Steps, inputs: Sides) -> tuple[Moments, tuple]:
-            take_in = update_in_turn if has_many_sensors(system) else update
-            after, _ = take_in(before, self.measurement(step, inputs, Point(before[0])))
+            measured = self.measurement(step, inputs, Point(before[0]))
+            if has_many_sensors(system):
+                after, (peak, z) = update_in_turn(before, measured)
+            else:
+                after, innovation = update(before, measured)
+                peak, z = standardised(innovation, step.observed)
             following = predict(after, self.transition(step, inputs, Point(after[0])))
-            return following, (after[0], before[0])
+            return following, (after[0], before[0], peak, jnp.abs(z).sum())
 
-        return self.at(*system.scan(advance, (system.m0, system.P0), self.inputs)[1])
+        _, steps = system.scan(advance, (system.m0, system.P0), self.inputs)
+        filtered, predicted, peaks, misses = steps
+        return ExtendedFilter(self.at(filtered, predicted), peaks.sum(), misses.sum())
 
-    def next_points(self, system: System, points: Sides, smoothed: Moments) -> Sides:
-        """Towards the smoothed states, as far as the linearisations hold."""
+    def guessed_points(self, system: System, guess: Float[Array, "T n"]) -> Sides:
+        """On the guess. Its headings may be wrapped, even if the motion does not wrap them."""
 
-        def one(step: Steps, inputs: Sides, old: Sides, m: Array, P: Array) -> Sides:
-            A, C = old
-            new = self.point((m, P))
-            ignored = float(jnp.finfo(m.dtype).max) ** 0.5
-            if A is not None:
-                unit = safe_sqrt(diagonal(P + step.GQGt(step.Q)))
-                unit = jnp.where(unit > 0, unit, ignored)
-                A = damped(functools.partial(self.move, inputs), A, new, unit)
-            if C is not None:
-                unit = jnp.where(step.observed, jnp.sqrt(diagonal(step.R)), ignored)
+        def shows_in(step: Steps, inputs: Sides, x: Array, shift: Array) -> Bool[Array, ""]:
+            moved, seen = (
+                [f(inputs, state) for state in (x, x + shift)]
+                for f in (self.move, functools.partial(self.measure, step))
+            )
+            in_motion = moved[1] - moved[0] + dot(step.A, shift) - shift
+            in_sensors = jnp.where(step.observed, self.wrap(seen[1] - seen[0]), 0)
+            return (jnp.abs(jnp.append(in_motion, in_sensors)) > EXACT).any()
+
+        def shows(shifts: Float[Array, "T n"]) -> Bool[Array, ""]:
+            return system.map(shows_in, self.inputs, guess, shifts).any()
+
+        path = unwrapped(guess, system.m0, shows)
+        return self.at(path, path)
+
+    def points_on(self, system: System, path: Float[Array, "T n"], cov: Array) -> Sides:
+        """The points of this path, which for sigma points have these covariances."""
+        root = system.loop.map(self.point, (path, cov)).root if self.sigma_points else None
+        return self.at(path, path, root)
+
+    def step_lengths(
+        self,
+        plain: System,
+        linear: System,
+        points: Sides,
+        solution: tuple[Moments, Float[Array, "T n"]],
+        origin: Float[Array, "T n"] | None,
+    ) -> Float[Array, " T"]:
+        """The fraction of the way from each point to the smoothed mean that gives the least cost.
+
+        Args:
+            plain: The system without what the functions add.
+            linear: The one that is linearised at the points.
+            points: Those points.
+            solution: The states and costates of `linear`.
+            origin: What to add to those states.
+        """
+        (mean, cov), costates = solution
+        target = mean if origin is None else mean + origin
+        directions = target - path_of(points)
+
+        def trials_of(step: Steps, inputs: Sides, points: Sides, m: Array, direction: Array) -> Any:
+            offsets = line_search.offsets_for(direction)
+            states = m[None] + offsets
+            of_motion = jnp.zeros_like(states)
+            of_sensors = jnp.zeros((len(states), len(step.y)), m.dtype)
+            if self.functions.A is not None:
+                of_motion = bends(functools.partial(self.move, inputs), points.A.mean, states)
+            if self.bends_measurement:
                 measure = functools.partial(self.measure, step, inputs)
-                C = damped(measure, C, new, unit, self.wrap)
-            return Sides(A, C)
+                of_sensors = bends(measure, points.C.mean, states, self.wrap)
+            return line_search.Trials(offsets, of_motion, of_sensors)
 
-        return system.map(_unfused(one, system), self.inputs, points, *smoothed)
+        trials = plain.map(trials_of, self.inputs, points, target, directions)
+        return line_search.best_fractions(linear, mean, diagonal(cov), costates, trials)

@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .. import loops
 from ..algebra import (
     dot,
     fortify,
     little_code,
+    matrix_vector,
     restricted_inverse,
     semidefinite_root,
     symmetric,
@@ -24,44 +25,84 @@ from ..algebra import (
 )
 from ..time_blocks import Spans
 from .collapse import collapsed
-from .diffuse import Start
+from .diffuse import Start, without_unknown
 from .filter import Moments, filter_spans
 from .spans import Information, Link, NoiseResponse, condition
-from .system import Steps, System
+from .system import Steps, System, pad_last
 
 
 def _chain(system: System) -> tuple[Moments, Link]:
-    def retreat(later: Information, step: Steps, _: None) -> tuple[Information, Link]:
+    return _informed_chain(system)[:2]
+
+
+def _informed_chain(system: System) -> tuple[Moments, Link, Information, Start | None]:
+    """The first state, each link, what later measurements say of each next state, and the start."""
+
+    def retreat(later: Information, step: Steps, _: None) -> tuple[Information, tuple]:
         information, link = condition(later._replace(J=symmetric(later.J)), step)[:2]
         if system.loop.parallel:  # a block's table then holds one triangle
             link = link._replace(cov=symmetrize(link.cov))
-        return information.plus(Information.of(step)), link
+        return information.plus(Information.of(step)), (link, later)
 
     system, m0, P0 = collapsed(system).with_plain_gain(), system.m0, system.P0
     nothing = Information(jnp.zeros_like(m0), jnp.zeros_like(P0))
     spans = filter_spans(system)
     spans = spans._replace(start=spans.empty, carry=lambda span: span.information)
-    (h, J), links = system.scan(retreat, nothing, spans=spans, reverse=True)
+    (h, J), (links, later) = system.scan(retreat, nothing, spans=spans, reverse=True)
     prior = Link.of(m0, P0)
     if system.diffuse:  # these states start from an unknown δ
         own = np.array(system.diffuse)
         prior = prior._replace(A=prior.A.at[own, own].set(1))
     (h, J), first, _ = condition(Information(h, fortify(J)), prior.as_step())
+    start = None
     if system.diffuse:
         start = Start.of(h[own], J[np.ix_(own, own)])
         first = Link.of(*start[:2]).then(first._replace(A=first.A[:, own]))
-    return (first.b, fortify(first.cov)), links
+    return (first.b, fortify(first.cov)), links, later, start
 
 
 def smooth_states(system: System) -> tuple[Float[Array, "T nx"], Float[Array, "T nx nx"]]:
     return _forwards(system, *_chain(system))
 
 
+def determined_states(system: System) -> Moments:
+    """The smoothed states, with NaN for those that rest on a diffuse start which y leaves open."""
+    first, links, _, start = _informed_chain(system)
+    moments = _forwards(system, first, links)
+    return moments if start is None else without_unknown(moments, _undetermined(system, start))
+
+
+def _undetermined(system: System, start: Start) -> Bool[Array, " nx"]:
+    """The states whose start is undetermined, and all that those drive through A."""
+    nx = len(system.m0)
+    drives = (jnp.array(system.steps.A, ndmin=3) != 0).any(axis=0)
+
+    def spread(_: int, is_open: Bool[Array, " nx"]) -> Bool[Array, " nx"]:
+        return is_open | (drives & is_open[None]).any(axis=1)
+
+    at_start = jnp.zeros(nx, bool).at[np.array(system.diffuse)].set(start.undetermined)
+    return loops.fori_loop(nx - 1, spread, at_start)
+
+
+def states_and_costates(system: System) -> tuple[Moments, Float[Array, "T nx"]]:
+    """The smoothed states, and the r for which each transition's smoothed noise is G Q Gᵀ r.
+
+    That is the slope h - J x of the later measurements' log-likelihood, at the next state's mean.
+    """
+    first, links, (h, J), _ = _informed_chain(system)
+    mean, cov = _forwards(system, first, links)
+    return (mean, cov), h - matrix_vector(J, pad_last(mean[1:], mean[-1]))
+
+
 def lag_one_covariances(system: System) -> Float[Array, "T-1 nx nx"]:
     """Cov(x[k+1], x[k] | y), which is the link's matrix times the covariance of x[k]."""
-    first, links = _chain(system)
+    first, links, _, start = _informed_chain(system)
     _, covs = _forwards(system, first, links)
-    return system.loop.map(lambda factors: dot(*factors), (links.A, covs))[:-1]
+    lag_one = system.loop.map(lambda factors: dot(*factors), (links.A, covs))[:-1]
+    if start is None:
+        return lag_one
+    is_open = _undetermined(system, start)
+    return jnp.where((is_open[:, None] | is_open[None])[None], jnp.nan, lag_one)
 
 
 def _forwards(system: System, first: Moments, links: Link) -> Moments:

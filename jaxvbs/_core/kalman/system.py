@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..algebra import block_diagonal, diagonal, dot, row_sums, safe_sqrt
 from ..algebra.sparse import Lines, Sparse
@@ -184,11 +184,15 @@ class System(NamedTuple):
         b, y = self.map(deviate, path, pad_last(path[1:], path[-1]))
         return self._replace(m0=self.m0 - path[0], steps=self.steps._replace(b=b, y=y))
 
-    def informed_transitions(self) -> Bool[Array, " T"]:
-        """The steps whose process noise can reach a measurement."""
+    def steps_to_last_measurement(self) -> Int[Array, " T"]:
+        """How many steps later it comes. After it, that is negative."""
         seen = self.steps.observed.any(axis=1)
         index = jnp.arange(len(seen))
-        before_last = index < jnp.max(jnp.where(seen, index, 0))
+        return jnp.max(jnp.where(seen, index, 0)) - index
+
+    def informed_transitions(self) -> Bool[Array, " T"]:
+        """The steps whose process noise can reach a measurement."""
+        before_last = self.steps_to_last_measurement() > 0
         if (G := self.steps.G) is None:
             return before_last
         return before_last & (G.enters if isinstance(G, Diffusion) else (G != 0).any(axis=(-2, -1)))

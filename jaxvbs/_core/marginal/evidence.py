@@ -12,7 +12,7 @@ from ..kalman.collapse import Collapse
 from ..kalman.likelihood import likelihood
 from ..kalman.nonlinear import Sides
 from ..kalman.system import Steps
-from ..model.measurements import no_infinity
+from ..model.measurements import rules_of_y
 from ..model.model import Model
 from ..noise.base import NoiseModel, learns
 from ..noise.compact import is_compact
@@ -21,7 +21,7 @@ from ..noise.law import NoiseLaw, Take, count_taken, standard_normal, taking_fro
 from ..noise.volatility.model import is_volatile
 from ..smoother.drivers import Outcome
 from ..smoother.method import Inputs, Method
-from ..smoother.problem import Pair, Problem, State, bind, cast, each, with_compact_R
+from ..smoother.problem import Pair, Problem, State, bind, cast, each, in_steps, with_compact_R
 from ..smoother.start import MAX_SWEEPS, find_sizes
 from ..smoother.timescale import at_timescale, typical_timescale
 from .filter import log_likelihood
@@ -51,8 +51,8 @@ class _Laws(NamedTuple):
 def log_evidence_of(drifts: bool, inputs: Inputs) -> Float[Array, ""]:
     """Without `drifts`, every discount must be 1."""
     model, y, settings = inputs
-    given = _Given(cast(model._as_stated(), y.dtype)._discrete(), y, [])
-    valid = checks.all_hold([*model._rules(), no_infinity(y)])
+    given = _Given(in_steps(model._as_stated(), y), y, [])
+    valid = checks.all_hold([*model._rules(), *rules_of_y(model, y)])
     constant = jnp.zeros((), y.dtype)
     R = with_compact_R(given.model).R
     many_sensors = is_compact(R) and has_separate_blocks(R)

@@ -1,4 +1,4 @@
-"""A user's function in the place of A or C, as a pytree that holds only arrays."""
+"""A user's function in the place of A, C or G, as a pytree that holds only arrays."""
 
 from collections.abc import Callable
 from typing import Any
@@ -37,9 +37,17 @@ class _Closure(eqx.Module):
 
 
 def as_function(
-    name: str, f: Callable[..., Any], x: Float[Array, " nx"], inputs: PyTree, size: int, why: str
+    name: str,
+    f: Callable[..., Any],
+    x: Float[Array, " nx"],
+    inputs: PyTree,
+    shape: tuple[int, ...],
+    why: str,
 ) -> Function:
-    """Checked to take a state like `x`, and one step of `inputs`, to `size` numbers."""
+    """Checked to take a state like `x`, and one step of `inputs`, to an array of this shape.
+
+    A vector will do for a matrix of one column.
+    """
     f = with_array_leaves(name, f)
     step = _one_step(inputs)
     try:
@@ -49,8 +57,9 @@ def as_function(
         raise TypeError(
             f"{name} must be a JAX function that can be called as {call}: {error}"
         ) from error
-    if (shape := traced.out_avals[0].shape) != (size,):
-        raise ValueError(f"{name} must return shape ({size},), as {why}, but returns {shape}.")
+    returned = traced.out_avals[0].shape
+    if shape not in (returned, (*returned, 1)):
+        raise ValueError(f"{name} must return shape {shape}, as {why}, but returns {returned}.")
     if not checks.is_traced(traced.consts):
         return f
     arguments = jax.tree.map(
@@ -97,6 +106,11 @@ def as_inputs(name: str, inputs: Any) -> PyTree:
         return array
 
     return jax.tree.map(as_steps, inputs, is_leaf=lambda node: isinstance(node, list))
+
+
+def without_spare_row(inputs: PyTree, transitions: int | None) -> PyTree:
+    """The inputs of so many transitions, if they were given with one more row, for each step."""
+    return jax.tree.map(lambda u: u[:-1] if len(u) - 1 == transitions else u, inputs)
 
 
 def _as_array(name: str, value: Any) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import checks
+from .absent_inputs import absent_inputs_are_unread
 from .model import Model
 
 
@@ -28,13 +29,13 @@ def as_measurements(y: Any, sensors: int | None = None) -> Float[Array, "T ny"]:
         raise ValueError(
             f"y must have shape (T, {sensors}), as C has {sensors} rows, but has {given}.{hint}"
         )
-    checks.enforce([no_infinity(y)])
+    checks.enforce([checks.no_infinity("y", y)])
     return y
 
 
-def no_infinity(y: Array) -> checks.Rule:
-    message = "y holds an infinity. Mark missing values as NaN."
-    return checks.on_values(y, lambda value, xp: ~xp.isinf(value).any(), message)
+def rules_of_y(model: Model, y: Float[Array, "T ny"]) -> list[checks.Rule]:
+    """What must hold of the measurements, beyond the model's own rules."""
+    return [checks.no_infinity("y", y), absent_inputs_are_unread(model, y)]
 
 
 def working_dtype(y: Array | np.ndarray, model: Model | None = None) -> np.dtype:

@@ -19,7 +19,7 @@ from ..noise.composite import elements
 from ..noise.known import Known, as_noise_model
 from ..time_loop import TimeLoop
 from .clock import Clock
-from .functions import as_function, as_inputs, snapshot_of
+from .functions import as_function, as_inputs, snapshot_of, without_spare_row
 from .gauss_markov import Lasting, LastingError, as_lasting
 from .patterns import Hint, Patterns
 from .snapshot import Snapshot
@@ -43,7 +43,7 @@ TIME_AXES = {
 }
 
 
-FUNCTIONS = {"A": "A_inputs", "C": "C_inputs"}
+FUNCTIONS = {"A": "A_inputs", "C": "C_inputs", "G": "A_inputs"}
 """The fields that may hold a function, each with the field of its inputs."""
 
 NO_SNAPSHOTS = (None,) * len(FUNCTIONS)
@@ -70,11 +70,12 @@ class Model(Parametrised):
         R: Likewise, but positive definite.
         b: A known input to the state.
         d: A known offset of the measurement.
-        G: The gain of the process noise. By default the identity.
+        G: The gain of the process noise, by default the identity. It may be a function of what A
+            takes, as for noise in a body's own frame.
         lasting: Gauss-Markov, or coloured, errors in y: a `LastingError` or a list of them.
-        A_inputs: An array, or a tuple or dict of them, with a leading time axis of T - 1. The
-            function A gets each step's part as a second argument.
-        C_inputs: Likewise for C, with a time axis of T.
+        A_inputs: An array, or a tuple or dict of them, with a leading time axis of T - 1, or of T
+            with the last unused. The functions A and G get each step's part as a second argument.
+        C_inputs: Likewise for C, with a time axis of T. They may be NaN where y is missing.
         angles: The columns of y that are angles, in radians. Their residuals wrap.
         guess: A rough path of shape (T, nx), for the first sweep to linearise about. By default an
             extended Kalman filter finds one, which needs a fair m0.
@@ -97,7 +98,7 @@ class Model(Parametrised):
     R: NoiseModel
     b: Float[Array, "*K nx"] | None
     d: Float[Array, "*T ny"] | None
-    G: Float[Array, "*K nx nw"] | None
+    G: Any  # Float[Array, "*K nx nw"] | Function | None
     lasting: tuple[LastingError, ...]
     A_inputs: PyTree[Array]
     C_inputs: PyTree[Array]
@@ -123,7 +124,7 @@ class Model(Parametrised):
         R: NoiseModel | ArrayLike,
         b: ArrayLike | None = None,
         d: ArrayLike | None = None,
-        G: ArrayLike | None = None,
+        G: ArrayLike | Function | None = None,
         lasting: Lasting = None,
         A_inputs: PyTree = None,
         C_inputs: PyTree = None,
@@ -134,30 +135,35 @@ class Model(Parametrised):
     ) -> None:
         self.clock = None
         if m0 is None or P0 is None:
-            m0, P0 = _flat_prior(m0, P0, A, diffuse is True and not (callable(A) or callable(C)))
+            m0, P0 = _flat_prior(m0, P0, A, diffuse is True and not any(map(callable, (A, C, G))))
         self.m0, self.P0 = _as_vector("m0", m0), checks.as_square("P0", P0)
         self.Q, self.R = as_noise_model("Q", Q), as_noise_model("R", R)
         self.b = None if b is None else _as_vector("b", b)
         self.d = None if d is None else _as_vector("d", d)
-        self.G = None if G is None else checks.as_matrix(self._named("G"), G)
         self.lasting, self.sigma_points = as_lasting(lasting), bool(sigma_points)
-        for name, part, inputs in (("A", A, A_inputs), ("C", C, C_inputs)):
-            if inputs is not None and not callable(part):
+        for name, users, inputs in (("A", (A, G), A_inputs), ("C", (C,), C_inputs)):
+            if inputs is not None and not any(map(callable, users)):
                 raise ValueError(
                     f"{name}_inputs are for a function, but {name} is a matrix. Use b or d."
                 )
             setattr(self, f"{name}_inputs", as_inputs(f"{name}_inputs", inputs))
         self.guess = None if guess is None else checks.as_array("guess", guess)
         x: Any = jax.ShapeDtypeStruct(self.m0.shape[-1:], jnp.result_type(self.m0, self.P0))
-        nx, ny = x.shape[0], self.R.shape[-1]
+        nx, nw, ny = x.shape[0], self.Q.shape[-1], self.R.shape[-1]
+        states = f"m0 has {nx} states"
         if callable(A):
-            self.A = as_function(self._named("A"), A, x, self.A_inputs, nx, f"m0 has {nx} states")
+            self.A = as_function(self._named("A"), A, x, self.A_inputs, (nx,), states)
         else:
             self.A = checks.as_square(self._named("A"), A)
         if callable(C):
-            self.C = as_function("C", C, x, self.C_inputs, ny, f"R has {ny} rows")
+            self.C = as_function("C", C, x, self.C_inputs, (ny,), f"R has {ny} rows")
         else:
             self.C = checks.as_matrix("C", C)
+        if callable(G):
+            why = f"{states} and Q has {nw} rows"
+            self.G = as_function(self._named("G"), G, x, self.A_inputs, (nx, nw), why)
+        else:
+            self.G = None if G is None else checks.as_matrix(self._named("G"), G)
         self.angles = as_indices("angles", "columns of y", angles, self._sensors)
         diffuse = range(nx * diffuse) if isinstance(diffuse, bool) else diffuse
         self.diffuse = as_indices("diffuse", "states", diffuse, nx) or None
@@ -172,7 +178,7 @@ class Model(Parametrised):
 
     @property
     def _is_linear(self) -> bool:
-        return not (callable(self.A) or callable(self.C) or self.angles)
+        return not (self.angles or any(callable(getattr(self, name)) for name in FUNCTIONS))
 
     def _take_snapshots(self) -> tuple[Snapshot | None, ...]:
         x = jax.ShapeDtypeStruct(self.m0.shape[-1:], jnp.result_type(self.m0, self.P0))
@@ -180,6 +186,9 @@ class Model(Parametrised):
             snapshot_of(getattr(self, name), x, getattr(self, inputs))
             for name, inputs in FUNCTIONS.items()
         )
+
+    def _snapshot_of(self, name: str) -> Snapshot | None:
+        return dict(zip(FUNCTIONS, self._snapshots, strict=True))[name]
 
     def _as_built(self) -> Self:
         """With functions that compute what they did when the model was built."""
@@ -215,7 +224,7 @@ class Model(Parametrised):
     def _check_shapes(self, steps: int | None = None) -> None:
         """Check the sizes, and with `steps` the lengths of the time axes."""
         nx, ny = (self.m0 if callable(self.A) else self.A).shape[-1], self._sensors
-        nw = nx if self.G is None else self.G.shape[-1]
+        nw = nx if self.G is None else (self.Q if callable(self.G) else self.G).shape[-1]
         states, sensors = f"{self._named('A')} has {nx} states", f"C has {ny} rows"
         expected = {
             "m0": ((nx,), states),
@@ -239,7 +248,8 @@ class Model(Parametrised):
         if self.guess is not None and self.guess.shape[1:] != (nx,):
             raise ValueError(f"guess must have shape (T, {nx}), but has {self.guess.shape}.")
         for name, length, shorter in self._lengths():
-            if steps is not None and length != steps - shorter:
+            has_spare_row = name == "A_inputs" and length == steps
+            if steps is not None and length != steps - shorter and not has_spare_row:
                 raise ValueError(
                     f"{self._named(name)} has a time axis of length {length}, but the {steps} "
                     f"steps of y need {steps - shorter}: "
@@ -260,8 +270,10 @@ class Model(Parametrised):
         # The rule for a known R, below, is stricter than its own. A traced one would compile both.
         only_stricter = type(self.R) is Known and checks.is_traced(self.R)
         yield from rules_of(self._with(R=None) if only_stricter else self)
-        for name in ("A_inputs", "C_inputs"):
-            yield from (checks.finite(name, leaf) for leaf in jax.tree.leaves(getattr(self, name)))
+        for leaf in jax.tree.leaves(self.A_inputs):
+            yield checks.finite("A_inputs", leaf)
+        for leaf in jax.tree.leaves(self.C_inputs):
+            yield checks.no_infinity("C_inputs", leaf)
         for sensor in (own for own in elements(self.R) if isinstance(own, Known)):
             domain = sensor._domain("Give an exact sensor a tiny variance.")
             yield from domain._rules("R", sensor.cov)
@@ -287,13 +299,17 @@ class Model(Parametrised):
     def _same_motion(self) -> checks.Rule:
         """Whether the fields are still those of `_motion`."""
         same: Any = True
-        dtype = self.m0.dtype if self.G is None else self.G.dtype
+        dtype = getattr(self.G, "dtype", self.m0.dtype)
         for name, own in self._motion(self._time_steps(dtype)).items():
             if getattr(given := getattr(self, name), "shape", None) != own.shape:
                 return checks.Rule(False, EDITED)
             both, xp = checks.namespace((given, own))
             same &= xp.allclose(*both, rtol=1e-4, atol=np.finfo(own.dtype).tiny ** 0.5)
         return checks.Rule(same, EDITED)
+
+    def _without_spare_inputs(self, steps: int) -> Self:
+        """`A_inputs` may have a row for the last of so many steps, which no transition leaves."""
+        return self._with(A_inputs=without_spare_row(self.A_inputs, steps - 1))
 
     def _discrete(self) -> Self:
         """The model as the Kalman scans read it. It has been cast to the working dtype."""
@@ -307,7 +323,9 @@ class Model(Parametrised):
 
     def _field_from(self, field: str, value: Any, steps: int) -> Any:
         """That field for so many steps, from that argument."""
-        if field.endswith("inputs"):
+        if field == "A_inputs":
+            return without_spare_row(as_inputs(field, value), steps)
+        if field == "C_inputs":
             return as_inputs(field, value)
         return (_as_vector if field in ("b", "d") else checks.as_matrix)(field, value)
 
@@ -366,7 +384,9 @@ class Model(Parametrised):
 
     def _lines(self) -> list[str]:
         lines = [
-            f"{self._named(name)}: a function" for name in "AC" if callable(getattr(self, name))
+            f"{self._named(name)}: a function"
+            for name in FUNCTIONS
+            if callable(getattr(self, name))
         ]
         lines += [f"angles: columns {list(self.angles)}"] * bool(self.angles)
         lines += [f"diffuse: {len(self.diffuse)} of the states"] if self.diffuse else []

@@ -20,6 +20,9 @@ LAGS = 10
 FAR = 3
 """A fit is poor if it misses half a sensor's values by so many of a naive guess's mean errors."""
 
+WORSE_THAN_CONSTANT = 2**0.5
+"""In a sensor's standard deviations. No signal has half of its values further from its mean."""
+
 ENOUGH = 20
 """Fewer measurements than this cannot show a poor fit."""
 
@@ -38,12 +41,18 @@ def _packed(values: Float[Array, "*batch T ny"], observed: Array) -> Float[Array
     return jnp.take_along_axis(jnp.where(observed, values, 0), order, axis=-2)
 
 
-def misses_the_data(
-    y: Float[Array, "T ny"], errors: Float[Array, "T ny"], loop: TimeLoop
-) -> Bool[Array, ""]:
-    """Whether the fit, which has seen each value, is far from it beside a guess that has not.
+def missed_sensors(
+    y: Float[Array, "T ny"],
+    errors: Float[Array, "T ny"],
+    loop: TimeLoop,
+    *,
+    is_driven: bool = False,
+) -> Bool[Array, " ny"]:
+    """The sensors where the fit, which has seen each value, is far worse than a guess that has not.
 
-    The guess is the last value, or the line through the last two, whichever is better.
+    The guess is the last value, or the line through the last two, whichever is better. If the
+    motion `is_driven` by inputs, a sensor may be only a rough reference, as an accelerometer is for
+    the direction of gravity. The fit must then also be worse than a constant.
     """
 
     def differences(values: Array) -> Array:
@@ -68,8 +77,11 @@ def misses_the_data(
     step = total(first) / jnp.maximum(count - 1, 1)
     # Noise-free data is predicted exactly, which is no reason to complain.
     naive = jnp.clip(total(differences(first)) / jnp.maximum(count - 2, 1), step / 100, step)
-    far = total(observed & (jnp.abs(errors) > FAR * naive[None]))
-    return ((2 * far > count) & (count >= ENOUGH) & (step > 0)).any()
+    allowed = FAR * naive
+    if is_driven:
+        allowed = jnp.maximum(allowed, WORSE_THAN_CONSTANT * jnp.nanstd(y, axis=0))
+    far = total(observed & (jnp.abs(errors) > allowed[None]))
+    return (2 * far > count) & (count >= ENOUGH) & (step > 0)
 
 
 @jax.jit

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
@@ -32,6 +33,7 @@ class Outcome(NamedTuple):
     sweeps: Int[Array, ""]
     change: Float[Array, ""]
     collapsed: Bool[Array, ""]
+    before: State | None = None  # a nonlinear model's noises, one sweep before the learned ones
 
 
 def _relevant(problem: Problem, encoded: State) -> Bool[Array, " n"]:
@@ -49,8 +51,21 @@ def _relevant(problem: Problem, encoded: State) -> Bool[Array, " n"]:
     Q, R, points = encoded
     parts = (Q, R, *(points or ()))
     singles = (*each(single, problem.noises, encoded), *jax.tree.map(lambda x: x[:1], parts[2:]))
-    sides = zip(2 * problem.informed, parts, singles, strict=False)
+    reached = None if points is None else problem.system.steps_to_last_measurement() >= 0
+    sides = zip((*problem.informed, reached, reached), parts, singles, strict=False)
     return ravel_pytree([jax.tree.map(functools.partial(along, on), *own) for on, *own in sides])[0]
+
+
+def _is_noise(encoded: State) -> Bool[np.ndarray, " n"] | None:
+    """The coordinates that are not those of a nonlinear model's path, or None if it has no path.
+
+    Only the line search moves the path, as an extrapolation could raise the cost.
+    """
+    if encoded.points is None:
+        return None
+    of_noise = sum(leaf.size for leaf in jax.tree.leaves((encoded.Q, encoded.R)))
+    of_path = sum(leaf.size for leaf in jax.tree.leaves(encoded.points))
+    return np.arange(of_noise + of_path) < of_noise
 
 
 def _collapsed(problem: Problem, encoded: State) -> Bool[Array, ""]:
@@ -92,7 +107,7 @@ def _ended(problem: Problem, states: State, count: int) -> Outcome:
         encoded = lax.map(fixed.encode, both)
         apart = tuple(jax.tree.map(lambda x, i=i: x[i], encoded) for i in range(2))
         change, collapsed = _last_change(fixed, *apart)
-    return Outcome(problem, used, learned, jnp.int32(count), change, collapsed)
+    return Outcome(problem, used, learned, jnp.int32(count), change, collapsed, before=used)
 
 
 def _last_change(
@@ -110,6 +125,7 @@ class _FixedPoint(NamedTuple):
     factors: Factors
     first_path: Moments | None
     encoded: State
+    before: State | None  # as in `Outcome`, but encoded
     sweeps: Int[Array, ""]
     change: Float[Array, ""]
     collapsed: Bool[Array, ""]
@@ -125,7 +141,8 @@ def run_to_convergence(problem: Problem, tol: Array, max_sweeps: Array) -> Outco
     x, unravel = ravel_pytree(point.encoded)
 
     def f(x: Vector, problem: Problem) -> Vector:
-        return ravel_pytree(_encoded_sweep(problem, unravel(x))[0])[0]
+        # The line search has the same fixed point, and a step that it holds has no slope.
+        return ravel_pytree(_encoded_sweep(problem, unravel(x), search=False)[0])[0]
 
     converged = (point.change <= tol) & ~point.collapsed
     x = with_implicit_derivative(
@@ -138,11 +155,12 @@ def run_to_convergence(problem: Problem, tol: Array, max_sweeps: Array) -> Outco
         lazy=problem.is_lazy,
     )
     state = problem.decode(unravel(x))
-    return Outcome(problem, None, state, point.sweeps, point.change, point.collapsed)
+    before = None if point.before is None else problem.decode(point.before)
+    return Outcome(problem, None, state, point.sweeps, point.change, point.collapsed, before)
 
 
-def _encoded_sweep(problem: Problem, encoded: State) -> tuple[State, Pair]:
-    state, evidence = sweep(problem, problem.decode(encoded))
+def _encoded_sweep(problem: Problem, encoded: State, *, search: bool = True) -> tuple[State, Pair]:
+    state, evidence = sweep(problem, problem.decode(encoded), search=search)
     # Fused with what follows, the encoding would not vectorise.
     return lax.optimization_barrier(problem.encode(state)), evidence
 
@@ -162,13 +180,16 @@ def _solve(problem: Problem, tol: Array, max_sweeps: Array) -> _FixedPoint:
         boost = None if boost is None else ravel_pytree(nothing._replace(Q=boost))[0]
         return ravel_pytree(new)[0], boost
 
-    x, change, sweeps = anderson(
+    x, change, sweeps, step = anderson(
         lambda x: by_structure(boosted, problem, x),
         x,
         tol=tol,
         max_evaluations=max_sweeps - spent,
         mask=_relevant(problem, encoded),
+        accelerated=_is_noise(encoded),
         hopeless=lambda x: _collapsed(problem, unravel(x)),
     )
     encoded = unravel(x)
-    return _FixedPoint(factors, path, encoded, spent + sweeps, change, _collapsed(problem, encoded))
+    before = None if encoded.points is None else unravel(x - step)
+    collapsed = _collapsed(problem, encoded)
+    return _FixedPoint(factors, path, encoded, before, spent + sweeps, change, collapsed)

@@ -10,7 +10,9 @@ from ..algebra import block_diagonal, diagonal, dot, fortify, outer, safe_sqrt
 from ..kalman.filter import Moments, predict
 from ..kalman.nonlinear import Sides
 from ..kalman.system import Steps
+from ..kalman.turns import wrap
 from ..model.model import Model
+from ..model.wraps import turns_of
 from ..noise.known import Known
 from ..noise.posterior import weighed
 from ..noise.student_t import StudentT
@@ -44,7 +46,8 @@ def forecast_of(
         system = system.with_gauss_markov_errors(outer(dt, rates) if dt.ndim else dt * rates)
         stds: Any = [error.std for error in posterior.lasting.errors]
         start, hidden = posterior.lasting._last, jnp.diag(jnp.concatenate(stds) ** 2)
-    nonlinearity, nothing = nonlinearity_of(model), jnp.zeros_like(start[1])
+    nonlinearity = nonlinearity_of(model, turns_of(model, dtype))
+    nothing = jnp.zeros_like(start[1])
     ny = model._sensors
     # Under `Volatility` the covariance follows the size, which the last mean does not.
     timed = process.scale.ndim > 2
@@ -74,7 +77,10 @@ def forecast_of(
         covs = jax.vmap(lambda P, Q: fortify(dot(moved.A, P, moved.A.T) + own(Q)))(covs, scales)
         covs = covs.at[0].add(error if nonlinearity.sigma_points else 0)
         seen = nonlinearity.measurement(step, inputs, nonlinearity.point(moments))
-        mean = nonlinearity.wrap(dot(seen.C, moments[0]) - seen.y)
+        mean = dot(seen.C, moments[0]) - seen.y
+        if nonlinearity.bends_measurement:  # an angle goes into the range that its sensor gives
+            at_mean = nonlinearity.measure(step, inputs, moments[0]) - step.y
+            mean = wrap(at_mean + nonlinearity.wrap(mean - at_mean), model.angles)
         measured = jax.vmap(lambda P: dot(seen.C, P, seen.C.T))(covs).at[0].add(seen.R)
         return (moments, covs), (moments, mean, measured)
 
@@ -82,7 +88,7 @@ def forecast_of(
     (m, P), mean, measured = system.scan(advance, first, (nonlinearity.inputs, parts))[1]
     sensor = Share.of(*Outlook.of(posterior.R, elapsed))
     y = Predictive(mean, _state_share(*measured.swapaxes(0, 1)), sensor)
-    return Forecast(m[:, :nx], P[:, :nx, :nx], y)
+    return Forecast(nonlinearity.in_range(m)[:, :nx], P[:, :nx, :nx], y)
 
 
 def _gain_of(moved: Steps) -> Any:

@@ -15,11 +15,12 @@ from ..algebra import little_code
 from ..kalman.filter import Moments
 from ..kalman.moments import filtered_and_predicted
 from ..kalman.nonlinear import Sides
-from ..kalman.states import lag_one_covariances, sample_deviations, smooth_states
+from ..kalman.states import determined_states, lag_one_covariances, sample_deviations
 from ..kalman.system import System
 from ..lazy import lazily
-from ..model.measurements import no_infinity
+from ..model.measurements import rules_of_y
 from ..model.model import Model
+from ..model.wraps import turns_of
 from ..time_loop import TimeLoop
 from .conclusion import conclude
 from .drivers import Outcome, run_count, run_count_in_lanes, run_to_convergence
@@ -98,7 +99,7 @@ class Method:
             Q, R = (noise._weighted(for_mean=for_mean) for noise in (posterior.Q, posterior.R))
             future = jnp.nan_to_num(future_noise(posterior))[None]
             Q = jnp.where(known, jnp.concatenate([Q, future]), future)[latest[:-1]]
-            return smooth_states(fitted_system(model, y, Q, R[latest], points))
+            return determined_states(fitted_system(model, y, Q, R[latest], points))
 
         def settle(_: int, points: Sides) -> Sides:
             return points._replace(A=points.A._replace(mean=smoothed(points)[0]))
@@ -124,9 +125,13 @@ class Method:
         means = covs = filtered_and_predicted(system)
         if any(noise.tail_dof is not None for noise in noises):
             means = filtered_and_predicted(system_for(mean=True))
-        filtered, predicted = (
-            States(m[:, :nx], P[:, :nx, :nx]) for (m, _), (_, P) in zip(means, covs, strict=True)
-        )
+        turns = turns_of(model, y.dtype)
+
+        def states(mean: Array, cov: Array) -> States:
+            mean = mean[:, :nx] if turns is None else turns.in_range(mean[:, :nx])
+            return States(mean, cov[:, :nx, :nx])
+
+        filtered, predicted = (states(m, P) for (m, _), (_, P) in zip(means, covs, strict=True))
         return StateMoments(filtered, predicted, lag_one_covariances(system)[:, :nx, :nx])
 
     def deviations(self, model: Any, posterior: Posterior, keys: PRNGKeyArray) -> Array:
@@ -190,5 +195,5 @@ def _is_valid_in_little_code(inputs: Inputs) -> Bool[Array, ""]:
 
 
 def _is_valid(inputs: Inputs) -> Bool[Array, ""]:
-    rules = *method_of(inputs.model).rules(inputs.model), no_infinity(inputs.y)
+    rules = *method_of(inputs.model).rules(inputs.model), *rules_of_y(inputs.model, inputs.y)
     return checks.all_hold(rules)

@@ -10,10 +10,10 @@ from ..kalman import gradients
 from ..kalman.collapse import has_many_sensors
 from ..kalman.filter import Innovation, Moments, kalman_filter
 from ..kalman.likelihood import likelihood
-from ..kalman.states import smooth_states
+from ..kalman.states import determined_states
 from ..kalman.system import System
 from ..lazy import lazily
-from .diagnostics import misses_the_data
+from .diagnostics import missed_sensors
 from .information import fisher_matrix
 from .problem import Pair, Problem
 
@@ -33,13 +33,13 @@ class Passes:
         return fisher_matrix(system, members, innovations)
 
     def states(self, system: System) -> Moments:
-        return smooth_states(system)
+        return determined_states(system)
 
     def likelihood(self, system: System, innovations: Innovation | None) -> tuple[Array, Array]:
         return likelihood(system, innovations)
 
-    def misses_the_data(self, problem: Problem, errors: Float[Array, "T ny"]) -> Bool[Array, ""]:
-        return misses_the_data(problem.y, errors, problem.system.loop)
+    def missed_sensors(self, problem: Problem, errors: Float[Array, "T ny"]) -> Bool[Array, " ny"]:
+        return missed_sensors(problem.y, errors, problem.system.loop, is_driven=problem.is_driven)
 
 
 class LazyPasses(Passes):
@@ -71,9 +71,10 @@ class LazyPasses(Passes):
         residuals = lazily(lambda system: likelihood(system)[1], system.steps.y, system)
         return gradients.log_likelihood(system.without_gain()), residuals
 
-    def misses_the_data(self, problem: Problem, errors: Float[Array, "T ny"]) -> Bool[Array, ""]:
-        misses = functools.partial(misses_the_data, loop=problem.system.loop)
-        return lazily(misses, jax.ShapeDtypeStruct((), jnp.bool), problem.y, errors)
+    def missed_sensors(self, problem: Problem, errors: Float[Array, "T ny"]) -> Bool[Array, " ny"]:
+        options = {"loop": problem.system.loop, "is_driven": problem.is_driven}
+        like = jax.ShapeDtypeStruct(errors.shape[1:], jnp.bool)
+        return lazily(functools.partial(missed_sensors, **options), like, problem.y, errors)
 
 
 def passes_for(problem: Problem) -> Passes:

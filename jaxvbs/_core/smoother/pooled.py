@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from .. import checks
 from ..domains import edited, map_discounts
-from ..model.measurements import no_infinity
+from ..model.measurements import rules_of_y
 from ..noise.base import NoiseModel
 from ..noise.composite import Wrapper
 from ..noise.evidence import Evidence
@@ -119,7 +119,7 @@ def _inside_wrappers(noise: NoiseModel, evidence: Evidence) -> tuple[Array, Arra
 def pooled_posterior_of(share: tuple[str, ...], inputs: Inputs) -> Posterior:
     """The model and y have a leading axis of series. The shared noise is that of the first."""
     models, y, settings = inputs
-    valid = jax.vmap(lambda m, y: checks.all_hold([*m._rules(), no_infinity(y)]))(models, y)
+    valid = jax.vmap(lambda m, y: checks.all_hold([*m._rules(), *rules_of_y(m, y)]))(models, y)
     models, y = cast(models, y.dtype), jnp.where(valid[:, None, None], y, jnp.nan)
     # The series' own sweeps must be the more exact.
     inner = edited(settings, tol=settings.tol * (0.01 if y.dtype == jnp.float64 else 0.3))

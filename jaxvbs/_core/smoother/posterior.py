@@ -17,6 +17,14 @@ from ..kalman.filter import Moments
 from ..kalman.nonlinear import Sides
 from ..model.gauss_markov import LastingError, forever
 from ..noise.posterior import NoisePosterior, tail_probability
+from .diagnosis import (
+    MOST_NAMED,
+    Symptoms,
+    runaways,
+    what_is_missed,
+    what_is_undetermined,
+    what_moved,
+)
 from .diagnostics import autocorrelation, volatility_is_left, whiteness
 
 WHITE_ENOUGH = 0.01
@@ -39,13 +47,20 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 4
     """A traced input broke a rule that raises on concrete ones. The outputs are NaN."""
     POOR_FIT = 5
-    """The sweeps settled, but on states that miss the data by far more than a naive guess does."""
+    """The sweeps settled, but on states that miss the data, or that have lost the track."""
     DIVERGED = 6
-    """The states of a nonlinear model were still moving by over a standard deviation a sweep."""
+    """After over 20 sweeps, a nonlinear model's states still moved by a standard deviation."""
     ON_BOUND = 7
     """Only from `fit`: the evidence is greatest at the edge of a parameter's range."""
     NOT_IDENTIFIED = 8
     """y says nothing of some diffuse state or, in `fit`, parameter; or of a combination of them."""
+
+
+_IN_GENERAL = {
+    Status.OUT_OF_SWEEPS: "The noise was still changing.",
+    Status.COLLAPSED: "A learned covariance shrank to nothing. Bound it with within=, or state it.",
+    Status.NOT_FINITE: "The arithmetic broke down. Check the units, or use float64.",
+}
 
 
 def describe(status: int) -> str:
@@ -131,6 +146,7 @@ class Posterior(States):
     lasting: LastingPosterior | None = None
     _points: Sides | None = None  # where a nonlinear model was linearised
     _findings: Any = None  # what another method than the paper's keeps for later queries
+    _symptoms: Symptoms | None = None  # of a nonlinear model
     _parts: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True, default=())
 
     @property
@@ -148,6 +164,28 @@ class Posterior(States):
     def converged(self) -> Bool[Array, ""]:
         """Whether the status is `Status.CONVERGED`."""
         return self.status == Status.CONVERGED
+
+    @property
+    def diagnosis(self) -> str:
+        """What lies behind the status, by name, and what to try. It is empty after convergence.
+
+        It reads the values of one series, so it cannot be traced.
+        """
+        if not is_printable(self) or self.status.ndim:
+            raise TypeError("A diagnosis is of one series, outside jit. Index a batch first.")
+        status = Status(int(self.status))
+        if status == Status.CONVERGED:
+            return ""
+        if status == Status.INVALID_INPUT:
+            return "Call smooth on this series outside jit, and its error will name the input."
+        if status == Status.NOT_IDENTIFIED:
+            return what_is_undetermined(np.isinf(diagonal(self.cov[0])), self._parts)
+        sentences = [*runaways("Q", self.Q), *runaways("R", self.R)][:MOST_NAMED]
+        if status == Status.POOR_FIT:
+            sentences.append(what_is_missed(self._symptoms, self._residuals, self.observed))
+        elif self._symptoms is not None:
+            sentences.append(what_moved(self._symptoms))
+        return " ".join(sentences) or _IN_GENERAL[status]
 
     @property
     def residuals(self) -> Float[Array, "T ny"]:
@@ -206,6 +244,8 @@ class Posterior(States):
             ),
             f"log-likelihood {self.log_likelihood:.6g}, {verdict}",
         ]
+        if self._symptoms is not None or self.status == Status.NOT_IDENTIFIED:
+            lines += [self.diagnosis] * (self.status != Status.CONVERGED).item()
         if self._outruns_its_window:
             lines.append(
                 "the noise changes FASTER than its window follows, so its intervals are too "

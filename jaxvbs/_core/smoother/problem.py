@@ -15,13 +15,16 @@ from ..fusion.plan import MOST_ENTRIES
 from ..kalman.diffusion import Diffusion
 from ..kalman.disturbances import Disturbance, smooth_disturbances
 from ..kalman.filter import Innovation, Moments
-from ..kalman.nonlinear import Nonlinearity, Sides
-from ..kalman.states import smooth_states
+from ..kalman.nonlinear import Nonlinearity, Sides, path_of
+from ..kalman.states import smooth_states, states_and_costates
 from ..kalman.system import Indices, Steps, System, pad_last
+from ..kalman.turns import Turns
 from ..lazy import traced_once
+from ..model.absent_inputs import filled
 from ..model.gauss_markov import LastingError, forever
 from ..model.model import Model, TimeAxis
 from ..model.patterns import Patterns
+from ..model.wraps import turns_of
 from ..noise.base import NoiseModel, learns
 from ..noise.blocks import Blocks
 from ..noise.compact import compact, is_compact
@@ -82,6 +85,11 @@ class Problem(NamedTuple):
         return self.nonlinearity is not None or any(learns(n, len(self.y)) for n in self.noises)
 
     @property
+    def is_driven(self) -> bool:
+        """Whether its motion is a function of inputs."""
+        return self.nonlinearity is not None and self.nonlinearity.inputs.A is not None
+
+    @property
     def in_tables(self) -> bool:
         """Whether its blocks of time are restated for an accelerator."""
         return self.patterns is not None and self.system.loop.parallel
@@ -102,13 +110,21 @@ class Problem(NamedTuple):
         return self._replace(system=self.system._replace(lines=Lines.of(self.patterns.A)))
 
     def initial(self) -> State:
-        state = State(*each(lambda noise: noise.init(len(self.y)), self.noises))
+        return self.with_first_points(self.nominal_noises())
+
+    def nominal_noises(self) -> State:
+        return State(*each(lambda noise: noise.init(len(self.y)), self.noises))
+
+    def with_first_points(self, state: State) -> State:
+        """Linearised on the guess, or else by the extended filter under the state's noise."""
         if self.nonlinearity is None:
             return state
         if self.guess is None:
-            return state._replace(points=self.nonlinearity.first_points(self.linear_part(state)))
-        guess = jnp.pad(self.guess, [(0, 0), (0, self.timescales.size)])
-        return state._replace(points=self.nonlinearity.at(guess, guess))
+            points = self.nonlinearity.extended_filter(self.linear_part(state)).points
+        else:
+            guess = jnp.pad(self.guess, [(0, 0), (0, self.timescales.size)])
+            points = self.nonlinearity.guessed_points(self.system, guess)
+        return state._replace(points=points)
 
     def encode(self, state: State) -> State:
         noises = each(lambda noise, own: noise.encode(own), self.noises, state)
@@ -183,13 +199,17 @@ class Problem(NamedTuple):
         mean, cov = smooth(system)
         return mean if self.origin is None else mean + self.origin, cov
 
-    def relinearised(self, state: State, system: System) -> Sides | None:
-        """The next points, from the system that the state gives."""
+    def relinearised(self, state: State, system: System, *, search: bool) -> Sides | None:
+        """The next points: the smoothed states, or with `search` the best path on the way there."""
         if self.nonlinearity is None:
             return None
-        return self.nonlinearity.next_points(
-            self.linear_part(state), state.points, self.states(system)
-        )
+        (path, cov), _ = solution = states_and_costates(system)
+        path = path if self.origin is None else path + self.origin
+        if search:
+            inputs = self.nonlinearity, self.system, system, state.points, solution, self.origin
+            fractions = Nonlinearity.step_lengths(*lax.stop_gradient(inputs))
+            path += (fractions[:, None] - 1) * (path - path_of(state.points))
+        return self.nonlinearity.points_on(system, path, cov)
 
     @property
     def own_noises(self) -> Pair:
@@ -249,7 +269,7 @@ def _under_weights(noise: NoisePosterior, cov: Float[Array, "*T n n"]) -> Float[
 
 def bind(model: Model, y: Float[Array, "T ny"], loop: TimeLoop = SEQUENTIAL) -> Problem:
     """Join a model to its measurements, in their dtype."""
-    stated, model = model, with_last_transition(cast(model, y.dtype)._discrete())
+    stated, model = model, with_last_transition(in_steps(model, y))
     problem = _assemble(model, y, Pair(*model._adjusted(model.Q, model.R, y, loop)), loop)
     problem = problem._replace(Q_factor=model._Q_factor)
     patterns = model._patterns
@@ -288,9 +308,14 @@ def fitted_system(
     model: Model, y: Float[Array, "T ny"], Q: Array, R: Array, points: Sides | None
 ) -> System:
     """The system under exactly these covariances, and linearised at these points."""
-    model = with_last_transition(cast(model, y.dtype)._with(Q=Known(Q), R=Known(R))._discrete())
+    model = with_last_transition(in_steps(model._with(Q=Known(Q), R=Known(R)), y))
     problem = _assemble(model, y, Pair(model.Q, model.R), SEQUENTIAL)
-    return problem.given(State(*each(lambda noise: noise.init(len(y)), problem.noises), points))
+    return problem.given(problem.nominal_noises()._replace(points=points))
+
+
+def in_steps(model: Model, y: Float[Array, "T ny"]) -> Model:
+    """The model in y's dtype, with one transition between each two rows of y."""
+    return cast(model, y.dtype)._without_spare_inputs(len(y))._discrete()
 
 
 def with_last_transition(model: Model) -> Model:
@@ -307,20 +332,30 @@ def with_last_transition(model: Model) -> Model:
 
 
 def plain_system(model: Model, y: Float[Array, "T ny"]) -> System:
-    """The model's own states and matrices, with no noise yet. A function's matrix is zero."""
+    """The model's own states and matrices, with no noise yet.
+
+    A function adds to an A or C of zeros, and replaces a G of ones.
+    """
     observed: Bool[Array, "T ny"] = ~jnp.isnan(y)
     y = jnp.where(observed, y if model.d is None else y - jnp.atleast_2d(model.d), 0)
     nx = len(model.m0)
     A = jnp.zeros((nx, nx), y.dtype) if callable(model.A) else model.A
     C = jnp.zeros((y.shape[1], nx), y.dtype) if callable(model.C) else model.C
-    steps = Steps(A, model.b, model.G, C, y, observed)
+    G = jnp.ones((nx, model.Q.shape[-1]), y.dtype) if callable(model.G) else model.G
+    steps = Steps(A, model.b, G, C, y, observed)
     return System(model.m0, symmetrize(model.P0), steps, diffuse=Indices(model.diffuse or ()))
 
 
-def nonlinearity_of(model: Model) -> Nonlinearity:
+def nonlinearity_of(model: Model, turns: Turns | None = None) -> Nonlinearity:
+    """With `turns`, the headings run on through whole turns. Without, they are as A gives them."""
     functions = Sides(*(part if callable(part) else None for part in (model.A, model.C)))
     inputs = Sides(model.A_inputs, model.C_inputs)
-    return Nonlinearity(functions, inputs, len(model.m0), model.angles, model.sigma_points)
+    gain = model.G if callable(model.G) else None
+    if turns is not None:
+        turns = turns.with_more_states(len(model.lasting) * model._sensors)
+    return Nonlinearity(
+        functions, gain, inputs, len(model.m0), model.angles, model.sigma_points, turns
+    )
 
 
 def timescales_of(model: Model, dtype: Any) -> Float[Array, "errors ny"]:
@@ -343,7 +378,10 @@ def _assemble(model: Model, y: Float[Array, "T ny"], noises: Pair, loop: TimeLoo
     if model.clock is not None:
         noises = with_intervals(noises, model._time_steps(y.dtype))
     schedules = each(lambda noise, seen: noise.precompute(seen, loop), noises, observed)
-    nonlinearity = None if model._is_linear else nonlinearity_of(model)
+    nonlinearity = None
+    if not model._is_linear:
+        with_all_inputs = model._with(C_inputs=filled(model.C_inputs))
+        nonlinearity = nonlinearity_of(with_all_inputs, turns_of(model, y.dtype))
     return Problem(system, noises, observed, schedules, timescales, y, nonlinearity, model.guess)
 
 

@@ -14,18 +14,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .. import loops
 from ..algebra import rescaled, row_sums
+from ..kalman.nonlinear import Sides
 from ..noise.base import NoiseModel, dtype_of, least_size, size_members
 from ..noise.bounds import log_limit
 from ..noise.composite import elements, map_elements
 from ..noise.evidence import Evidence
 from ..noise.student_t import has_tails, with_centred_sites, with_fixed_tails
-from .problem import Pair, Problem, State
+from .problem import Pair, Problem, State, each
 from .shortcut import on_threads
-from .sweep import next_state
+from .sweep import next_state, updated_noises
 
 MAX_SWEEPS = 40
 """A bound that is seldom reached: the steps grow, and in 15 sweeps can span 1e78."""
@@ -35,6 +36,9 @@ CLOSE_ENOUGH = 0.05
 
 HOLD = Pair(Q=3, R=0)
 """In so many sweeps a noise may not grow. Q would explain outliers before R could flag them."""
+
+BALANCES = 1, 1e-1, 1e1, 1e-2, 1e2, 1e-3, 1e3, 1e-4, 1e4
+"""The factors on Q / R that a nonlinear model tries. Either deviation may be wrong by ten times."""
 
 
 Factors = list[Float[Array, " d"] | None]
@@ -162,10 +166,13 @@ def search_sizes(problem: Problem, max_sweeps: Int[Array, ""]) -> tuple[Factors,
         done = jnp.array([search.done for search in _searches(carry[0])]).all()
         return ~done & (carry[1] < jnp.minimum(MAX_SWEEPS, max_sweeps))
 
+    is_filtered = trial.nonlinearity is not None and trial.guess is None
+    first = _likeliest_balance(trial) if is_filtered else trial.initial()
+    advance = _next_after_filter if is_filtered else next_state
     state, sweeps = loops.while_loop(
         unfinished,
-        lambda carry: (on_threads(next_state, trial, carry[0]), carry[1] + 1),
-        (trial.initial(), none),
+        lambda carry: (on_threads(advance, trial, carry[0]), carry[1] + 1),
+        (first, none),
     )
     results = map(_ConstantSize.result, stand_ins, _searches(state))
     factors, states = map(list, zip(*results, strict=True))
@@ -173,9 +180,58 @@ def search_sizes(problem: Problem, max_sweeps: Int[Array, ""]) -> tuple[Factors,
     return factors, state, sweeps
 
 
+def _next_after_filter(problem: Problem, state: State) -> State:
+    """One sweep of the search, for which a nonlinear model's extended filter starts afresh.
+
+    A path that was found under a wrong noise may lie on a wrong branch, which no sweep leaves.
+    """
+    state = problem.with_first_points(state)
+    noises, _ = updated_noises(problem, state, problem.given(state))
+    return State(*noises, state.points)
+
+
+def _likeliest_balance(problem: Problem) -> State:
+    """The first state of a nonlinear model's search, with the likeliest ratio of Q to R.
+
+    Under a ratio that is far off, the extended filter loses the track. Its errors then call for a
+    large Q, which confirms the wrong track. So each of the `BALANCES` is tried, and scored by a
+    Laplace density of the prediction errors, which outliers do not rule. Where both noises are
+    learned, their common size is fitted in that score.
+    """
+    nonlinearity, nominal = problem.nonlinearity, problem.nominal_noises()
+    assert nonlinearity is not None
+    is_learned = each(lambda noise: any(s.log_size.size for s in _searches(noise)), nominal)
+    count = jnp.maximum(problem.observed.R.sum(), 1).astype(problem.y.dtype)
+
+    def with_log_ratio(log_ratio: Float[Array, ""]) -> State:
+        if is_learned.Q:
+            return nominal._replace(Q=_resized_by(log_ratio, nominal.Q))
+        return nominal._replace(R=_resized_by(-log_ratio, nominal.R))
+
+    def score(log_ratio: Float[Array, ""]) -> tuple[Float[Array, ""], Sides]:
+        system = problem.linear_part(with_log_ratio(log_ratio))
+        points, log_peak, total_miss = nonlinearity.extended_filter(system)
+        cost = count * jnp.log(total_miss) if all(is_learned) else math.sqrt(2) * total_miss
+        log_prior = -jnp.abs(log_ratio) / math.log(10)
+        return jnp.nan_to_num(log_peak - cost + log_prior, nan=-jnp.inf), points
+
+    log_ratios = jnp.asarray(np.log(BALANCES), problem.y.dtype)
+    scores, points = lax.map(score, log_ratios)
+    best = jnp.argmax(scores)
+    best_points = jax.tree.map(lambda leaf: leaf[best], points)
+    return with_log_ratio(log_ratios[best])._replace(points=best_points)
+
+
+def _resized_by(log_factor: Float[Array, ""], searches: PyTree[_Search]) -> PyTree[_Search]:
+    def resize(node: PyTree) -> PyTree:
+        return node._replace(log_size=node.log_size + log_factor) if _is_search(node) else node
+
+    return jax.tree.map(resize, searches, is_leaf=_is_search)
+
+
 def _is_search(node: Any) -> bool:
     return isinstance(node, _Search)
 
 
-def _searches(state: State) -> list[_Search]:
+def _searches(state: PyTree) -> list[_Search]:
     return [*filter(_is_search, jax.tree.leaves(state, is_leaf=_is_search))]
