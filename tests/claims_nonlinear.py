@@ -1,0 +1,18 @@
+"""Five kinds of nonlinear model, against an extended smoother and an oracle."""
+
+import navigation
+import numpy as np
+import pytest
+
+pytestmark = pytest.mark.usefixtures("optimised")
+
+
+def test_five_kinds_of_model():
+    by_kind = [navigation.scores(kind, range(1000, 1100)) for kind in navigation.KINDS.values()]
+    known, learned = (navigation.Scores(*np.hstack(parts)) for parts in zip(*by_kind, strict=True))
+    assert known.has_settled.mean() >= 0.99
+    assert known.cost_over_extended.max() <= 1
+    assert np.median(learned.error_over_oracle / known.error_over_oracle) < 1.1
+    for runs in (known, learned):
+        assert runs.is_flagged[~runs.is_bad].mean() <= 0.02
+    assert known.is_flagged[known.is_bad].mean() >= 0.9
