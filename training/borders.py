@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from . import errors
 from .draws import Draws, Values, lagged
 
 
@@ -17,6 +18,9 @@ class Case(NamedTuple):
     rate: Values | float = np.nan
     wrong: Values | float = 0.0
     frozen: slice = slice(0)  # rows in which the truth and the measurement stand still
+    noise: errors.Errors | None = None  # in the place of an ordinary one
+    size: Values | float = 1.0  # a factor on the noise
+    accuracy: Values | float = 1.0  # as the sensor states it
 
 
 def _path(track: Draws, own: Draws, t: Values) -> tuple[Values, Values]:
@@ -101,6 +105,71 @@ def waking(track: Draws, own: Draws, t: Values) -> Case:
     start = track.chance(0.4) * track.integers(len(t) // 3 + 1)
     frozen = slice(start, start + round(track.uniform(0.1, 0.4) * len(t)))
     return Case(*_path(track, own, t), frozen=frozen)
+
+
+def stops(track: Draws, own: Draws, t: Values) -> Case:
+    """A traveller that stands still for long, while the error of its fixes wanders on."""
+    n = len(t)
+    is_moving = (np.cumsum(track.events(n, track.size(50, 350))) + track.integers(2)) % 2
+    bends = own.matern(n, track.size(20, 400), 1.5) if track.chance(0.6) else own.held(n, 150)
+    velocity = own.normal() + track.uniform(0, 1) * bends
+    rate = lagged(track.size(0.2, 4) * velocity * is_moving, track.size(0.05, 4))
+    timescale = track.size(5, 40)
+    white = track.size(1e-3, 0.3)
+    wander = errors.at(own.markov, t, timescale)
+    values = np.sqrt(white) * own.normal(size=n) + np.sqrt(1 - white) * wander
+    noise = errors.Errors(values, max(white, errors.FAINT), np.inf, timescale)
+    return Case(np.cumsum(rate * np.diff(t, prepend=t[0])), rate, noise=noise)
+
+
+def mixed_fixes(track: Draws, own: Draws, t: Values) -> Case:
+    """Precise fixes among others that are up to a thousand times worse, as each one states."""
+    n = len(t)
+    poorest = np.log(track.size(30, 1000))
+    classes = np.append(0, track.uniform(0.3 * poorest, poorest, track.integers(1, 7)))
+    is_precise = track.random(n) < track.uniform(0.05, 0.8)
+    if track.chance(0.3):  # they come in spells
+        is_precise = track.held(n, track.size(2, 20)) > track.uniform(-0.8, 1.2)
+    accuracy = np.exp(np.where(is_precise, 0, track.choice(classes[1:], n)))
+    shocks = own.normal(size=n) * np.exp(track.uniform(0, 0.7) * track.matern(n, 40, 1.5))
+    memory = track.size(0.2, 30)
+    rate = lagged(shocks, memory) * np.sqrt(1 + 2 * memory) * track.size(0.5, np.exp(poorest))
+    x = np.cumsum(rate * np.diff(t, prepend=t[0]))
+    dof = track.size(3, 30)
+    noise = errors.Errors(own.standard_t(dof, n), 1, dof)
+    return Case(x, noise=noise, size=accuracy, accuracy=accuracy / np.median(accuracy))
+
+
+def totals(track: Draws, own: Draws, t: Values) -> Case:
+    """A total that rises and is reset, with next to no noise. A few rows falsely read 0."""
+    n = len(t)
+    period = track.size(20, 300)
+    phase = t / period + own.random()
+    flow = np.ones(n)
+    if track.chance(0.6):  # as the yield of a solar panel
+        flow = np.maximum(track.uniform(-0.3, 1) - np.cos(2 * np.pi * phase), 0)
+    if track.chance(0.5):
+        flow *= np.exp(track.uniform(0, 0.8) * own.markov(n, track.size(0.5, 30)))
+    total = np.cumsum(flow * np.diff(t, prepend=t[0]))
+    is_reset = np.diff(np.floor(phase), prepend=-1) > 0
+    x = total - np.maximum.accumulate(np.where(is_reset, total, 0))
+    x *= track.size(100, 1e5) / (x.max() or 1)
+    is_false = np.zeros(n, bool)
+    for start in own.integers(n, size=1 + own.poisson(n / track.size(30, 200))):
+        is_false[start : start + own.pick({1: 3, 2: 2, 3: 0.5})] = True
+    size = np.where(is_false, 1e-6, track.pick({1.0: 1, 1e-6: 2}))
+    return Case(x, wrong=np.where(is_false, -x, 0), size=size)
+
+
+def returning_noise(track: Draws, own: Draws, t: Values) -> Case:
+    """A signal that is clean for most of the rows, and then noisy."""
+    n = len(t)
+    x, rate = _path(track, own, t)
+    is_noisy = np.arange(n) > track.uniform(0.3, 0.85) * n
+    if track.chance(0.4):  # as it was at the start
+        is_noisy |= np.arange(n) < track.uniform(0, 0.15) * n
+    white = errors.Errors(own.normal(size=n), 1, np.inf)
+    return Case(x, rate, noise=white, size=np.where(is_noisy, 1, track.size(1e-6, 0.05)))
 
 
 Kinds = Mapping[Callable[[Draws, Draws, Values], Case], float]

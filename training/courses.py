@@ -22,6 +22,14 @@ def _with(shapes: Sequence[Shape], **fields: Any) -> list[Shape]:
 _MIXED = _with(smoother.SHAPES, hard=0.3)
 _FRAGILE = _with(live.SHAPES, hard=0.5, kinds=borders.FRAGILE)
 _WAKING = _with(live.SHAPES, hard=0.5, kinds={**borders.FRAGILE, borders.waking: 5})
+_STILL = _with(
+    smoother.SHAPES,
+    hard=0.42,
+    kinds={**borders.KINDS, borders.stops: 3.5, borders.mixed_fixes: 2.5, borders.totals: 4},
+)
+_RETURNING = _with(
+    live.SHAPES, hard=0.5, kinds={**borders.FRAGILE, borders.waking: 3, borders.returning_noise: 4}
+)
 
 COURSES = {
     "network": [
@@ -30,6 +38,7 @@ COURSES = {
         Course(
             Network, functools.partial(smoother.loss, coverage=1), _MIXED, 2_500, 3e-4, kept=0.5
         ),
+        Course(Network, functools.partial(smoother.loss, coverage=0.5), _STILL, 3_000, 5e-4),
     ],
     "cell": [
         Course(Cell, live.loss, _with(live.SHAPES, hard=0.3), 24_000, 6e-3, 15_000),
@@ -38,6 +47,7 @@ COURSES = {
         Course(Cell, live.loss, _FRAGILE, 9_000, 2.5e-3, clip=30, kept=0.8),
         # That caution also keeps it from filtering for long after a sensor has stuck.
         Course(Cell, live.loss, _WAKING, 2_000, 6e-4, clip=30),
+        Course(Cell, live.loss, _RETURNING, 1_500, 6e-4, clip=30),
     ],
 }
 

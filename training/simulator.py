@@ -121,16 +121,21 @@ def _hard(track: Draws, own: Draws, t: Values, kinds: borders.Kinds) -> Sample:
         return _textbook(track, own, t, lasting=True)
     if track.chance(0.2):
         return _radio_fix(track, own, t, blocked=True)
-    (x, rate, wrong, frozen), ones = track.pick(kinds)(track, own, t), np.ones(len(t))
+    case = track.pick(kinds)(track, own, t)
+    x, frozen, ones = case.x, case.frozen, np.ones(len(t))
     noise = errors.Errors(own.normal(size=len(t)), 1, np.inf)
     if track.chance(0.5):
         noise = errors.ordinary(track, own, t, plain=True)
-    outlier = np.abs(noise.values + wrong) > 4
-    y, rate, R = x + noise.values + wrong, rate * ones, noise.white * ones
+    noise = case.noise or noise
+    size = case.size * ones
+    outlier = np.abs(noise.values + case.wrong / size) > 4
+    y = x + size * noise.values + case.wrong
+    rate = case.rate * ones
+    R = size**2 * noise.white
     x[frozen] = y[frozen] = y[frozen][:1].copy()
     rate[frozen], R[frozen], outlier[frozen] = np.nan, np.nan, False
     truth = x, 0 * x, rate, R, x * np.nan, outlier * 1.0
-    return Sample(t, y, ones, *truth, *_colour(noise, ones))
+    return Sample(t, y, case.accuracy * ones, *truth, *_colour(noise, size))
 
 
 def _textbook(track: Draws, own: Draws, t: Values, *, lasting: bool = False) -> Sample:

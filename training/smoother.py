@@ -50,6 +50,12 @@ def _of_column(
     total += coverage * drifted.miscoverage(std[0])
     total += 0.03 * sum(price(Errors(-error, x, seen).rms() / raw, 1) for error in errors[1:])
 
+    # Beside poor fixes, harm to the precise ones would not show in the RMSE.
+    stated = truth.accuracy
+    raw_as_stated = Errors(0 * x, x / stated, seen).rms() + 1e-4
+    as_stated = Errors(mean[:, 0] / stated, x / stated, seen).rms() / raw_as_stated
+    total += 0.5 * (stated.max() > 10 * stated.min()) * price(as_stated, 2)
+
     gap = Errors(mean[:, 0], x, ~seen)
     of_gaps = 0.3 * gap.deviation(std[0]) + (0.3 + 3.5 * exact) * gap.miscoverage(std[0])
     total += gap.count / (gap.count + 10) * of_gaps
