@@ -99,7 +99,8 @@ def _add_filter(add: Callable, add_format: Callable) -> None:
 
 
 def _add_columns(add: Callable, add_format: Callable) -> None:
-    add("--time", metavar="NAME", help="the column of times, or 'none' for evenly spaced rows")
+    about = "the column of times, its parts as in Y,M,D, or 'none' for evenly spaced rows"
+    add("--time", metavar="NAME", help=about)
     add("--columns", nargs="+", metavar="NAME", help="the columns to smooth")
     add_format("--date-order", choices=("dmy", "mdy", "ymd"), help="of dates like 01/02/03")
     add_format("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")

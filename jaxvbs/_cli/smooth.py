@@ -13,7 +13,7 @@ from .._io.files.formats import format_of, require
 from .._io.files.gpx_output import GpxOutput
 from .._io.files.layouts import as_table, new_times
 from .._io.files.limits import Limit
-from .._io.files.reading import Layout, Measurements, layout_of, measurements, read_sheet
+from .._io.files.reading import NONE, Layout, Measurements, layout_of, measurements, read_sheet
 from .._io.files.sheet import Sheet
 from .._io.files.writing import check_capacity, destination, write_table
 from .._io.report.axis import Axis
@@ -39,8 +39,11 @@ def run(arguments: argparse.Namespace) -> None:
     with running_clock("reading"), uncollected():
         sheet, layout, data = _read(arguments)
         table, notes = _table(arguments, sheet, layout, data)
-    limit, segments = Limit(arguments.max_cells), sheet.document is not None and not arguments.by
-    wanted = new_times(data, arguments.resample, arguments.forecast, limit, segments=segments)
+    data = data._replace(tracks=table.tracks)  # a clock that restarts has split them
+    segmented = sheet.document is not None and not arguments.by
+    keys = layout.by[:1] if segmented else layout.by
+    limit = Limit(arguments.max_cells)
+    wanted = new_times(data, arguments.resample, arguments.forecast, limit, keys)
     rows = sum(map(len, wanted)) + (0 if arguments.resample else len(data.times))
     check_capacity(arguments.output, rows)
     piped = arguments.output == "-" or is_stream(Path(arguments.output))
@@ -60,7 +63,7 @@ def run(arguments: argparse.Namespace) -> None:
     if smoothed.left_empty:
         notes.append(f"{smoothed.left_empty} points inside long gaps are empty; see --max-gap")
 
-    clock = "row number" if data.time is None else sheet.names[data.time]
+    clock = " ".join(sheet.names[i] for i in layout.clocks) or "row number"
     taken_as = "" if data.clock.kind == "numbers" else f" ({data.clock.kind})"
     lines = [*summarise(table, smoothed, recipe, clock + taken_as, data.clock.unit)]
     lines += [("Note", note) for note in (*sheet.notes, *data.notes, *notes)]
@@ -102,6 +105,8 @@ def _table(
         True,
         wary,
         units,
+        may_restart=list(arguments.by) != [NONE],
+        row_numbers=sheet.cells.index.to_numpy(),
     )
     table, notes, suspicion = table_of(data.cells, data.numbers, data.times, data.tracks, choices)
     if suspicion:

@@ -73,6 +73,7 @@ TYPES: dict[str, Any] = {
 }
 
 ADDED_IN_VERSION_2 = {
+    Clock: ("dated",),
     Drifting: ("within", "_factors"),
     Posterior: ("_symptoms",),
     Known: ("structure",),

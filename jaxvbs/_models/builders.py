@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core import (
+    Clock,
     Drifting,
     Lasting,
     LastingError,
@@ -22,8 +23,9 @@ from .._core import (
 )
 from .._core.algebra import median
 from .._core.model.gauss_markov import forever
+from .._runtime.index import check_aligned
 from .._runtime.sequential import on_mesh_of_inputs
-from .._runtime.times import as_times, time_steps
+from .._runtime.times import as_times, is_dated, time_steps
 from .auto import AutoModel
 from .dynamics import transition
 from .kinematic import KinematicModel
@@ -208,7 +210,7 @@ def constant_acceleration(
 
 @on_mesh_of_inputs
 def _auto(y: Any, times: Any, accuracy: Any, errors: Lasting, smoothness: ArrayLike) -> AutoModel:
-    y, times, dt, errors, own = _accept(y, times, accuracy, errors, smoothness)
+    y, clock, dt, errors, own = _accept(y, times, accuracy, errors, smoothness)
     opening, zeros = openings(y, dt), np.zeros(y.shape[1], y.dtype)
     # The first error keeps a place for the one that the learned update finds.
     errors = LastingError(zeros, zeros + forever(y.dtype)), *errors
@@ -217,7 +219,7 @@ def _auto(y: Any, times: Any, accuracy: Any, errors: Lasting, smoothness: ArrayL
     own |= {"order": 2, "guarded": (True, True), "noise_unit": None}
     own["damping"] = checks.as_array("damping", zeros)
     own["built"] = tuple(checks.as_array(name, parts[name]) for name in ("m0", "P0"))
-    return AutoModel.of(times, own, **parts, Q=Q, R=_default_R(opening.step**2 / 4))
+    return AutoModel.of(clock, own, **parts, Q=Q, R=_default_R(opening.step**2 / 4))
 
 
 @on_mesh_of_inputs
@@ -235,7 +237,7 @@ def _kinematic(
     timescale: ArrayLike | None = None,
 ) -> KinematicModel:
     """With `damps`, the data choose the damping."""
-    y, times, dt, errors, own = _accept(y, times, accuracy, lasting, smoothness)
+    y, clock, dt, errors, own = _accept(y, times, accuracy, lasting, smoothness)
     damping = None if timescale is None else _as_damping(timescale, y)
     opening, guarded, unit = openings(y, dt), (Q is None, R is None), None
     if damps or any(guarded):
@@ -254,22 +256,23 @@ def _kinematic(
         R = _default_R(found.variance) if R is None else R
     own |= {"order": order, "guarded": guarded, "noise_unit": unit, "damping": damping}
     return KinematicModel.of(
-        times, own, **_parts(order, opening, dt, errors, damping, unit), Q=Q, R=R
+        clock, own, **_parts(order, opening, dt, errors, damping, unit), Q=Q, R=R
     )
 
 
 def _accept(
     y: Any, times: Any, accuracy: Any, lasting: Lasting, smoothness: ArrayLike
 ) -> tuple[Array, Any, Array, tuple[LastingError, ...], dict[str, Any]]:
-    """y, the times, their steps, the Gauss-Markov errors, and the fields for the rest."""
-    (y, times, dt), errors = accept_series(y, times), as_lasting(lasting)
+    """y, the clock, its steps, the Gauss-Markov errors, and the fields for the rest."""
+    check_aligned(y, accuracy=accuracy)
+    (y, clock, dt), errors = accept_series(y, times), as_lasting(lasting)
     for error in errors:
         error._check_shapes(y.shape[1])
     own = {
         "accuracy": None if accuracy is None else _as_accuracy(accuracy, y),
         "smoothness": checks.as_scalar("smoothness", smoothness),
     }
-    return y, times, dt, errors, own
+    return y, clock, dt, errors, own
 
 
 def _parts(
@@ -304,8 +307,12 @@ def _noise_unit(per_period: Float[Array, " ny"], period: Float[Array, " ny"]) ->
     return checks.as_array("noise_unit", xp.where(near.any(), period.max(), period.dtype.type(1)))
 
 
-def accept_series(y: Any, times: Any) -> tuple[Float[Array, "T ny"], Any, Float[Array, "*K"]]:
+def accept_series(
+    y: Any, times: Any
+) -> tuple[Float[Array, "T ny"], Clock | None, Float[Array, "*K"]]:
     """y in its working dtype, the times in their full precision, and the steps between them."""
+    check_aligned(y, times=times)
+    dated = is_dated(times, y)
     times, y = as_times(times, y), as_measurements(y)
     values, xp = checks.inspectable(y)
     filled = ~xp.isnan(values).all(axis=0)
@@ -313,7 +320,7 @@ def accept_series(y: Any, times: Any) -> tuple[Float[Array, "T ny"], Any, Float[
     dtype = working_dtype(y)
     warn_of_rounding(y, dtype)
     dt = checks.as_type(1 if times is None else time_steps(times, y), dtype)
-    return checks.as_type(y, dtype), times, dt
+    return checks.as_type(y, dtype), None if times is None else Clock(times, dated), dt
 
 
 def _as_accuracy(accuracy: Any, y: Float[Array, "T ny"]) -> Float[Array, "T ny"]:

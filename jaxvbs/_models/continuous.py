@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._core import SEQUENTIAL, Known, Lasting, Model, NoiseModel, StudentT, checks
+from .._core import SEQUENTIAL, Clock, Known, Lasting, Model, NoiseModel, StudentT, checks
 from .._core.algebra import block_diagonal, dot
 from .._core.domains import Above, Domain, Finite
 from .._core.kalman.diffusion import Diffusion
@@ -21,7 +21,7 @@ from .._core.model.model import TIME_AXES, TimeAxis
 from .._core.model.patterns import Patterns
 from .._core.noise.blocks import Blocks
 from .._core.noise.matrix import MatrixNoise
-from .._runtime.times import as_times, time_steps
+from .._runtime.times import as_times, is_dated, time_steps
 from .ready import ReadyModel
 
 
@@ -82,9 +82,12 @@ def continuous(
         -1.0
     """
     dt: Any = 1.0
+    clock = None
+    dated = is_dated(times)
     if (times := as_times(times)) is not None:
         checks.enforce([checks.finite("times", times)])
         dt = time_steps(times, np.zeros((len(times), 1)))
+        clock = Clock(times, dated)
     if callable(L):
         raise TypeError(
             "L must be a matrix, which may have a time axis. For a gain that depends on the "
@@ -101,7 +104,7 @@ def continuous(
         "sigma_points": sigma_points,
         "A_inputs": inputs if callable(F) else None,
     }
-    model = ContinuousModel.of(times, own, **parts)._with(A_inputs=inputs)
+    model = ContinuousModel.of(clock, own, **parts)._with(A_inputs=inputs)
     model._check_shapes(None if times is None else len(dt) + 1)
     checks.enforce(model._rules())
     return model

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core import Drifting, Lasting, Model, Structure, StudentT, checks
+from .._core import Clock, Drifting, Lasting, Model, Structure, StudentT, checks
 from .._core.algebra import block_diagonal
 from .._core.kalman.turns import wrap
 from .._runtime.programs import jit
@@ -164,7 +164,7 @@ def _tracking(
     R: Noise,
     **options: Any,
 ) -> TrackingModel:
-    y, times, dt = accept_series(y, times)
+    y, clock, dt = accept_series(y, times)
     if y.shape[1] != columns:
         raise ValueError(f"y must have {columns} columns, one for each sensor, but is {y.shape}.")
     if turning and isinstance(sensor, Ranges) and sensor.axes != 2:
@@ -192,9 +192,9 @@ def _tracking(
         R = StudentT(scale, per_sensor=sensor is not None)
     if turning:  # its inputs need a time axis
         dt, parts["A"] = jnp.broadcast_to(dt, len(y) - 1), turn
-        times = np.arange(len(y), dtype=float) if times is None else times
+        clock = Clock(np.arange(len(y), dtype=float)) if clock is None else clock
     parts |= _motion(len(intensities), dt) | ({} if sensor is None else {"C": sensor})
-    return TrackingModel.of(times, {}, **parts, Q=Q, R=R, **options)
+    return TrackingModel.of(clock, {}, **parts, Q=Q, R=R, **options)
 
 
 def _motion(states: int, dt: Float[Array, "*K"]) -> dict[str, Array]:

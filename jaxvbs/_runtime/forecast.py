@@ -12,7 +12,7 @@ from .._core import Clock, Forecast, Model, Posterior, checks
 from .._core.model.clock import typical_gap
 from .programs import jit
 from .queries import as_fitted, check_future, check_no_offset
-from .times import as_times
+from .times import as_times, check_unit
 from .varying import varying_parts
 
 _forecast = jit(lambda method, steps, *arguments: method.forecast(*arguments, steps), 2)
@@ -53,6 +53,7 @@ def forecast(
         if not model._knows_time:
             raise TypeError("This model knows only of steps, so it takes no times.")
         model = model._with(clock=Clock(np.arange(len(posterior.mean), dtype=float)))
+    check_unit(model.clock, times)
     dt = _time_steps(model, posterior, steps, times)
     parts, missing = varying_parts(model, future, steps, ahead=True)
     if moving := [name for field, name in missing.items() if model._time_axes[field].shorter]:

@@ -23,7 +23,7 @@ from .._core.model.model import EDITED
 from .._core.smoother.method import method_of
 from .._core.smoother.posterior import StateMoments
 from .programs import jit, stored
-from .times import as_times
+from .times import as_times, check_unit
 
 
 def interpolate(model: Model, y: ArrayLike, posterior: Posterior, times: ArrayLike) -> States:
@@ -52,6 +52,7 @@ def interpolate(model: Model, y: ArrayLike, posterior: Posterior, times: ArrayLi
         )
     if checks.is_traced((times, model.clock)):
         raise TypeError("interpolate needs concrete times. Close over the model and the times.")
+    check_unit(model.clock, times)
     (method, model), dtype = as_fitted(model, posterior), posterior.mean.dtype
     check_no_offset(posterior.Q, posterior.R)
     checks.enforce([unedited := model._same_motion(), checks.Rule(model.b is None, EDITED)])

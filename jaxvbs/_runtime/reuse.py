@@ -9,8 +9,9 @@ from jaxtyping import Array, ArrayLike, Bool
 from .._core import Clock, Known, Model, NoiseModel, NoisePosterior, Posterior, StudentT, checks
 from .._core.model.measurements import as_measurements, working_dtype
 from .._core.noise.blocks import Blocks
+from .index import check_index
 from .queries import as_fitted
-from .times import as_times, time_steps
+from .times import as_times, check_unit, time_steps
 from .varying import varying_parts
 
 
@@ -46,7 +47,12 @@ def reuse(
         4
     """
     _, model = as_fitted(model, posterior)
-    times = as_times(times, None if model.clock is None else y)
+    indexed = None if model.clock is None else y
+    if model._knows_time:
+        check_unit(model.clock, times, indexed)
+    if times is None:
+        check_index(model, y)
+    times = as_times(times, indexed)
     y = as_measurements(y, model._sensors)
     y = y.astype(working_dtype(y, model))
     fields, missing = varying_parts(model, parts, len(y))
@@ -78,7 +84,8 @@ def _at_times(model: Model, times: Any, y: Array) -> Model:
     checks.enforce(rules)
     dt = jnp.where(checks.all_hold(rules), checks.as_type(time_steps(times, y), y.dtype), jnp.nan)
     dt = jnp.broadcast_to(dt, len(y) - 1) if callable(model.A) else dt  # which may be its input
-    return model._over(dt)._with(clock=Clock(times))
+    dated = model.clock is not None and model.clock.dated
+    return model._over(dt)._with(clock=Clock(times, dated))
 
 
 def _as_known(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core import checks
+from .._core import Clock, checks
 
 _NOT_FINITE = (
     "times must be finite, but times[{}] is not. "
@@ -26,6 +26,29 @@ def as_times(times: Any, y: Any = None) -> Float[Array, " T"] | None:
     if times.ndim != 1:
         raise ValueError(f"times must have one axis, but has shape {times.shape}.")
     return times if times.dtype.kind == "f" else times * 1.0
+
+
+def is_dated(times: Any, y: Any = None) -> bool:
+    """Whether `as_times` makes seconds of dates or durations."""
+    if times is None:
+        return dated_index(getattr(y, "index", None)) is not None
+    array = times if hasattr(times, "dtype") else checks.namespace(times)[1].asarray(times)
+    return _kind(as_dates(array)) in "mM"
+
+
+def check_unit(clock: Clock | None, times: Any, y: Any = None) -> None:
+    """Refuse dates, which count in seconds, for a model whose own times are in an unknown unit.
+
+    Numbers of the size of today's epoch seconds are taken to be those.
+    """
+    if (clock is not None and clock.dated is not False) or not is_dated(times, y):
+        return
+    if clock is not None and not checks.is_traced(clock) and 3e8 < clock.times[0] < 4e9:
+        return
+    raise ValueError(
+        "The new times are dates, which count in seconds, but the model was built with numbers in "
+        "a unit that it does not know. Give times= as numbers in that unit, or build it with dates."
+    )
 
 
 def dated_index(index: Any) -> Any:

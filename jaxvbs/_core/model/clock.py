@@ -17,8 +17,10 @@ class Clock(eqx.Module):
     """Times as sums of three float32 numbers, which JAX cannot round, as it would epoch seconds."""
 
     parts: Float[Array, "3 T"]
+    dated: bool | None = eqx.field(static=True)  # whether they were dates or durations, if known
 
-    def __init__(self, times: Any) -> None:
+    def __init__(self, times: Any, dated: bool | None = False) -> None:
+        self.dated = dated
         (rest, xp), parts = checks.namespace(times), []
         for _ in range(3):
             parts.append(rest.astype(np.float32) if xp is np else lax.reduce_precision(rest, 8, 23))

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
@@ -34,7 +35,7 @@ NUMBER = re.compile(r"[+−-]?(\d+([.,'\u00a0\u202f]\d+)*[.,]?|[.,]\d+)([eE][+-]
 PLAIN_NUMBER = re.compile(r"-?(?![\d.]{19})(0|[1-9]\d{0,14})(\.\d+)?", re.ASCII)
 """One that a float holds, so that it can be stored as a number and lose nothing."""
 UNIT = re.compile(
-    r"([kcmµμun]?(m|s|g|v|a|w|n|l|pa|hz|bar)|hpa|secs?|seconds?|min|h|hrs?|met(er|re)s?|ft|mi|px"
+    r"([kcmµμun]?(m|s|g|v|a|w|n|l|pa|hz|bar)|hpa|secs?|seconds?|min|h|hrs?|yr|mo|dy|mn|nmi|met(er|re)s?|ft|mi|px"
     r"|pixels?|kts?|knots|[km]ph|bpm|rpm|pp[mb]|dbm?|psi|rad"
     r"|deg(rees?)?([ _]?(north|east|[cfknet]))?|° ?[cfk]?|%|utc"
     r"|y{4}\S*( hh\S*)?|hh:mm\S*)(/(s|h|min|l|m|kg))?(\^?[23²³])?",
@@ -51,6 +52,7 @@ DATE = re.compile(
     re.IGNORECASE,
 )
 TIME_OF_DAY = re.compile(r"-?\d+:\d\d")
+_DOTTED_TIME = re.compile(r"([01]?\d|2[0-4])\.([0-5]\d)\.[0-5]\d([.,]\d+)?")
 
 
 def text_of(cell: Any) -> str:
@@ -70,6 +72,19 @@ def text_of(cell: Any) -> str:
 
 def is_missing(text: str) -> bool:
     return text.casefold() in MISSING
+
+
+def is_number(text: str) -> bool:
+    """A date with dots, such as 03.01.2024, is no number with thousands separators."""
+    return bool(NUMBER.fullmatch(text)) and not (text.count(".") == 2 and DATE.fullmatch(text))
+
+
+def is_time_of_day(cells: Sequence[str]) -> bool:
+    """Whether they mostly are. With dots, as in 18.00.00, some must be no date."""
+    dotted = [match for match in map(_DOTTED_TIME.fullmatch, cells) if match]
+    if 2 * len(dotted) > len(cells):
+        return any(not 1 <= int(match[2]) <= 31 for match in dotted)
+    return 2 * sum(bool(TIME_OF_DAY.match(cell)) for cell in cells) >= len(cells) > 0
 
 
 def is_datum(text: str) -> bool:

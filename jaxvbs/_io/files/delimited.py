@@ -1,12 +1,13 @@
 """Reading text files: their encoding and their delimiter."""
 
-import codecs
 import contextlib
 import csv
 import io
 import itertools
 import statistics
 from collections.abc import Iterator
+
+import charset_normalizer
 
 from .cells import is_datum, is_missing
 from .headers import Row
@@ -16,12 +17,8 @@ from .sheet import BATCH, SAMPLE, Sheet, arrange
 DELIMITERS = ("\t", ";", ",", "|", " ")
 _WHOLE_LINE = "\x1f"  # a delimiter that no line holds
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252", "latin_1"]
+"""Numbers and dates read the same in every code page, so the last two stand for all."""
 
 
 def read_delimited(
@@ -35,7 +32,7 @@ def read_text(
     text: str, delimiter: str | None, notes: tuple[str, ...] = (), limit: Limit | None = None
 ) -> Sheet:
     text = text.removeprefix("\ufeff").rstrip("\x1a")
-    if "\0" in text:
+    if "\0" in text or (text and not any(map(str.isascii, text))):
         raise ValueError("The file is not text. Save it as CSV, TSV or xlsx.")
     if delimiter is None:
         start = text[: 2**18]
@@ -59,23 +56,20 @@ def read_text(
 
 
 def _decode(content: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
-    encoding = encoding or next((v for k, v in _MARKS.items() if content.startswith(k)), None)
-    head = content[:1000]
-    if encoding is None and head.count(0) > len(head) / 4:  # UTF-16 without its mark
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    """The text, and a note if its code page is a guess."""
+    if encoding is None:
+        # By the library's measure of prose, a table is a mess. No reading is dropped for that.
+        readings = charset_normalizer.from_bytes(content, cp_isolation=ENCODINGS, threshold=9)
+        # Sound UTF-8 is seldom so by chance, though its symbols may look less like prose.
+        best = max(readings, key=lambda text: text.encoding == "utf_8" and 0 not in content)
+        note = f"the file was read as {best.encoding}; if its text looks wrong, give --encoding"
+        return str(best), () if best.encoding.startswith("utf") else (note,)
     try:
-        return content.decode(encoding or "utf-8"), ()
+        return content.decode(encoding), ()
     except LookupError:
         raise ValueError(f"There is no encoding {encoding!r}. Try utf-8 or cp1252.") from None
     except UnicodeDecodeError as error:
-        if encoding is not None:
-            raise ValueError(f"The file is not {encoding}: {error}. Give --encoding.") from None
-    # Numbers and dates read the same in every code page, so only other text is at stake.
-    note = "the file is not UTF-8 and was read as {}; if its text looks wrong, give --encoding"
-    try:
-        return content.decode("cp1252"), (note.format("cp1252"),)
-    except UnicodeDecodeError:
-        return content.decode("latin-1"), (note.format("latin-1"),)
+        raise ValueError(f"The file is not {encoding}: {error}. Give --encoding.") from None
 
 
 def split_rows(text: str, delimiter: str, *, strict: bool = True, first: int = 1) -> Iterator[Row]:

@@ -5,27 +5,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..tables.conventions import STATES
 from ..tables.job import Smoothed
 from ..tables.output import merged
 from .formats import format_of
-from .gpx import TRACK
 from .limits import Limit
+from .parts import split
 from .reading import Layout, Measurements
 
 
 def new_times(
-    data: Measurements, step: float | None, horizon: float | None, limit: Limit, *, segments: bool
+    data: Measurements, step: float | None, horizon: float | None, limit: Limit, keys: list[int]
 ) -> list[np.ndarray]:
     """For each track, the whole grid when resampling, or else the times of any forecast.
 
-    Of the `segments` of a GPX track, only the last has a future.
+    Tracks that agree in the columns `keys` go on from each other, as the segments of a GPX track
+    or the recordings of one logger do. Only the last of them has a future.
     """
     if not (step or horizon):
         return [np.zeros(0)] * len(data.tracks)
-    names = [
-        data.cells[TRACK].iloc[rows[0]] if segments else i
-        for i, (_, rows) in enumerate(data.tracks)
-    ]
+    firsts = data.cells.iloc[[rows[0] for _, rows in data.tracks], keys]
+    names = [tuple(map(str, cells)) for cells in firsts.to_numpy(object)]
     grids = [
         _grid(data.times[rows], step, None if name == following else horizon)
         for (_, rows), name, following in zip(data.tracks, names, [*names[1:], None], strict=True)
@@ -55,23 +55,48 @@ def as_table(
     resampled: bool,
 ) -> pd.DataFrame:
     if smoothed.new is None:
-        return merged(data.cells, smoothed.results, layout.values)
+        return _with_states(merged(data.cells, smoothed.results, layout.values), data, layout)
     owners = np.repeat([rows[0] for _, rows in data.tracks], list(map(len, wanted)))
     known = {i: data.cells.iloc[owners, i].array for i in layout.by}
     times = _spelled(data, np.concatenate(wanted), path, alone=resampled)
     if resampled:  # the other columns have no values at these times
         names = [data.cells.columns[i] for i in known]
-        names.append("row" if data.time is None else data.cells.columns[data.time])
+        names.append(_name_of_time(data, layout))
         head = pd.DataFrame(dict(enumerate([*known.values(), times]))).set_axis(names, axis=1)
         return pd.concat([head, smoothed.new], axis=1)
     future = np.full((len(owners), data.cells.shape[1]), "", object)
-    for position, column in (known | ({} if data.time is None else {data.time: times})).items():
+    if "year" in layout.time:
+        known |= split(data.clock.dates(np.concatenate(wanted)), layout.time)
+    elif data.time is not None:
+        known[data.time] = times
+    for position, column in known.items():
         future[:, position] = list(column)
     rows = np.vstack([data.cells.astype(object), future])
     new = smoothed.new.reindex(columns=smoothed.results.columns)
     new = new.astype(smoothed.results.dtypes)
     cells = pd.DataFrame(rows, columns=data.cells.columns, dtype=object)
-    return merged(cells, pd.concat([smoothed.results, new]), layout.values)
+    return _with_states(
+        merged(cells, pd.concat([smoothed.results, new]), layout.values), data, layout
+    )
+
+
+def _name_of_time(data: Measurements, layout: Layout) -> str:
+    if data.time is None:
+        return "row"
+    return data.cells.columns[data.time] if {"time", "date"} & set(layout.time) else "time"
+
+
+def _with_states(table: pd.DataFrame, data: Measurements, layout: Layout) -> pd.DataFrame:
+    """With a word such as an altitude's "ground" back in its cell, as no number says as much."""
+    for position, index in enumerate(layout.values):
+        unknown = np.flatnonzero(np.isnan(data.values[:, position]))
+        words = data.cells.iloc[unknown, index].astype(str).str.strip()
+        stated = words.str.casefold().isin(STATES).to_numpy(bool)
+        if stated.any():
+            column = table.iloc[:, index].to_numpy(object, copy=True)
+            column[unknown[stated]] = words[stated]
+            table.isetitem(index, column)
+    return table
 
 
 def _spelled(data: Measurements, times: np.ndarray, path: str, *, alone: bool) -> Any:

@@ -1,6 +1,7 @@
-"""Reading the fixes of an NMEA 0183 log, from its RMC, GGA and GLL sentences, and ZDA's dates."""
+"""The fixes of an NMEA 0183 log, from RMC, GGA and GLL, with ZDA's dates and GST's errors."""
 
 import datetime
+import math
 import re
 from typing import Any
 
@@ -10,7 +11,7 @@ import pynmea2
 from .limits import Limit
 from .sheet import Sheet
 
-_SENTENCE = re.compile(r"\$[A-Z]{2}(RMC|GGA|GLL|ZDA),[^$*\r\n]*(\*[0-9A-Fa-f]{2})?")
+_SENTENCE = re.compile(r"\$[A-Z]{2}(RMC|GGA|GLL|ZDA|GST),[^$*\r\n]*(\*[0-9A-Fa-f]{2})?")
 _DAY = datetime.timedelta(days=1)
 
 JITTER = datetime.timedelta(minutes=1)
@@ -21,8 +22,8 @@ _COLUMNS = {
     "RMC": {"sog_knots": "spd_over_grnd", "cog": "true_course"},
     "GLL": {},
 }
-_MEASURED = range(1, 6)
-"""The qualities of a fix that was measured. From 6 it is dead reckoning, typed in or simulated."""
+_MEASURED = (1, 2, 3, 4, 5, 9)
+"""The qualities of a measured fix. 6 to 8 are dead reckoning, typed in or simulated; 9 is SBAS."""
 
 _NOT_MEASURED = {"E", "M", "S", "N"}
 """The same, and no fix, as a mode."""
@@ -36,6 +37,7 @@ def read_nmea(content: bytes, limit: Limit) -> Sheet:
     limit.check(4 * sum(content.count(f"{kind},".encode()) for kind in _COLUMNS))
     fixes: dict[int, dict[str, Any]] = {}
     fix: dict[str, Any] = {}
+    calendar: datetime.datetime | None = None  # of the last ZDA
     damaged, void, checked = 0, 0, b"*" in content[: 2**16]
     for number, line in enumerate(re.split("\r\n|\r|\n", content.decode("latin-1")), 1):
         for match in _SENTENCE.finditer(line):
@@ -44,16 +46,22 @@ def read_nmea(content: bytes, limit: Limit) -> Sheet:
             except (ValueError, TypeError, AttributeError):
                 damaged += 1
                 continue
-            void += not fields
-            if fields and fields["time"] != fix.get("time"):
-                fix = fixes[max(number, next(reversed(fixes), 0) + 1)] = {}
-            fix |= fields
+            void += not fields and match[1] in _COLUMNS
+            if match[1] == "ZDA":
+                calendar = fields.get("date")
+            elif fields:
+                if fields["time"] != fix.get("time"):
+                    fix = fixes[max(number, next(reversed(fixes), 0) + 1)] = {}
+                fix |= fields
+            if calendar and fix and "date" not in fix:
+                fix |= _date_near(fix["time"], calendar)
     # A receiver that has no fix counts from 1980, so only the dates of fixes are believed.
     if not (fixes := {number: fix for number, fix in fixes.items() if "lat" in fix}):
         raise ValueError("The receiver never had a fix: the NMEA log holds no measured position.")
     _date(list(fixes.values()))
     cells = pd.DataFrame.from_dict(fixes, "index")
     order = ["time", "lat", "lon", *(name for own in _COLUMNS.values() for name in own)]
+    order.append("accuracy")
     skipped = {"damaged NMEA sentences": damaged, "NMEA sentences with no measured fix": void}
     notes = tuple(f"{count} {what} were skipped" for what, count in skipped.items() if count)
     return Sheet(
@@ -64,9 +72,16 @@ def read_nmea(content: bytes, limit: Limit) -> Sheet:
 def _fields(sentence: Any) -> dict[str, Any]:
     """Nothing, of a void sentence."""
     kind = sentence.sentence_type
-    if sentence.timestamp is None or not (_is_fix(sentence) if kind != "ZDA" else sentence.year):
+    if sentence.timestamp is None or (kind in _COLUMNS and not _is_fix(sentence)):
         return {}
-    fields = {"time": datetime.datetime.combine(datetime.date.min, sentence.timestamp)}
+    if kind == "ZDA" and not sentence.year:
+        return {}
+    fields: dict[str, Any] = {
+        "time": datetime.datetime.combine(datetime.date.min, sentence.timestamp)
+    }
+    if kind == "GST":
+        errors = sentence.std_dev_latitude, sentence.std_dev_longitude
+        return fields | {"accuracy": math.hypot(*errors)} if all(errors) else {}
     if kind in ("RMC", "ZDA") and sentence.datestamp is not None:
         fields["date"] = datetime.datetime.combine(sentence.datestamp, sentence.timestamp)
     if kind == "ZDA":
@@ -74,6 +89,15 @@ def _fields(sentence: Any) -> dict[str, Any]:
     values = {name: getattr(sentence, field) for name, field in _COLUMNS[kind].items()}
     numbers = {name: float(value) for name, value in values.items() if value not in (None, "")}
     return fields | {"lat": sentence.latitude, "lon": sentence.longitude} | numbers
+
+
+def _date_near(time: datetime.datetime, calendar: datetime.datetime) -> dict[str, Any]:
+    """The date of a fix, or nothing if the ZDA is not of about its time.
+
+    A ZDA states when it was sent, which need not be the time of any fix.
+    """
+    ahead = (time - calendar + JITTER) % _DAY - JITTER
+    return {"date": calendar + ahead} if ahead < JITTER else {}
 
 
 def _is_fix(sentence: Any) -> bool:

@@ -12,10 +12,10 @@ import pandas as pd
 
 from ..tables.choosing import SAMPLE, value_columns
 from ..tables.conventions import WORDS_FOR_MISSING
-from ..tables.names import choose_clock, find_column, listed
-from ..tables.splitting import Rows, row_numbers, tracks_in
-from .cells import DATE, ERRORS, NUMBER, TIME_OF_DAY, text_of
-from .clock import TimeColumn, Zone, numeric_times, typed_times, written_times
+from ..tables.names import find_column, listed, with_role, words_in
+from ..tables.splitting import Rows, row_numbers, track_of_each_row, tracks_in
+from .cells import ERRORS, text_of
+from .clock import TimeColumn, Zone, counted_rows
 from .delimited import read_delimited
 from .gpx import SEGMENT, TRACK, read_gpx
 from .limits import MAX_CELLS, Limit
@@ -24,8 +24,10 @@ from .nmea import is_nmea, read_nmea
 from .numbers import decimal_marks, is_numeric, parse_numbers, plain
 from .packing import unpacked
 from .parquet import read_parquet
+from .parts import Parts, parts_by_name
 from .places import with_places_split
 from .sheet import Sheet, refuse_cells
+from .timing import check_one_day, choose_time, named_time, read_time
 from .watches import is_fit, read_fit, read_tcx
 from .workbook import read_workbook
 
@@ -62,7 +64,7 @@ def read_sheet(
         with Path(path).open("rb") as file:
             content = limit.read(file)
     cells = _by_content(unpacked(content, limit), encoding, delimiter, sheet, limit)
-    stated = cells.missing | {word.casefold() for word in missing}
+    stated = cells.missing | words_in(cells.names) | {word.casefold() for word in missing}
     return with_places_split(dataclasses.replace(cells, missing=stated))
 
 
@@ -92,11 +94,15 @@ def _by_content(
 class Layout(NamedTuple):
     """The positions of the columns that matter."""
 
-    clocks: list[int]  # the time, or a date and a time of day, or nothing
-    counted: bool  # whether the time is a number
+    time: Parts  # empty for evenly spaced rows
+    counted: bool  # whether the time is one number
     values: list[int]
     accuracy: list[int]
     by: list[int]
+
+    @property
+    def clocks(self) -> list[int]:
+        return list(self.time.values())
 
 
 def layout_of(
@@ -113,21 +119,36 @@ def layout_of(
         time = time or ("time" if "time" in names else NONE)
         by = by or [TRACK, SEGMENT]
     stated, keys = _found(names, accuracy), _found(names, by)
-    numeric = [i for i in range(len(names)) if sheet.mostly(i, NUMBER.fullmatch)]
+    numeric = [i for i in range(len(names)) if sheet.is_numeric(i)]
     taken = chosen + stated + keys
-    clocks = _choose_time(sheet, numeric, taken) if time is None else _found(names, [time])
+    unclaimed = [i for i in range(len(names)) if i not in taken]
+    if time is None:
+        parts = choose_time(sheet, unclaimed) or _rising_column(sheet, numeric, taken)
+    elif time == NONE and time not in names:
+        parts = {}
+    else:
+        parts = named_time(sheet, _one_or_several(names, time))
+    clocks = list(parts.values())
     if both := set(clocks + keys) & set(chosen):
         role = "the time" if both & set(clocks) else "the tracks' name"
         raise ValueError(f"Column {names[min(both)]!r} cannot be both {role} and a value.")
-    dated = not set(clocks) <= set(numeric)
+    counted = len(clocks) == 1 and clocks[0] in numeric
+    dated = bool(clocks) and not counted
     if not chosen:
-        free = sorted(set(numeric) - {*clocks, *taken})
+        calendar = parts_by_name(sheet, unclaimed).values()
+        free = sorted(set(numeric) - {*clocks, *calendar, *taken})
         found = value_columns(names, free, lambda i: sheet.first_numbers(i, SAMPLE), dated=dated)
         chosen = [i for i in found if i not in clocks + taken and len(sheet.text(i))]
     if not chosen:
         raise ValueError(f"No column of {listed(names)} holds values. Name one with --columns.")
-    counted = bool(set(clocks) & set(numeric))
-    return Layout(clocks, counted, chosen, stated, keys)
+    return Layout(parts, counted, chosen, stated, keys)
+
+
+def _one_or_several(names: list[str], listing: str) -> list[str]:
+    """The names between its commas, unless a column's own name holds them."""
+    if any(name.casefold().startswith(listing.casefold()) for name in names):
+        return [listing]
+    return [name.strip() for name in listing.split(",")]
 
 
 def _found(names: list[str], wanted: Sequence[str]) -> list[int]:
@@ -148,39 +169,32 @@ def measurements(
     counted = clocks if layout.counted else []
     read = [*counted, *chosen, *stated]
     marks = dict(zip(read, decimal_marks(sheet, read, decimal), strict=True))
-    numbers = {i: parse_numbers(sheet, i, mark) for i, mark in marks.items()}
-    for i in stated:
-        complaint = "is no accuracy, which is positive. Leave the cell empty where it is unknown."
-        refuse_cells(sheet.text(i), numbers[i] <= 0, complaint)
 
     tracks = tracks_in(sheet.cells.iloc[:, layout.by].map(text_of))
-    zone = Zone(time_zone, _track_numbers(tracks, sheet.cells.index)) if time_zone else None
+    track_numbers = pd.Series(track_of_each_row(tracks), sheet.cells.index)
+    zone = Zone(time_zone, track_numbers) if time_zone else None
     if not clocks:
         rows = pd.Series(row_numbers(tracks), sheet.cells.index)
-        clock = numeric_times(pd.Series([""], name=""), rows)
-    elif counted:
-        clock = numeric_times(sheet.text(counted[0]), numbers[counted[0]], zone)
-    elif len(clocks) == 1 and sheet.cells.dtypes.iloc[clocks[0]].kind == "M":
-        clock = typed_times(sheet.cells.iloc[:, clocks[0]], zone)
+        clock = counted_rows(rows)
     else:
-        clock = written_times(_joined(sheet, clocks), date_order, zone)
-    if clock.period and not live:
-        wrapped = (
-            clock.times.groupby(_track_numbers(tracks, sheet.cells.index)).diff()
-            < -clock.period / 2
-        )
-        complaint = "may lie past midnight. Add the dates, sort the rows, or give --time none."
-        refuse_cells(sheet.text(clocks[0])[clock.times.index], wrapped, complaint)
+        mark = marks[counted[0]] if counted else decimal
+        clock = read_time(sheet, layout.time, decimal=mark, date_order=date_order, zone=zone)
+    if not live:
+        check_one_day(sheet, layout.time, clock, track_numbers)
     if zone and clock.start is None:
         raise ValueError(f"--time-zone is for dates, but the times are {clock.kind}. Leave it out.")
 
+    numbers = {i: parse_numbers(sheet, i, marks[i]) for i in chosen + stated}
+    for i in set(stated) - set(with_role(sheet.names, "class")):
+        complaint = "is no accuracy, which is positive. Leave the cell empty where it is unknown."
+        refuse_cells(sheet.text(i), numbers[i] == 0, complaint)
     spread = {i: sheet.spread(numbers[i]) for i in chosen + stated}
     absent = collections.Counter(cell for i in read for cell in sheet.absent(i))
     errors = sum(absent[error] for error in ERRORS)
     notes = [f"{errors} cells with errors such as #DIV/0! were taken as missing"] * bool(errors)
     notes += [
         f"{absent[w]} cells that say {w!r} were taken as missing"
-        for w in sorted(WORDS_FOR_MISSING & set(absent))
+        for w in sorted((WORDS_FOR_MISSING | words_in(sheet.names)) & set(absent))
     ]
     return Measurements(
         _with_decimal_points(sheet) if "," in marks.values() else sheet.cells,
@@ -194,51 +208,21 @@ def measurements(
     )
 
 
-def _track_numbers(tracks: list[Rows], index: pd.Index) -> pd.Series:
-    numbers = np.zeros(len(index), int)
-    for number, (_, rows) in enumerate(tracks):
-        numbers[rows] = number
-    return pd.Series(numbers, index)
-
-
-def _choose_time(sheet: Sheet, numeric: list[int], taken: list[int]) -> list[int]:
-    """The column of times, or a date and a time of day, or nothing."""
-    free = [i for i in range(len(sheet.names)) if i not in taken]
-    written = [i for i in sorted(set(free) - set(numeric)) if sheet.mostly(i, DATE.fullmatch)]
-    days = [i for i in written if not sheet.mostly(i, lambda cell: ":" in cell)]
-    hours = [i for i in written if sheet.mostly(i, TIME_OF_DAY.match)]
-    if days and hours:
-        return [days[0], hours[0]]
-
-    def distinct(index: int) -> int:
-        column = sheet.cells.iloc[:, index]
-        return (column if column.dtype.kind == "M" else sheet.text(index)).nunique()
-
-    clock = choose_clock(sheet.names, written, free, distinct)
-    if clock is not None:
-        return [clock]
-    others = [i for i in numeric if i in free]
+def _rising_column(sheet: Sheet, numeric: list[int], taken: list[int]) -> Parts:
+    """The first column of numbers, if it rises as a time does; or else nothing."""
+    others = [i for i in numeric if i not in taken]
     placed = value_columns(sheet.names, [], lambda i: sheet.first_numbers(i, SAMPLE))
     if len(numeric) < 2 or not others or others[0] in placed:
-        return []
+        return {}
     first = pd.Series(sheet.first_numbers(others[0], len(sheet.cells))).dropna()
     if first.is_monotonic_increasing and first.nunique() > 1:
-        return others[:1]
+        return {"time": others[0]}
     if sheet.has_header:
-        return []
+        return {}
     raise ValueError(
         "The file has no header, and its first column does not rise, so it may not be the time. "
         f"Give --time {sheet.names[others[0]]}, or --time {NONE} for evenly spaced rows."
     )
-
-
-def _joined(sheet: Sheet, columns: list[int]) -> pd.Series:
-    text, *others = map(sheet.text, columns)
-    if text.empty:
-        raise ValueError(f"Column {text.name!r} holds no times. Name another with --time.")
-    for other in others:
-        text = (text + " " + other).dropna().rename(text.name)
-    return text
 
 
 def _with_decimal_points(sheet: Sheet) -> pd.DataFrame:

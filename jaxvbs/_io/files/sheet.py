@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import re
 import statistics
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -11,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from ..tables.names import time_columns
-from .cells import MISSING, QUANTITY, is_datum, is_missing, text_of
-from .headers import Row, flattened, units_row
+from .cells import MISSING, QUANTITY, is_datum, is_missing, is_number, text_of
+from .headers import Row, check_one_table, filled_width, flattened, marks_the_row, units_row
 
 SAMPLE = 200
 """How many rows decide a file's layout."""
@@ -69,6 +70,11 @@ class Sheet:
         first = QUANTITY.fullmatch(text_of(self.cells.iat[0, column]))
         return self.units.get(self.names[column]) or (first["unit"] if first else "")
 
+    def heading(self, column: int) -> str:
+        """Its name, and after that in brackets any unit that is stated elsewhere."""
+        unit = self.unit(column)
+        return f"{self.names[column]} ({unit})" if unit else str(self.names[column])
+
     def absent(self, column: int) -> list[str]:
         """The cells that are missing, in lower case."""
         if len(text := self.text(column)) == len(self.cells):
@@ -89,13 +95,22 @@ class Sheet:
         kinds = self.cells.iloc[:, column][text.index].map(type)
         return text[~kinds.isin([int, float]).to_numpy(bool)]
 
-    def mostly(self, column: int, test: Callable[[str], Any]) -> bool:
-        """Whether at least half the cells pass. The others are mistakes, to be reported."""
+    def sample(self, column: int) -> list[str]:
+        """Some of `text`, from all over the column."""
         cells = self.cells.iloc[:: 1 + len(self.cells) // SAMPLE, column].tolist()
         sample = [text for text in map(text_of, cells) if text.casefold() not in self.missing]
         if len(sample) < len(cells) / 10 or any(map(QUANTITY.fullmatch, sample[:1])):
-            sample = (text := self.text(column)).iloc[:: 1 + len(text) // SAMPLE].tolist()
+            text = self.text(column)
+            return text.iloc[:: 1 + len(text) // SAMPLE].tolist()
+        return sample
+
+    def mostly(self, column: int, test: Callable[[str], Any]) -> bool:
+        """Whether at least half the cells pass. The others are mistakes, to be reported."""
+        sample = self.sample(column)
         return 2 * sum(bool(test(cell)) for cell in sample) >= len(sample) > 0
+
+    def is_numeric(self, column: int) -> bool:
+        return self.mostly(column, is_number)
 
     def spread(self, present: pd.Series) -> np.ndarray:
         """Numbers for the cells of `text`, over all rows, with NaN for the missing ones."""
@@ -132,22 +147,26 @@ def arrange(rows: list[Row], delimiter: str | None, notes: tuple[str, ...] = ())
         del rows[units], texts[units]
     start, has_header = _find_start(texts)
     header = list(map(text_of, rows[start][1])) if has_header else []
-    body = [row for row in rows[start + has_header :] if not _is_comment(row[1])]
+    below = itertools.dropwhile(_is_divider, rows[start + has_header :])
+    body = [row for row in below if not _is_comment(row[1])]
     if not body:
         raise ValueError("The file has no rows of numbers.")
-    width = statistics.mode(_width(row) for _, row in body[:SAMPLE])
-    if header[:1] == ["#"] and len(header) > width:  # as NumPy writes a header
-        del header[0]
+    width = statistics.mode(filled_width(row) for _, row in body[:SAMPLE])
     if header:
+        check_one_table(header, texts)
+        sample = [list(map(text_of, row)) for _, row in body[:SAMPLE]]
+        if marks_the_row(header, sample, delimiter):
+            stated = stated[1:] if len(stated) >= len(header) else stated
+            del header[0]
         header[0] = header[0].removeprefix("# ")
-    width = max(width, _width(header))
+    width = max(width, filled_width(header))
     if has_header and len(header) < width and delimiter is not None:
         raise ValueError(
             f"The header in row {rows[start][0]} names {len(header)} columns, but the rows have "
             f"{width}. Name them all, quote cells that hold the delimiter, or give --delimiter."
         )
     if delimiter is None:
-        width = max(width, *(_width(row) for _, row in body))
+        width = max(width, *(filled_width(row) for _, row in body))
     elif not has_header:
         width = statistics.mode(len(row) for _, row in body[:SAMPLE])
     if width == 1:  # an empty cell is then a whole row, and holds its place in time
@@ -166,7 +185,7 @@ def arrange(rows: list[Row], delimiter: str | None, notes: tuple[str, ...] = ())
 
 def _fit(row: list[Any], width: int, number: int, delimiter: str | None) -> None:
     # Between spaces an empty cell leaves no trace, so its column would be a guess.
-    if _width(row) > width or (delimiter == " " and len(row) < width):
+    if filled_width(row) > width or (delimiter == " " and len(row) < width):
         raise ValueError(
             f"Row {number} has {len(row)} cells, but the table has {width} columns. "
             "Quote cells that hold the delimiter, and write NA for a missing value."
@@ -174,8 +193,10 @@ def _fit(row: list[Any], width: int, number: int, delimiter: str | None) -> None
     row[:] = [*row[:width], *[""] * (width - len(row))]
 
 
-def _width(row: list[Any]) -> int:
-    return max((i + 1 for i, cell in enumerate(row) if text_of(cell)), default=0)
+def _is_divider(row: Row) -> bool:
+    """Whether it only parts the header from the table, as a rule or `$DATA` does."""
+    text = "".join(map(text_of, row[1]))
+    return bool(re.fullmatch(r"[-=_+| ]{8,}|(?i:[$\[*<]data[\]*>]?)", text))
 
 
 def _is_comment(row: list[Any]) -> bool:

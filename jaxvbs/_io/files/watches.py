@@ -1,4 +1,4 @@
-"""FIT and TCX, as sports watches write them, through fitdecode and tcxreader."""
+"""FIT and TCX, as sports watches write them, the first through fitdecode."""
 
 import io
 import warnings
@@ -13,6 +13,14 @@ from .sheet import Sheet
 
 _SEMICIRCLE = 180 / 2**31
 _FIRST = "time", "lat", "lon", "ele"
+_TCX_NAMES = {
+    "LatitudeDegrees": "lat",
+    "LongitudeDegrees": "lon",
+    "AltitudeMeters": "ele",
+    "DistanceMeters": "distance",
+    "Value": "heart_rate",
+    "Cadence": "cadence",
+}
 
 
 def is_fit(content: bytes) -> bool:
@@ -20,19 +28,30 @@ def is_fit(content: bytes) -> bool:
 
 
 def read_fit(content: bytes, limit: Limit) -> Sheet:
-    """One row for each record. A file that a flat battery cut short gives what it has."""
-    fit, rows, cells = require("fitdecode", "A FIT file"), [], 0
+    """One row for each record. A file that a flat battery cut short gives what it has.
+
+    A device writes the size and the checksums as it closes the file. One that it never closed has
+    a size of 0, and is read as far as it holds sound records.
+    """
+    fit = require("fitdecode", "A FIT file")
+    closed = any(content[4:8])
+    if not closed:
+        content = content[:4] + len(content).to_bytes(4, "little") + content[8:]
+    checksums = fit.CrcCheck.RAISE if closed else fit.CrcCheck.DISABLED
+    rows = []
+    cells = 0
     notes: tuple[str, ...] = ()
     try:
         with warnings.catch_warnings(action="ignore"):  # of fields that it does not know
-            for frame in fit.FitReader(io.BytesIO(content), check_crc=fit.CrcCheck.RAISE):
+            for frame in fit.FitReader(io.BytesIO(content), check_crc=checksums):
                 if frame.frame_type == fit.FIT_FRAME_DATA and frame.name == "record":
                     rows.append(_record(frame))
-                    limit.check(cells := cells + len(rows[-1]))
-    except fit.FitEOFError:
-        notes = ("the FIT file ends early, and was read as far as it goes",)
+                    cells += len(rows[-1])
+                    limit.check(cells)
     except (fit.FitError, AssertionError, KeyError, TypeError) as error:
-        raise ValueError(f"The FIT file is damaged ({error}). Export it again.") from None
+        if closed and not isinstance(error, fit.FitEOFError):
+            raise ValueError(f"The FIT file is damaged ({error}). Export it again.") from None
+        notes = ("the FIT file ends early, and was read as far as it goes",)
     return _sheet(rows, "FIT", notes)
 
 
@@ -44,23 +63,42 @@ def _record(frame: Any) -> dict[str, Any]:
     return first | {k: v * _SEMICIRCLE for k, v in place.items() if v is not None} | row
 
 
-def read_tcx(root: Any) -> Sheet:
-    reader = require("tcxreader.tcxreader", "A TCX file").TCXReader()
-    try:
-        found = reader.read(io.BytesIO(etree.tostring(root)), only_gps=False)
-    except Exception as error:  # it raises whatever its parsing meets
-        raise ValueError(f"The TCX file cannot be read ({error}). Export it as GPX.") from None
+def read_tcx(root: etree._Element) -> Sheet:
+    """One row for each track point, of the laps of an activity or of a course."""
+    laps = (lap for lap in root.iter("{*}Lap", "{*}Course") if lap.find("{*}Track") is not None)
     rows = [
-        dict(zip(_FIRST, (p.time, p.latitude, p.longitude, p.elevation), strict=True))
-        | {"lap": number, "distance": p.distance, "heart_rate": p.hr_value, "cadence": p.cadence}
-        | p.tpx_ext
-        for number, lap in enumerate(found.laps, 1)
-        for p in lap.trackpoints
+        {"lap": number} | _trackpoint(point)
+        for number, lap in enumerate(laps, 1)
+        for point in lap.iter("{*}Trackpoint")
     ]
-    for row in rows:  # it drops the Z of a time in UTC
-        if row["time"] is not None and row["time"].tzinfo is None:
-            row["time"] = pd.Timestamp(row["time"], tz="UTC")
     return _sheet(rows, "TCX", ())
+
+
+def _trackpoint(point: etree._Element) -> dict[str, object]:
+    row: dict[str, object] = {}
+    for leaf in point.iterdescendants("{*}*"):
+        tag = etree.QName(leaf).localname
+        text = (leaf.text or "").strip()
+        if text and tag == "Time":
+            row["time"] = _time(text, leaf.sourceline)
+        elif text:
+            row[_TCX_NAMES.get(tag, tag)] = _typed(text)
+    return row
+
+
+def _time(text: str, line: int) -> pd.Timestamp:
+    try:
+        return pd.Timestamp(text)
+    except ValueError:
+        raise ValueError(f"Line {line}: {text[:60]!r} is not a time. Correct it.") from None
+
+
+def _typed(text: str) -> int | float | str:
+    """A number, if the text spells one."""
+    try:
+        return int(text) if text.isdigit() else float(text)
+    except ValueError:
+        return text
 
 
 def _sheet(rows: list[dict[str, Any]], kind: str, notes: tuple[str, ...]) -> Sheet:

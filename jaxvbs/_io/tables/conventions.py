@@ -14,15 +14,20 @@ _NONE: Mapping = MappingProxyType({})
 class Program(NamedTuple):
     names: Mapping[str, str]  # for each role, its names, between commas
     codes: Mapping[str, tuple[float, ...]] = _NONE  # for a role, what means "not available"
-    evident_by: str = ""  # a name that must be in the table for the codes to hold
+    evident_by: str = ""  # names, of which the table needs one for its codes and words to hold
     classes: Mapping[str, float] = _NONE  # the error of each of its classes, in metres
+    words: frozenset[str] = frozenset()  # that it writes where it has no number
+    homonyms: Mapping[str, str] = _NONE  # the role of a name that others use in another sense
 
+
+STATES = frozenset(["ground"])
+"""Words in the place of a number that say more than that it is missing. The output keeps them."""
 
 PROGRAMS = {
     "any": Program(
         {
             "time": "t, ts, time, timestamp, date, datetime, sec, secs, seconds, ms, millis, epoch,"
-            "unix, utc, elapsed, year, zeit, datum, temps, tiempo, fecha",
+            "unix, utc, elapsed, year, zeit, datum, temps, tiempo, fecha, uhrzeit, micros, uptime",
             "latitude": "lat, latitude",
             "longitude": "lon, lng, long, longitude",
             "height": "ele, elevation, alt, altitude, height",
@@ -39,7 +44,8 @@ PROGRAMS = {
             "frame": "frame, frame idx, frame index, frame number, frame id",
             "label": "index, idx, row, no, n, number, sample, counter, seq, sequence, serial,"
             "checksum, chksum, crc, crc8, crc16, crc32, hash, flag, flags, status, code, mode,"
-            "type, quality, qc, version, segment, lap, sats, satellites, sample count",
+            "type, quality, qc, version, segment, lap, sats, satellites, sample count,"
+            "month, day, hour, minute, weekday, doy",
         },
         {"latitude": (91,), "heading": (511,)},
     ),
@@ -80,9 +86,11 @@ PROGRAMS = {
         },
         evident_by="mmsi",
     ),
-    # OpenSky and Flightradar24. The classes are the 95% bounds of RTCA DO-260B.
+    # OpenSky, Flightradar24 and readsb. The classes are the 95% bounds of RTCA DO-260B. Class 0
+    # stands for any error above that of class 1.
     "ADS-B": Program(
         {
+            "time": "now",
             "fix time": "last pos update, time position",
             "identity": "icao, icao24, hex, callsign",
             "height": "geo altitude, alt geom, baro altitude, alt baro",
@@ -90,10 +98,13 @@ PROGRAMS = {
             "class": "nacp",
             "label": "squawk, last contact",
         },
+        evident_by="icao, icao24, hex, callsign, squawk, alt baro, nacp",
+        words=STATES,
+        homonyms={"track": "heading"},
         classes=dict(
             zip(
-                map(str, range(1, 12)),
-                (18520, 7408, 3704, 1852, 926, 556, 185, 93, 30, 10, 3),
+                map(str, range(12)),
+                (1e5, 18520, 7408, 3704, 1852, 926, 556, 185, 93, 30, 10, 3),
                 strict=True,
             )
         ),
@@ -112,8 +123,56 @@ PROGRAMS = {
         {"any": (-7999, 7999, -6999, 6999)},
         evident_by="record",
     ),
+    "NDBC": Program(
+        {"heading": "mwd"}, evident_by="yy, yyyy, wspd, wvht, wtmp", words=frozenset(["mm"])
+    ),
+    "FLUXNET": Program({"time": "timestamp start, timestamp end"}),
+    "FlySight": Program({"height": "h msl"}),
     "Garmin": Program({"height": "enhanced altitude"}),
 }
+
+CALENDAR = {
+    "year": "year, yr, yy, yyyy, y, jahr, année, annee, año, ano",
+    "month": "month, mon, mo, mm, m, monat, mois, mes",
+    "day": "day, dy, dd, da, d, day of month, tag, jour, día, dia",
+    "day of year": "doy, day of year, yday, jday, julian day, year day, day",
+    "hour": "hour, hr, hh, h, stunde, heure, hora",
+    "minute": "minute, min, mn, mi, mm, m, minuto",
+    "second": "second, seconds, sec, secs, ss, s, sekunde, seconde, segundo",
+    "millisecond": "millisecond, milliseconds, msec, ms",
+}
+"""The names of the parts of a time."""
+
+TIME_UNITS = {
+    "ns": "ns, nsec, nanos, nanoseconds",
+    "µs": "µs, μs, us, usec, micros, microseconds",
+    "ms": "ms, msec, millis, milliseconds",
+    "s": "s, sec, secs, second, seconds",
+    "min": "min, mins, minutes",
+    "h": "h, hr, hrs, hours",
+    "days": "d, days",
+}
+"""The spellings of each."""
+
+
+class Flag(NamedTuple):
+    """A column in which the source marks bad values. It may follow a stem, as in `temp_qc`."""
+
+    names: str
+    bad: str  # its values that condemn a row, in lower case
+    others: str | None = None  # if given, a column with still other values is no such flag
+    of_fixes: bool = False  # whether it speaks only of a place and its height
+
+
+_TRUE, _FALSE = "true, t, yes, y, 1", "false, f, no, n, 0"
+FLAGS = (
+    Flag("visible, valid, is valid, validity", _FALSE, _TRUE),
+    Flag("manually marked outlier, algorithm marked outlier, import marked outlier", _TRUE, _FALSE),
+    Flag("status, valid, validity", "v", "a", of_fixes=True),  # NMEA's "void"
+    Flag("fix, fix type, fix quality, fix mode", "0, none, no fix, false", of_fixes=True),
+    # "Bad" and "missing", for QARTOD, Argo and OceanSITES alike.
+    Flag("qc, qc flag, qc agg, qartod, quality flag", "4, 9", "0, 1, 2, 3, 5, 6, 7, 8"),
+)
 
 QUALIFIERS = frozenset(
     re.findall(

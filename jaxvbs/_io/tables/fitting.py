@@ -57,6 +57,11 @@ class Recipe(NamedTuple):
         """A user's own builder may count on the table's shape, which must then stay as it is."""
         return self.build in READY
 
+    @property
+    def follows_the_data(self) -> bool:
+        """Whether the user has asked for nothing that could keep the result far from them."""
+        return self.is_ready and self.smoothness == 1 and not self.lasting
+
 
 class Fit(NamedTuple):
     """With the padding."""

@@ -11,23 +11,21 @@ from jaxtyping import Float
 from ..._core import Lasting, Model, Status
 from ..._core.smoother.posterior import describe
 from ..._models.builders import auto
-from ..._runtime.times import as_dates, as_times, dated_index
 from .choosing import SAMPLE, value_columns
 from .fitting import Recipe
+from .frame_clock import frame_clock
 from .job import Smoothed, smooth_all
-from .names import choose_clock, find_column, listed, time_columns
+from .names import find_column, listed
 from .output import merged
 from .splitting import tracks_in
 from .summary import as_text, summarise
 from .table import Choices, table_of
 
-_ROW_NUMBER = "the row number"
-
 
 def smooth_table(
     data: pd.DataFrame | pd.Series,
     *,
-    time: Hashable | None = None,
+    time: Hashable | list[Hashable] | None = None,
     columns: Sequence[Hashable] | None = None,
     model: Callable[..., Model] = auto,
     tune: bool = False,
@@ -47,9 +45,10 @@ def smooth_table(
 
     Args:
         data: The measurements. NaN means missing.
-        time: The column of times, or a level of the index. By default an index of dates, a column
-            that holds dates or is named like a time, a numeric index of floats or named like a
-            time, or the row number.
+        time: The column of times, a level of the index, a list of a time's parts from the year or
+            the date on, or "none" for evenly spaced rows. By default an index of dates, what the
+            command would take for the time, an index of floats, or the row number. Numbers keep
+            their own unit.
         columns: What to smooth. By default a place and its height, or x, y, z and a rotation, or
             else every numeric column that is no counter, id, checksum, score or accuracy.
         model: `auto`, a ready model such as `constant_velocity`, or your own function
@@ -69,6 +68,9 @@ def smooth_table(
     Returns:
         A new table.
 
+    Raises:
+        ValueError: If the result shows that the time was misread.
+
     Examples:
         >>> import pandas as pd
         >>> y = np.arange(100) + np.random.default_rng(0).normal(size=100)
@@ -84,12 +86,15 @@ def smooth_table(
     chosen, stated, turning = (_positions(names, wanted) for wanted in (columns, accuracy, angles))
     keys = pd.DataFrame({k: _named(data, n) for k, n in enumerate(_listed(by, names))})
     taken = stated + [find_column(names, n) for n in _listed(by, names) if not _is_level(data, n)]
-    clock = _choose_clock(data, chosen + taken) if time is None else as_dates(_named(data, time))
+    tracks = tracks_in(keys if keys.shape[1] else data.iloc[:, :0])
+    clock = frame_clock(data, time, chosen + taken, tracks)
     numeric = [i for i, kind in enumerate(data.dtypes) if kind.kind in "iuf"]
-    taken += [i for i, name in enumerate(names) if name == clock.name]
+    taken += clock.columns
     if not chosen:
-        free, dated = [i for i in numeric if i not in taken], clock.dtype.kind in "mM"
-        values = value_columns(names, free, lambda i: _numbers(data.iloc[:SAMPLE, i]), dated=dated)
+        free = [i for i in numeric if i not in taken + clock.calendar]
+        values = value_columns(
+            names, free, lambda i: _numbers(data.iloc[:SAMPLE, i]), dated=clock.dated
+        )
         chosen = [i for i in values if i not in taken]
     if not chosen:
         raise ValueError("data has no numeric column to smooth. Name one with columns=.")
@@ -99,8 +104,8 @@ def smooth_table(
     table, notes, suspicion = table_of(
         data,
         {i: _numbers(data.iloc[:, i]) for i in chosen + stated},
-        None if clock.name == _ROW_NUMBER else _seconds(clock),
-        tracks_in(keys if keys.shape[1] else data.iloc[:, :0]),
+        clock.times,
+        tracks,
         Choices(chosen, stated, keys_at, turning, codes, hinted, recipe.is_ready, by is None),
     )
     if suspicion:
@@ -110,8 +115,7 @@ def smooth_table(
     smoothed = smooth_all(table, recipe, progress=progress)
     _warn(smoothed)
     result = merged(data, smoothed.results, chosen)
-    unit = "s" if clock.dtype.kind in "mM" else ""
-    lines = [*summarise(table, smoothed, recipe, str(clock.name or "the index"), unit)]
+    lines = [*summarise(table, smoothed, recipe, clock.name, clock.unit)]
     lines += [("Note", note) for note in notes] + [("Failed", text) for text in smoothed.failures]
     result.attrs = data.attrs | {"summary": as_text(lines)}
     return result
@@ -145,29 +149,6 @@ def _named(data: pd.DataFrame, name: Hashable) -> pd.Index:
     if _is_level(data, name):
         return data.index.get_level_values(name)
     return pd.Index(data.iloc[:, find_column(list(data.columns), name)])
-
-
-def _choose_clock(data: pd.DataFrame, taken: list[int]) -> Any:
-    if (index := dated_index(data.index)) is not None:
-        return index
-    free = {i: as_dates(data.iloc[:, i]) for i in range(data.shape[1]) if i not in taken}
-    dated = [i for i, column in free.items() if column.dtype.kind in "mM"]
-    position = choose_clock(list(data.columns), dated, list(free), lambda i: free[i].nunique())
-    if position is not None:
-        return free[position]
-    if named := time_columns(data.index.names):
-        return data.index.get_level_values(named[0])
-    if data.index.dtype.kind == "f":
-        return data.index
-    return pd.RangeIndex(len(data), name=_ROW_NUMBER)
-
-
-def _seconds(clock: Any) -> Float[np.ndarray, " rows"]:
-    if clock.dtype.kind not in "iufmM":
-        raise TypeError(
-            f"The times in {clock.name!r} are neither numbers nor dates. Use pandas.to_datetime."
-        )
-    return np.array(as_times(clock), float)
 
 
 def _numbers(column: Any) -> Float[np.ndarray, " rows"]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from .conventions import Program
 from .names import (
     QUALITIES,
     Meaning,
@@ -74,15 +75,25 @@ class Hints:
         return ((self._names[index], why) for index, why in sorted(self._unused.items()))
 
 
+def errors_of_classes(cells: pd.Series, program: Program) -> np.ndarray:
+    """In metres, and NaN for a class that the program does not have."""
+    labels = cells.astype(str).str.strip().str.upper().str.removesuffix(".0")
+    return labels.map(dict(program.classes)).to_numpy(float)
+
+
+def leniently(cells: pd.Series) -> np.ndarray:
+    """The cells as numbers, and NaN for those that are none."""
+    if cells.dtype.kind not in "iuf":
+        cells = pd.to_numeric(cells.astype(str).str.replace(",", "."), errors="coerce")
+    return cells.to_numpy(float, na_value=np.nan)
+
+
 def _read(cells: pd.Series, meaning: Meaning, codes: list[float]) -> np.ndarray | str:
     """The values, or why there are none. Nobody asked for it, so a bad cell is only unknown."""
     if meaning.role == "class" and meaning.program:
-        labels = cells.astype(str).str.strip().str.upper().str.removesuffix(".0")
-        values = labels.map(dict(meaning.program.classes)).to_numpy(float)
+        values = errors_of_classes(cells, meaning.program)
         return "it holds no class that is known" if np.isnan(values).all() else values
-    if cells.dtype.kind not in "iuf":
-        cells = pd.to_numeric(cells.astype(str).str.replace(",", "."), errors="coerce")
-    values = cells.to_numpy(float, na_value=np.nan)
+    values = leniently(cells)
     values = np.where(np.isfinite(values) & ~np.isin(values, codes), values, np.nan)
     if not len(positive := values[values > 0]):
         return "it holds no value to weigh by"

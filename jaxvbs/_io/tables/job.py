@@ -9,6 +9,7 @@ import pandas as pd
 from ..._runtime.progress import progress_bar
 from .digest import Digest, digest
 from .fitting import Recipe, fit_all
+from .misreading import MisreadError, check_result
 from .output import Output
 from .series import PIECE, Series
 from .signals import Signal
@@ -48,6 +49,8 @@ def smooth_all(
         return ", ".join(filter(None, parts))
 
     def fail(track: int, signal: Signal, error: ValueError, one: Series | None = None) -> None:
+        if isinstance(error, MisreadError) and len(table.tracks) == 1:
+            raise error  # the other signals have the same times
         rows = one.rows[one.own] if one and one.is_piece else table.tracks[track].rows
         old.add(signal, rows, {"value": np.c_[*(table.numbers[i][rows] for i in signal.columns)]})
         new.add(signal, rows[:0], {"value": np.empty((0, len(signal.columns)))})
@@ -74,6 +77,8 @@ def smooth_all(
                 if isinstance(fit, ValueError):
                     raise fit
                 fitted = Track(label(track, one.signal, one), track, one, fit)
+                if recipe.follows_the_data:
+                    check_result(one.names, one.rows, one.times, one.y, fitted.mean)
             except ValueError as error:
                 fail(track, one.signal, error, one)
                 continue

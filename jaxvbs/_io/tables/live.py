@@ -1,22 +1,86 @@
 """Filtering named columns as their rows arrive."""
 
 import collections
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import ArrayLike
 
 from ..._core import Status
 from ..._live.estimate import Estimate
 from ..._live.filter import Filter
 from .conventions import FILL
 from .coordinates import Columns, LocalFrame
-from .names import codes_in, geographic_pair, meaning_of, suffixed
-from .output import merged
+from .flags import flags_in
+from .names import codes_in, geographic_pair, meanings, suffixed
+from .output import flag_name, merged
 from .pacing import Pacer, Stamped
+from .signals import Signal, things
 
 _PARTS = "std", "rate", "noise_std", "process_std"
+
+
+class _LiveSignal:
+    """The filter of one thing, whose columns are at `positions` among those that are filtered."""
+
+    def __init__(
+        self, signal: Signal, names: Sequence[str], positions: list[int], lag: int
+    ) -> None:
+        self.name = signal.name
+        self.positions = positions
+        self.names = [names[i] for i in signal.columns]
+        self.filter = _filter_of(len(positions), lag)
+        self._frame: LocalFrame | None = None
+
+    def to_local(self, values: Columns) -> Columns:
+        """Of its own columns. The first row that has a value, or a whole place, is the origin."""
+        values = values[:, self.positions]
+        if geographic_pair(self.names):
+            degrees = values[:, geographic_pair(self.names)]
+            values[(degrees == 0).all(axis=1) | (np.abs(degrees) > [90, 360]).any(axis=1)] = np.nan
+            usable = ~np.isnan(values).any(axis=1)
+        else:
+            usable = ~np.isnan(values).all(axis=1)
+        if self._frame is None:
+            if not usable.any():
+                return np.full_like(values, np.nan)
+            self._frame = LocalFrame(self.names, np.nan_to_num(values[usable][:1]))
+        return self._frame.to_local(values)
+
+    def results(self, estimates: Sequence[tuple[Estimate, Estimate]]) -> dict[str, Columns]:
+        """From each row's estimate after the lag, and that at its own step, which has its noise."""
+        count = len(self.positions)
+
+        def stacked(arrays: Iterable[ArrayLike], *shape: int) -> np.ndarray:
+            return np.reshape([np.asarray(array, float) for array in arrays], (-1, *shape))
+
+        states = 2 * count
+        mean = stacked((lagged.mean for lagged, _ in estimates), states)
+        covariances = {
+            "std": stacked((lagged.cov for lagged, _ in estimates), states, states)[:, ::2, ::2],
+            "noise_std": stacked((first.R for _, first in estimates), count, count),
+            "process_std": stacked((first.Q for _, first in estimates), states, states)[
+                :, ::2, ::2
+            ],
+        }
+        local = mean[:, ::2]
+        turns = np.eye(count) if self._frame is None else self._frame.to_true(local)
+        results = {
+            part: np.sqrt(np.sum((turns @ cov) * turns, axis=2))
+            for part, cov in covariances.items()
+        }
+        results["rate"] = (turns @ mean[:, 1::2, None])[..., 0]
+        results["value"] = local if self._frame is None else self._frame.to_values(local)
+        return results
+
+
+@functools.cache
+def _filter_of(columns: int, lag: int) -> Filter:
+    """Signals of one size share a filter, and so its compiled step."""
+    return Filter(columns, lag)
 
 
 class LiveTable:
@@ -31,22 +95,35 @@ class LiveTable:
         report: Callable[[str], None],
     ) -> None:
         """`period` is that of the clock, if it starts again."""
-        self._names, self._columns, self._report = names, columns, report
-        self._filtered, self._pacer = [names[i] for i in columns], Pacer(period, report)
-        self._filter, self._count, codes = Filter(len(columns), lag), 0, codes_in(names)
-        self._codes = [
-            codes.get(meaning_of(n).role, []) + codes.get("any", []) for n in self._filtered
+        self._names = names
+        self._columns = columns
+        self._lag = lag
+        self._report = report
+        self._pacer = Pacer(period, report)
+        signals = [Signal(name, own, [], [], None) for name, own in things(names, columns, {})]
+        self._signals = [
+            _LiveSignal(signal, names, [columns.index(i) for i in signal.columns], lag)
+            for signal in signals
         ]
-        self._state, self._time, self._steps = self._filter.init(), 0.0, 0
-        self._frame: LocalFrame | None = None
-        self._waiting: collections.deque[tuple[Any, Estimate]] = collections.deque()
-        self._ready: list[tuple[Any, np.ndarray, bool]] = []
+        self._flags = flags_in(names, [i for i in range(len(names)) if i not in columns], signals)
+        codes = codes_in(names)
+        roles = [meaning.role for meaning in meanings(names)]
+        self._codes = [codes.get(roles[i], []) + codes.get("any", []) for i in columns]
+        self._count = 0
+        self._time = 0.0
+        self._start()
+        self._waiting: collections.deque[tuple[Any, list[Estimate]]] = collections.deque()
+        self._ready: list[tuple[Any, list[tuple[Estimate, Estimate]]]] = []
+
+    def _start(self) -> None:
+        self._states = [signal.filter.init() for signal in self._signals]
+        self._steps = 0
 
     def take(self, cells: pd.DataFrame, times: np.ndarray | None, values: Columns) -> None:
         """Without `times`, the rows are evenly spaced."""
         times = self._count + np.arange(len(cells)) if times is None else times
         self._count += len(cells)
-        rows = zip(cells.to_numpy(), self._local(values), strict=True)
+        rows = zip(cells.to_numpy(), self._local(cells, values), strict=True)
         for number, time, row in zip(cells.index, times.tolist(), rows, strict=True):
             self._filter_all(self._pacer.take(Stamped(number, float(time), row)))
 
@@ -54,7 +131,7 @@ class LiveTable:
         for number, time, (cells, y), anew in rows:
             if anew:
                 self._finish()
-                self._state, self._steps = self._filter.init(), 0
+                self._start()
             if not self._step(y, time, cells):
                 self._report(f"Row {number} holds a value that is out of range.")
 
@@ -63,52 +140,56 @@ class LiveTable:
             if not self._step(np.full(len(self._columns), np.nan), self._time, None):
                 raise ValueError("The arithmetic overflowed. Look for extreme values or times.")
 
-    def _local(self, values: Columns) -> Columns:
-        """Codes that need no other row to be known are missing."""
-        values, pair = (
-            np.where(np.abs(values) < FILL, values, np.nan),
-            geographic_pair(self._filtered),
-        )
+    def _local(self, cells: pd.DataFrame, values: Columns) -> Columns:
+        """Flagged values are missing, and so are codes that need no other row to be known."""
+        values = np.where(np.abs(values) < FILL, values, np.nan)
         for column, codes in zip(values.T, self._codes, strict=True):
             column[np.isin(column, codes)] = np.nan
-        if pair:
-            void = (values[:, pair] == 0).all(axis=1) | (np.abs(values[:, pair]) > [90, 360]).any(
-                axis=1
-            )
-            values[np.ix_(void, pair)] = np.nan
-        if self._frame is None:
-            if not len(fixes := values[~np.isnan(values[:, pair]).any(axis=1)]):
-                return np.full_like(values, np.nan)
-            self._frame = LocalFrame(self._filtered, np.nan_to_num(fixes[:1]))
-        return self._frame.to_local(values)
+        for flag in self._flags:
+            bad = flag.condemns(cells.iloc[:, flag.column])
+            values[np.ix_(bad, np.isin(self._columns, flag.targets))] = np.nan
+        for signal in self._signals:
+            values[:, signal.positions] = signal.to_local(values)
+        return values
 
     def _step(self, y: np.ndarray, time: float, row: Any) -> bool:
-        self._state, estimate = self._filter.step(self._state, y, time=time)
-        if int(estimate.status) != Status.CONVERGED:
+        """Whether all the filters took the row. If one did not, none has moved on."""
+        stepped = [
+            signal.filter.step(state, y[signal.positions], time=time)
+            for signal, state in zip(self._signals, self._states, strict=True)
+        ]
+        estimates = [estimate for _, estimate in stepped]
+        if any(int(estimate.status) != Status.CONVERGED for estimate in estimates):
             return False
-        self._time, self._steps = time, self._steps + 1
+        self._states = [state for state, _ in stepped]
+        self._time = time
+        self._steps += 1
         if row is not None:
-            self._waiting.append((row, estimate))
-        if self._steps > self._filter.lag:
-            row, own = self._waiting.popleft()
-            mean = np.asarray(estimate.mean)
-            std, noise, process = (np.sqrt(np.diag(a)) for a in (estimate.cov, own.R, own.Q))
-            results = np.concatenate([mean[::2], std[::2], mean[1::2], noise, process[::2]])
-            self._ready.append((row, results, bool(own.outliers)))
+            self._waiting.append((row, estimates))
+        if self._steps > self._lag:
+            row, firsts = self._waiting.popleft()
+            self._ready.append((row, list(zip(estimates, firsts, strict=True))))
         return True
 
     def release(self, *, everything: bool = False) -> pd.DataFrame:
         """The rows that are ready. With `everything`, no more will come."""
-        count = len(self._columns)
         if everything:
             self._filter_all(self._pacer.flush())
             self._finish()
-        rows, results, outliers = zip(*self._ready, strict=True) if self._ready else ((), (), ())
+        ready = self._ready
         self._ready = []
-        labels = [*self._filtered, *(suffixed(n, part) for part in _PARTS for n in self._filtered)]
-        numbers = np.reshape(results, (-1, len(labels)))
-        if self._frame is not None:
-            numbers[:, :count] = self._frame.to_values(numbers[:, :count])
-        table = pd.DataFrame(numbers, columns=labels).assign(outlier=list(outliers))
-        cells = pd.DataFrame(list(rows), columns=self._names, dtype=object)
+        parts = {part: np.empty((len(ready), len(self._columns))) for part in ("value", *_PARTS)}
+        outliers = {}
+        for number, signal in enumerate(self._signals):
+            estimates = [pairs[number] for _, pairs in ready]
+            for part, results in signal.results(estimates).items():
+                parts[part][:, signal.positions] = results
+            outliers[flag_name(signal.name)] = [bool(first.outliers) for _, first in estimates]
+        filtered = [self._names[i] for i in self._columns]
+        labels = [*filtered, *(suffixed(name, part) for part in _PARTS for name in filtered)]
+        table = pd.DataFrame(np.hstack([*parts.values()]), columns=labels)
+        table["outlier"] = np.any([*outliers.values()], axis=0)
+        if len(outliers) > 1:
+            table = pd.concat([table, pd.DataFrame(outliers, dtype=bool)], axis=1)
+        cells = pd.DataFrame([row for row, _ in ready], columns=self._names, dtype=object)
         return merged(cells, table, self._columns)

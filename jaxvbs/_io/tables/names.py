@@ -5,17 +5,25 @@ import re
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
-from .conventions import PROGRAMS, QUALIFIERS, Program
+from .conventions import CALENDAR, PROGRAMS, QUALIFIERS, TIME_UNITS, Program
 
 QUALITIES = "accuracy", "class", "dilution", "confidence", "vertical accuracy"
 """The roles that speak of another column's error. Of several, the first is preferred."""
 
 _AFTER_ANY_STEM = {*QUALITIES, "short confidence", "label", "angle"} - {"class"}
 _SPELLED_OUT = {"latitude", "longitude", "id", "identifier", "heading", "yaw", "azimuth", "bearing"}
-_ONLY_ALONE = {"n", "no", "row", "sample"}  # after a stem they may be a unit, or a gas
+# After a stem they may be a unit, or a gas.
+_ONLY_ALONE = {"n", "no", "row", "sample", "month", "day", "hour", "minute", "weekday", "doy"}
 
 _AXIS = re.compile(r"[xyz]([ _](m|mm|cm|km|px))?")
 _PART = re.compile(r"(?:(.*?)(?:[ _.:-]|(?<=[a-z])(?=[W-Z])))?([w-zW-Z])|([w-zW-Z])_?(\d+)")
+_AXES = (
+    ("x", "y", "z"),
+    ("east(?:ing)?", "north(?:ing)?", "up|down"),
+    tuple(
+        rf"(?:\b|(?<=_)|(?-i:(?<=[a-z])(?=[A-Z]))){axis}(?![a-z])" for axis in ("e", "n", "[ud]")
+    ),
+)
 _BRACKETS = re.compile(r"\s*[(\[](.*)[)\]]$")
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+|[^\W\d_a-zA-Z]+")
 _LENGTH = re.compile(r"|[kcmµμun]?m|met(er|re)s?|px|pixels?|ft|feet|in|mi")
@@ -30,6 +38,12 @@ def _key(words: Sequence[str]) -> str:
     return "".join(words).replace(" ", "")
 
 
+def spellings(listing: str) -> set[str]:
+    """The names between its commas, without their spaces."""
+    return {_key([name]) for name in listing.split(",")}
+
+
+_TIME_UNITS = {word: unit for unit, words in TIME_UNITS.items() for word in spellings(words)}
 _ROLES = {
     _key([name]): (role, program)
     for program in PROGRAMS.values()
@@ -79,7 +93,15 @@ def meaning_of(name: Hashable) -> Meaning:
         ]:
             if (found := _ending(own)).role and (not number or found.role in _AFTER_ANY_STEM):
                 return found._replace(stem=above + found.stem + number)
-    return Meaning()
+    return Meaning("time", above) if _is_time_with_unit(_words(text)) else Meaning()
+
+
+def _is_time_with_unit(words: list[str]) -> bool:
+    """As in `TimeUS`, `time_boot_ms`, `Zeit in min` and `t/s`."""
+    if len(words) < 2 or words[-1] not in _TIME_UNITS:
+        return False
+    between = set(words[1:-1]) - {"in", "boot", "since", "start", "elapsed", "time", "stamp"}
+    return _ending(words[:1]).role == "time" and not between
 
 
 def _ending(words: list[str]) -> Meaning:
@@ -96,29 +118,60 @@ def _ending(words: list[str]) -> Meaning:
 
 
 def meanings(names: Sequence[Hashable]) -> list[Meaning]:
-    """One letter is a confidence only beside the coordinates of a point."""
+    """Those of the columns of one table.
+
+    One letter is a confidence only beside the coordinates of a point, and an aircraft's `track` is
+    its heading.
+    """
+    homonyms = {k: role for program in _evident(names) for k, role in program.homonyms.items()}
     points = {stem_key(stem) for name in names if (stem := stem_of(name)) is not None}
 
-    def settled(meaning: Meaning) -> Meaning:
+    def settled(name: Hashable) -> Meaning:
+        meaning = meaning_of(name)
+        if _bare(name) in homonyms:
+            return meaning._replace(role=homonyms[_bare(name)])
         if meaning.role != "short confidence":
             return meaning
         return meaning._replace(role="confidence") if meaning.stem in points else Meaning()
 
-    return [settled(meaning_of(name)) for name in names]
+    return [settled(name) for name in names]
 
 
 def with_role(names: Sequence[Hashable], *roles: str) -> list[int]:
     return [index for index, name in enumerate(names) if meaning_of(name).role in roles]
 
 
+def _evident(names: Sequence[Hashable]) -> list[Program]:
+    """The programs that may have written a table with these columns."""
+    keys = [_key(_words(_bare(name))) for name in names]
+    signs = ((program, tuple(spellings(program.evident_by))) for program in PROGRAMS.values())
+    return [program for program, endings in signs if any(key.endswith(endings) for key in keys)]
+
+
 def codes_in(names: Sequence[Hashable]) -> dict[str, list[float]]:
     """For each role, what means "not available" in a table with these columns."""
-    keys, codes = [_key(_words(_bare(name))) for name in names], dict[str, list[float]]()
-    for program in PROGRAMS.values():
-        if any(key.endswith(_key([program.evident_by])) for key in keys):
-            for role, own in program.codes.items():
-                codes.setdefault(role, []).extend(own)
+    codes: dict[str, list[float]] = {}
+    for program in _evident(names):
+        for role, numbers in program.codes.items():
+            codes.setdefault(role, []).extend(numbers)
     return codes
+
+
+def words_in(names: Sequence[Hashable]) -> frozenset[str]:
+    """What stands in the place of a number in a table with these columns."""
+    return frozenset().union(*(program.words for program in _evident(names)))
+
+
+def stem_before(name: Hashable, endings: set[str]) -> str | None:
+    """The `stem_key` of what comes before one of these spellings, or None if it ends in none."""
+    words = _words(_bare_in_its_case(name))
+    above = name[:-1] if isinstance(name, tuple) and name[-1] != "" else ()
+    cuts = (cut for cut in range(len(words)) if _key(words[cut:]) in endings)
+    return next((stem_key((*above, *words[:cut])) for cut in cuts), None)
+
+
+def _bare_in_its_case(name: Hashable) -> str:
+    return _BRACKETS.sub("", _text(name))
 
 
 def unit_of(name: Hashable) -> str:
@@ -198,6 +251,23 @@ def stem_of(name: Hashable) -> Hashable | None:
     return None if part is None or part[1] == "w" else part[0]
 
 
+def siblings(names: Sequence[Hashable]) -> list[list[int]]:
+    """The sets of columns whose names differ only in an axis, such as ax and ay, or velN and velE.
+
+    Each holds the first two axes at least, so a name that merely ends in x joins none.
+    """
+    sets = []
+    for axes in _AXES:
+        by_rest: dict[tuple[str, str], dict[int, int]] = {}
+        for index, name in enumerate(names):
+            text = "/".join(map(str, name)) if isinstance(name, tuple) else str(name)
+            for match in re.finditer("|".join(f"({axis})" for axis in axes), text, re.IGNORECASE):
+                rest = text[: match.start()].casefold(), text[match.end() :].casefold()
+                by_rest.setdefault(rest, {})[match.lastindex or 0] = index
+        sets += [sorted(by_axis.values()) for by_axis in by_rest.values() if {1, 2} <= set(by_axis)]
+    return sets
+
+
 def position_pair(names: Sequence[Hashable]) -> list[int]:
     """The positions of east and north, or of x and y, or nothing."""
     axes = [part and part[1] for part in map(part_of, names)]
@@ -215,14 +285,30 @@ def quaternion_columns(names: Sequence[Hashable]) -> dict[Hashable, list[int]]:
     return {stem: columns for stem, columns in found.items() if len(columns) == 4}
 
 
-def in_seconds(name: Hashable) -> bool:
-    return bool(
-        re.search(r"(?:^|[ _(\[])(s|secs?|seconds)(?:[)\]]|[ _]elapsed)?$", _text(name).casefold())
-    )
+def time_unit(name: Hashable) -> str:
+    """The unit that a clock's name states, as a key of `TIME_UNITS`, or else nothing."""
+    bracketed = _words(unit_of(name))[:1]  # the first word of "days since 1950"
+    words = [word for word in _words(_bare_in_its_case(name)) if word != "elapsed"]
+    if re.search(r"(?i)\b(h+|m+):(m+|s+)|\bd+[-/.]m", _text(name)):  # a layout, such as h:mm:ss
+        return ""
+    last = re.findall(r"[µμ]s$", _text(name)) or words[-1:]
+    return next((_TIME_UNITS[word] for word in bracketed + last if word in _TIME_UNITS), "")
+
+
+def calendar_parts(name: Hashable) -> list[str]:
+    """The parts of a time that it may name, as keys of `CALENDAR`."""
+    key = re.sub(r"[\W_]", "", _bare(name))
+    key = re.sub(r"^(utc|gps|local)(?=...)|(?<=...)(utc|local|rtm)$", "", key)
+    return [part for part, listing in CALENDAR.items() if key in spellings(listing)]
+
+
+def is_clock(name: Hashable) -> bool:
+    """Whether any of its words is that for a time, as in `Date Time, GMT+01:00`."""
+    return any(_ending([word]).role == "time" for word in _words(_text(name)))
 
 
 def is_date(name: Hashable) -> bool:
-    return bool(re.search(r"(\b|_)(date|datum|fecha)", _bare(name)))
+    return bool(re.search(r"(\b|_)(date|datum|fecha|y{2,4}mmdd|ddmmyy)", _bare(name)))
 
 
 def find_column(names: Sequence[Hashable], wanted: Hashable) -> int:

@@ -37,7 +37,7 @@ class Output:
                     names = (suffixed(self._names[i], part) for i in signal.columns)
                     others += zip(names, array.T, strict=True)
                 elif part == "outlier":
-                    flags.append((_flag_name(signal.name), array))
+                    flags.append((flag_name(signal.name), array))
                 elif array.ndim == 1:
                     others.append((part, array))
         if flags:
@@ -49,7 +49,7 @@ class Output:
         return table.set_axis(pd.Index(labels, tupleize_cols=False), axis=1)
 
 
-def _flag_name(stem: Hashable) -> Hashable:
+def flag_name(stem: Hashable) -> Hashable:
     if isinstance(stem, tuple) and stem[-1] == "":
         return (*stem[:-1], "outlier")
     return suffixed(stem or "position", "outlier")

@@ -8,6 +8,8 @@ import numpy as np
 
 from .coordinates import Columns, LocalFrame
 from .earth import FARTHEST
+from .misreading import REMEDY
+from .restarts import runs_backwards
 from .rotations import continuous_signs
 from .signals import Signal
 from .ticks import spread_within_ticks
@@ -37,10 +39,12 @@ class Series:
     ) -> None:
         self.signal, self.names = signal, [names[i] for i in signal.columns]
         self.row_count, rows = len(rows), rows[~np.isnan(times[rows])]
+        if runs_backwards(times[rows]):  # so do the rows of one stamp
+            rows = rows[::-1]
         self.rows = rows[np.argsort(times[rows], kind="stable")]
         self.times, self.own = times[self.rows], slice(0, len(rows))
         if not len(rows) or self.times[0] == self.times[-1]:
-            raise ValueError("Smoothing needs rows at two or more different times.")
+            raise ValueError(f"Smoothing needs rows at two or more different times. {REMEDY}")
         values, accuracy = signal.read(numbers, self.rows)
         for name, column in zip(self.names, values.T, strict=True):
             if np.isnan(column).all():

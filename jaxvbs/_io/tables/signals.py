@@ -7,11 +7,8 @@ import numpy as np
 
 from .coordinates import Columns
 from .hints import UNLIKELY, Hints
-from .names import geographic_pair, quaternion_columns, stem_of, with_role
+from .names import geographic_pair, meanings, quaternion_columns, siblings, stem_of
 from .rotations import is_rotation
-
-TOGETHER = 3
-"""Up to so many columns are one problem, unless one is the height of a place."""
 
 
 class Signal(NamedTuple):
@@ -60,37 +57,53 @@ def signals_of(
         if is_rotation(np.c_[*(values[chosen[i]] for i in own)])
     }
     signals = []
-    for name, columns in (_groups(names, chosen, rotations) if divide else {"": chosen}).items():
+    roles = [meaning.role for meaning in meanings(names)]
+    for name, columns in things(names, chosen, rotations) if divide else [("", chosen)]:
         own = [names[i] for i in columns]
         accuracy = stated if len(stated) < 2 else [stated[chosen.index(i)] for i in columns]
         hint = hints.take(own, alone=len(chosen) == 1)
         likely = hint is not None and hints.found[hint].meaning.role == "confidence"
         accuracy = accuracy if hint is None or likely else [hint]
-        turning = [k for k, i in enumerate(columns) if i in angles or _wraps(names[i], values[i])]
+        turning = [k for k, i in enumerate(columns) if i in angles or _wraps(roles[i], values[i])]
         rotation = columns in rotations.values()
         signals.append(Signal(name, columns, turning, accuracy, hint if likely else None, rotation))
     return signals
 
 
-def _wraps(name: Hashable, values: np.ndarray) -> bool:
+def _wraps(role: str, values: np.ndarray) -> bool:
     """A heading does. Another angle does if it is seen to jump by most of a turn."""
-    if not with_role([name], "angle") or len(values := values[~np.isnan(values)]) < 2:
-        return bool(with_role([name], "heading"))
+    if role != "angle" or len(values := values[~np.isnan(values)]) < 2:
+        return role == "heading"
     turn = 360 if np.ptp(values) > 6.4 else 2 * np.pi
     jumps = np.abs(np.diff(values))
     return bool(jumps.max() > 0.85 * turn and np.median(jumps) < turn / 8)
 
 
-def _groups(
+def things(
     names: Sequence[Hashable], chosen: list[int], rotations: dict[Hashable, list[int]]
-) -> dict[Hashable, list[int]]:
-    own = [names[i] for i in chosen]
-    pair = {chosen[i] for i in geographic_pair(own)}
-    if len(chosen) <= TOGETHER and not (pair and with_role(own, "height")):
-        return {"": chosen}
-    turning = {index: stem for stem, columns in rotations.items() for index in columns}
-    groups: dict[Hashable, list[int]] = {}
+) -> list[tuple[Hashable, list[int]]]:
+    """The name and the columns of each thing: a place, a rotation, a point, or one quantity.
+
+    Only the coordinates of one thing have their outliers and their noise in common.
+    """
+    chosen_names = [names[i] for i in chosen]
+    points: dict[Hashable, list[int]] = {}
     for index in chosen:
-        stem = "" if index in pair else turning.get(index) or stem_of(names[index])
-        groups.setdefault(names[index] if stem is None else stem, []).append(index)
-    return groups
+        if stem_of(names[index]) is not None:
+            points.setdefault(stem_of(names[index]), []).append(index)
+    kin = [[chosen[i] for i in positions] for positions in siblings(chosen_names)]
+    candidates = [
+        ("", [chosen[i] for i in sorted(geographic_pair(chosen_names))]),
+        *rotations.items(),
+        *((stem, columns) for stem, columns in points.items() if len(columns) > 1),
+        *(("_".join(str(names[i]) for i in columns), columns) for columns in kin),
+        *((names[i], [i]) for i in chosen),
+    ]
+    groups = []
+    free = set(chosen)
+    for name, columns in candidates:
+        if columns and free.issuperset(columns):
+            groups.append((name, columns))
+            free -= set(columns)
+    place = {index: position for position, index in enumerate(chosen)}
+    return sorted(groups, key=lambda group: place[group[1][0]])

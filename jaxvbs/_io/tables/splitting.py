@@ -1,12 +1,12 @@
 """Many tracks in one table: their rows, and the signs that there are several."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .names import with_role
+from .names import meanings
 
 SAMPLE = 50_000
 
@@ -40,6 +40,13 @@ def row_numbers(tracks: list[Rows]) -> np.ndarray:
     return times
 
 
+def track_of_each_row(tracks: list[Rows]) -> np.ndarray:
+    numbers = np.zeros(sum(len(track.rows) for track in tracks), int)
+    for number, (_, rows) in enumerate(tracks):
+        numbers[rows] = number
+    return numbers
+
+
 class Suspicion(NamedTuple):
     column: Hashable
     tracks: int
@@ -47,19 +54,28 @@ class Suspicion(NamedTuple):
 
 
 def several_tracks(
-    columns: Iterable[tuple[Hashable, pd.Series]], times: np.ndarray, signals: list[np.ndarray]
+    cells: pd.DataFrame, candidates: list[int], times: np.ndarray, signals: Mapping[int, np.ndarray]
 ) -> Suspicion | None:
     """The column that seems to tell tracks apart, if any.
 
     It is plain if in the order of time the values leap between its groups, and not within them.
+    A candidate that is among the `signals`, as a depth or a channel may be, counts only then.
     """
-    values = np.c_[*signals[:4]]  # as few rows may have all of very many
+    roles = [meaning.role for meaning in meanings(list(cells.columns))]
+    witnesses = [i for i, column in signals.items() if not np.isnan(column).all()]
+    witnesses = witnesses[:4]  # as few rows may have all of very many
+    if not witnesses:
+        return None
+    values = np.c_[*(signals[i] for i in witnesses)]
     known = np.flatnonzero(~np.isnan(times) & ~np.isnan(values).any(axis=1))
     order = known[np.argsort(times[known], kind="stable")][:SAMPLE]
     repeats = np.count_nonzero(np.diff(times[order]) == 0)
     found = []
-    for name, column in columns:
-        if not (named := bool(with_role([name], "identity"))) and repeats < len(order) / 10:
+    for index in candidates:
+        name = cells.columns[index]
+        column = cells.iloc[:, index]
+        named = roles[index] == "identity"
+        if not named and repeats < len(order) / 10:
             continue
         codes, labels = pd.factorize(column.astype(str))
         if not 2 <= len(labels) <= len(column) / 3:
@@ -73,6 +89,9 @@ def several_tracks(
         if plain:
             across = np.abs(np.diff(values[order], axis=0))[switches]
             within = np.abs(np.diff(values[grouped], axis=0))[same]
-            plain = (np.median(across, axis=0) > 2 * np.median(within, axis=0)).any()
+            leaps = np.median(across, axis=0) > 2 * np.median(within, axis=0)
+            plain = leaps[np.not_equal(witnesses, index)].any()
+        if index in signals and not plain:
+            continue
         found.append((not plain, not named, Suspicion(name, len(labels), bool(plain))))
     return min(found, key=lambda entry: entry[:2])[2] if found else None

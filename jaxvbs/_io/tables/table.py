@@ -10,8 +10,10 @@ import pandas as pd
 
 from .angles import Circle
 from .codes import blank_codes, blank_null_points
-from .hints import UNLIKELY, Hints
-from .names import geographic_pair, listed, time_columns, unit_of
+from .flags import blank_flagged, flags_in, negative_accuracies
+from .hints import UNLIKELY, Hints, errors_of_classes
+from .names import geographic_pair, listed, meaning_of, time_columns, unit_of
+from .restarts import split_at_restarts
 from .signals import Signal, signals_of
 from .splitting import Rows, Suspicion, row_numbers, several_tracks
 
@@ -28,6 +30,8 @@ class Choices(NamedTuple):
     divide: bool  # whether many columns may be smoothed as small problems
     wary: bool  # whether to look for several tracks
     units: Mapping[int, str] = MappingProxyType({})  # those that the names do not state
+    may_restart: bool = True  # whether a clock that goes back may begin another recording
+    row_numbers: np.ndarray | None = None  # as the user counts them, if not from 1
 
 
 class Table(NamedTuple):
@@ -67,20 +71,36 @@ def table_of(
     for own in (signal.columns for signal in signals if not signal.rotation):
         notes += blank_null_points([names[i] for i in own], [values[i] for i in own])
     notes += _on_hints(names, signals, hints)
+    flags = flags_in(names, sorted(free), signals)
+    notes += blank_flagged(cells, values, flags + negative_accuracies(names, signals), tracks)
 
     suspicion = None
     if choices.wary:
         unread = free - {*numbers, *hints.found, *time_columns(names)}
-        others = ((names[i], cells.iloc[:, i]) for i in sorted(unread))
-        suspicion = several_tracks(others, times, [*values.values()])
+        suspicion = several_tracks(cells, sorted(unread.union(columns)), times, values)
+    if choices.may_restart and not (suspicion and suspicion.plain):
+        numbered = (
+            np.arange(1, len(times) + 1) if choices.row_numbers is None else choices.row_numbers
+        )
+        tracks, restarts = split_at_restarts(tracks, times, [*values.values()], numbered)
+        notes += restarts
     units = {i: choices.units.get(i) or unit_of(names[i]) for i in columns}
     for index in (signal.columns[k] for signal in signals for k in signal.angles):
         if not units[index] and not np.isnan(values[index]).all():
             units[index] = "°" if Circle(names[index], values[index]).turn == 360 else "rad"
     units |= {columns[i]: "m" for i in geographic_pair([names[i] for i in columns])}
+    numbers = numbers | {i: _stated(cells, i, numbers[i]) for i in choices.accuracy}
     numbers = numbers | {i: hint.values for i, hint in hints.found.items()} | values
     left = [names[i] for i in sorted(free)]
     return Table(names, numbers, times, columns, signals, tracks, units, left), notes, suspicion
+
+
+def _stated(cells: pd.DataFrame, index: int, numbers: np.ndarray) -> np.ndarray:
+    """The errors that a named column states: those of its classes, or its own that are not void."""
+    meaning = meaning_of(cells.columns[index])
+    if meaning.role == "class" and meaning.program:
+        return errors_of_classes(cells.iloc[:, index], meaning.program)
+    return np.where(numbers < 0, np.nan, numbers)
 
 
 def _on_hints(names: list[Hashable], signals: list[Signal], hints: Hints) -> Iterator[str]:

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from .misreading import REMEDY, MisreadError
+
 Times = Float[np.ndarray, " rows"]
 
 FEWEST = 5
@@ -13,13 +15,22 @@ FEWEST = 5
 def spread_within_ticks(times: Times, y: Float[np.ndarray, "rows columns"]) -> Times | None:
     """Even times inside each tick, if the rows of a tick follow one another; or else None.
 
-    They do if the values move inside a tick as they do between ticks. Repeated measurements of one
-    moment show no such slope.
+    They do if the values move inside a tick as they do between ticks, or if neighbouring rows are
+    more alike than others of their tick. Repeated measurements of one moment show neither.
+
+    Raises:
+        MisreadError: The rows follow one another, but there are too few ticks to spread them by.
     """
     if np.count_nonzero(times[1:] == times[:-1]) < max(FEWEST, len(times) / 10):
         return None
     stamps, firsts, counts = np.unique(times, return_index=True, return_counts=True)
+    in_sequence = _neighbours_are_alike(times, y)
     if np.count_nonzero(counts > 1) < FEWEST:
+        if in_sequence:
+            raise MisreadError(
+                f"The time mostly repeats: up to {counts.max()} rows have one stamp, while their "
+                f"values move on. {REMEDY}"
+            )
         return None
     steps, usual = np.diff(stamps), np.median(counts)
     tick, own = np.median(steps), np.repeat(np.arange(len(stamps)), counts)
@@ -28,11 +39,28 @@ def spread_within_ticks(times: Times, y: Float[np.ndarray, "rows columns"]) -> T
     slots = np.where(follows & np.append(follows[1:], False), counts, np.maximum(counts, usual))
     place = np.arange(len(times)) - firsts[own] + np.where(follows, 0, slots - counts)[own]
     spread = times + np.minimum(tick, np.append(steps, tick))[own] * place / slots[own]
-    if not _moves_within(spread, own, y):
+    if not in_sequence and not _moves_within(spread, own, y):
         return None
     # At an uneven count of rows a tick, the neighbours tell where in it the first one lay.
     even = pd.Series(spread).rolling(4 * int(counts.max()) + 1, center=True).mean().to_numpy()
     return np.maximum.accumulate(np.where(np.abs(even - spread) < tick / usual, even, spread))
+
+
+def _neighbours_are_alike(times: Times, y: Float[np.ndarray, "rows columns"]) -> bool:
+    """Whether the values change less from row to row than when each tick's rows are shuffled."""
+    for column in y.T:
+        seen = ~np.isnan(column)
+        stamps = times[seen]
+        values = column[seen]
+        inside = np.diff(stamps) == 0
+        shuffled = values[np.lexsort([np.random.default_rng(0).random(len(stamps)), stamps])]
+        change = np.abs(np.diff(values))[inside]
+        by_chance = np.abs(np.diff(shuffled))[inside]
+        # A few large changes are no more evidence than a few small ones.
+        effective_count = by_chance.sum() ** 2 / (np.sum(by_chance**2) or 1)
+        if change.sum() < (0.9 - 2 / max(effective_count, 1) ** 0.5) * by_chance.sum():
+            return True
+    return False
 
 
 def _moves_within(times: Times, tick: np.ndarray, y: np.ndarray) -> bool:

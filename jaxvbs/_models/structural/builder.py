@@ -12,6 +12,7 @@ from ..._core.algebra import block_diagonal
 from ..._core.domains import edited
 from ..._core.model.model import as_indices
 from ..._core.noise.known import as_noise_model
+from ..._runtime.index import check_aligned, check_even
 from ..._runtime.sequential import on_mesh_of_inputs
 from ..builders import Noise, accept_series
 from ..priors import VAGUENESS, openings
@@ -49,7 +50,8 @@ def structural(
     `plot.parts` draws it.
 
     Args:
-        y: One column, of shape (T,) or (T, 1). NaN means missing.
+        y: One column, of shape (T,) or (T, 1). NaN means missing. A pandas index of times must
+            rise in even steps, and be that of any regressors.
         trend: The count of its states: 0 for none, 1 for a level, 2 for a slope too.
         seasons: Their periods in steps, which need not be whole. The shortest has an effect for
             each step if it is whole and at most 60. Any other has up to six harmonics, or as many
@@ -73,7 +75,9 @@ def structural(
         >>> np.round(post.parts["season 3"].mean[:3, 0]).tolist()
         [3.0, -1.0, -2.0]
     """
-    y, _, dt = accept_series(checks.as_numbers("y", y), None)  # its index is not read
+    check_even("y", y)
+    check_aligned(y, regressors=regressors)
+    y, _, dt = accept_series(checks.as_numbers("y", y), None)
     if y.shape[1] != 1:
         raise ValueError(f"y must be one column, but has shape {y.shape}. For many, use jax.vmap.")
     if isinstance(trend, bool) or trend not in (0, 1, 2):

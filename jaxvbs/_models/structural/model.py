@@ -12,6 +12,7 @@ from ..._core import Known, checks
 from ..._core.kalman.diffusion import Diffusion
 from ..._core.noise.composite import elements
 from ..._core.noise.matrix import MatrixNoise
+from ..._runtime.index import check_even
 from ..ready import ReadyModel
 
 
@@ -82,6 +83,7 @@ def _is_named(regressors: Any) -> bool:
 
 def as_regressors(regressors: Any, steps: int) -> tuple[Float[Array, "T k"], tuple[str, ...]]:
     """With their names, which are those of a pandas object's columns."""
+    check_even("regressors", regressors)
     X = checks.as_numbers("regressors", regressors)
     X = X[:, None] if X.ndim == 1 else X
     if X.ndim != 2 or len(X) != steps or not X.size:
