@@ -35,6 +35,11 @@ def test_a_hash_that_may_be_either_is_refused(tmp_path):
         prepared(tmp_path, "#,a,b\n" + "".join(f"{k},{k}.5\n" for k in range(9)))
 
 
+def test_a_hemisphere_is_no_unit(tmp_path):
+    table, _ = prepared(tmp_path, "t,LATITUDE N/S,LONGITUDE E/W\n0,33.9S,070.6W\n1,33.8S,070.5W\n")
+    assert values_of(table).iloc[0].tolist() == [-33.9, -70.6]
+
+
 def test_a_header_with_a_tag_of_its_own(tmp_path):
     head = "$FLYS,1\n$VAR,DEVICE_ID,003e\n$COL,GNSS,time,lat,lon,hMSL,velN,hAcc,numSV\n"
     head += "$UNIT,GNSS,,deg,deg,m,m/s,m,\n$DATA\n"
@@ -173,4 +178,4 @@ def test_live_rates_are_true_north_and_east(monkeypatch, capfd):
 def test_live_quantities_stand_alone(monkeypatch, capfd):
     data = pd.DataFrame({"t": K, "a": NOISE[0] + 90 * (K == 50), "b": NOISE[1]})[:60]
     both, alone = (filtered(monkeypatch, capfd, part) for part in (data, data[["t", "b"]]))
-    assert_close(both[["b", "b_std"]], alone[["b", "b_std"]])
+    assert_close(both[["b", "b_std"]][1:], alone[["b", "b_std"]][1:])

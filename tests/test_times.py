@@ -56,6 +56,7 @@ STYLES = {
     "dots in the time of day": {"Date": "%d/%m/%Y", "Time": "%H.%M.%S"},
     "dots throughout": {"aika": "%d.%m.%Y %H.%M.%S"},
     "the order in the header": {"Date (mm/dd/yy)": "%m/%d/%y", "Time": "%H:%M"},
+    "the time first": {"Date": "%H:%M:%S %d-%b-%Y"},
     "twelve hours": {"Date Time, GMT-05:00": "%m/%d/%y %I:%M:%S %p"},
 }
 WRITERS = {
@@ -209,6 +210,12 @@ def test_the_check_passes_the_truth_of_every_made_up_signal_and_not_a_shifted_on
         check(y, truth)
     with pytest.raises(ValueError, match="may be misread"):
         check(LEVEL, TRUTH + 5)
+
+
+def test_the_check_passes_a_ramp_through_rounded_values():
+    ramp = np.arange(30_000)[:, None] / 1000
+    steps = np.arange(len(ramp))
+    assert misreading.check_result(["y"], steps, 1.0 * steps, ramp.round(), ramp) is None
 
 
 def as_smoothed(table):

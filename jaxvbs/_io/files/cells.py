@@ -45,13 +45,13 @@ QUANTITY = re.compile(rf"(?P<number>{NUMBER.pattern})\s?(?P<unit>{UNIT.pattern})
 NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DATE = re.compile(
-    r"([a-z]{3,9},? )?"
+    r"([a-z]{3,9},? |\d\d?:[\d:.]+ )?"
     rf"(\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d{{4}}-\d\d|\d{{8}}T\d{{4,6}}|-?\d{{1,6}}:\d\d"
     rf"|\d\d?[- ]{_MONTH}[- ,]+\d{{2,4}}|{_MONTH}[- ]+(\d\d?[a-z]{{0,2}},? )?[\d: ]*\d{{4}})"
     r"(,? (?=\d))?([\dT:./+ -]|(?<=:\d\d),(?=\d)|Z|[AP]M|[A-Z]{2,3}T|UTC)*",
     re.IGNORECASE,
 )
-TIME_OF_DAY = re.compile(r"-?\d+:\d\d")
+TIME_OF_DAY = re.compile(r"-?\d+:\d\d(?![\d:.]* \d+[-/.])")  # and no date after it
 _DOTTED_TIME = re.compile(r"([01]?\d|2[0-4])\.([0-5]\d)\.[0-5]\d([.,]\d+)?")
 
 

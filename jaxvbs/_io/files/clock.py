@@ -13,7 +13,7 @@ import pandas as pd
 from ..._runtime.times import as_times
 from ..tables.names import is_date, time_unit
 from .cells import is_time_of_day
-from .sheet import refuse_cells
+from .sheet import SAMPLE, refuse_cells
 from .zones import localised
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
@@ -26,6 +26,7 @@ _EPOCH_UNITS = {
 _DIGITS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _DAY = 86400.0
 _SERIAL_ZERO = pd.Timestamp("1899-12-30", tz="UTC")
+DATE_IN_DIGITS = re.compile(r"(19|20)\d\d[01]\d(\d\d){0,4}(\.0)?")
 _END_OF_DAY = re.compile(r"(?<=[ T])24:00")
 _NOT_A_TIME = "is not a time. Write it like the others, or as 2024-01-31T12:00:00+01:00."
 
@@ -69,7 +70,8 @@ def numeric_times(
         return _dated(text, stamps, zone)
     if not stated and _is_clock_in_digits(numbers, heading):
         return _of_day(seconds_of_digits(numbers), _DAY)
-    in_days = stated in ("", "days") and numbers.between(15_000, 80_000).all()  # 1941 to 2119
+    from_1900 = stated in ("", "days") and "since" not in heading
+    in_days = from_1900 and numbers.between(15_000, 80_000).all()  # 1941 to 2119
     if in_days and (is_date(text.name) or _in_whole_seconds(numbers.to_numpy())):
         return _serial(text, numbers, zone)
     for symbol, (factor, unit) in _EPOCH_UNITS.items():
@@ -87,7 +89,7 @@ def numeric_times(
 
 def _dates_in_digits(text: pd.Series, numbers: pd.Series) -> pd.Series | None:
     """Such as 20240131 or 202401311200, or None if they are not. Months must pass a new year."""
-    if not text.iloc[:100].str.fullmatch(r"(19|20)\d\d[01]\d(\d\d){0,4}(\.0)?").all():
+    if not text.iloc[:100].str.fullmatch(DATE_IN_DIGITS).all():
         return None
     digits = text.str.removesuffix(".0")
     width = len(digits.iloc[0])
@@ -164,8 +166,9 @@ def written_times(
 
     The `heading` may state the order of a date's fields, as dd/mm/yyyy does.
     """
-    of_day = is_time_of_day(text.iloc[:: 1 + len(text) // 200].tolist())
-    tidy = _with_colons(text, of_day)
+    sample = text.iloc[:: 1 + len(text) // SAMPLE]
+    of_day = is_time_of_day(sample.tolist())
+    tidy = _respelled(text, sample, of_day)
     if of_day:
         return _time_of_day(text, tidy)
     end_of_day = tidy.str.contains(_END_OF_DAY)
@@ -194,13 +197,19 @@ def written_times(
     return _dated(text, stamps, zone, _offset(tidy.iloc[0]) if zoned.iloc[0] else None)
 
 
-def _with_colons(text: pd.Series, of_day: bool) -> pd.Series:
-    """With times such as 18.00.00, 18:00:00,5 and 18:00:00:500 spelled as 18:00:00.5 is."""
+def _respelled(text: pd.Series, sample: pd.Series, of_day: bool) -> pd.Series:
+    """With each time of day last, and spelled as 18:00:00.5 is. The `sample` shows the need."""
     start = "^" if of_day else r"(?<=\d[ T])"
-    tidy = text.str.replace(start + r"(\d\d?)\.(\d\d)\.(\d\d)(?!\d)", r"\1:\2:\3", regex=True)
-    tidy = tidy.str.replace(r"(?<=\d[ T])(\d\d?)\.(\d\d)$", r"\1:\2", regex=True)
-    tidy = tidy.str.replace(r"(:\d\d:\d\d):(\d{3})", r"\1.\2", regex=True)
-    return tidy.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
+    spellings = {
+        r"^(\d\d?:[\d:.]+) (\d+[-/.].*)": r"\2 \1",  # 18:00:00 31-Jan-2024
+        start + r"(\d\d?)\.(\d\d)\.(\d\d)(?!\d)": r"\1:\2:\3",  # 18.00.00
+        r"(?<=\d[ T])(\d\d?)\.(\d\d)$": r"\1:\2",  # 31.01.2024 18.00
+        r"(:\d\d:\d\d):(\d{3})": r"\1.\2",  # 18:00:00:500
+    }
+    for pattern, replacement in spellings.items():
+        if any(re.search(pattern, cell) for cell in sample):
+            text = text.str.replace(pattern, replacement, regex=True)
+    return text.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
 
 
 def _order_in(heading: str) -> str | None:

@@ -4,6 +4,8 @@ import itertools
 import re
 from typing import Any
 
+import pandas as pd
+
 from ..tables.conventions import HEADERS
 from ..tables.names import is_clock, listed, meaning_of
 from .cells import DATE, UNIT, is_datum, is_missing, text_of
@@ -55,7 +57,9 @@ def marks_the_row(header: list[str], body: list[list[str]], delimiter: str | Non
     dated = [i for i, cell in enumerate(body[0]) if DATE.fullmatch(cell)]
     if dated:
         return is_clock(header[dated[0] + 1]) and not is_clock(header[dated[0]])
-    if meaning_of(header[1]).role in ("label", "frame"):
+    second = [row[1] for row in body if len(row) > 1]
+    rises = pd.to_numeric(pd.Series(second), errors="coerce").is_monotonic_increasing
+    if meaning_of(header[1]).role in ("label", "frame", "time") and not rises:
         return True
     raise ValueError(
         f"The header has one cell more than the rows, so {header[0]!r} may mark it or name the "

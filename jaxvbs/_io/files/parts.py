@@ -39,7 +39,7 @@ _RANGES = {
 _FRACTIONAL = "day of year", "hour", "second", "hhmmss"
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
 _DAY = 86400
-_DATE_IN_DIGITS = re.compile(r"((19|20)?\d\d)[0-3]\d\d\d")
+_SIX_OR_EIGHT_DIGITS = re.compile(r"((19|20)?\d\d)[0-3]\d\d\d")
 
 
 def parts_by_name(sheet: Sheet, free: list[int]) -> Parts:
@@ -196,9 +196,9 @@ def _holds(sheet: Sheet, index: int, part: str) -> bool:
 
 def _holds_text(sheet: Sheet, index: int, part: str) -> bool:
     named_date = part == "date" and is_date(sheet.names[index])
-    if named_date and sheet.mostly(index, _DATE_IN_DIGITS.fullmatch):
+    if named_date and sheet.mostly(index, _SIX_OR_EIGHT_DIGITS.fullmatch):
         return True
-    if sheet.cells.dtypes.iloc[index].kind in "iufb":
+    if sheet.is_numeric(index):
         return False
     if part == "time of day":
         return is_time_of_day(sheet.sample(index))

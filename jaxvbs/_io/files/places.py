@@ -1,4 +1,4 @@
-"""A place in one column, such as "48.1, 11.6"."""
+"""Places that are no two plain numbers, such as "48.1, 11.6" in one column, or 11.6W."""
 
 import dataclasses
 import re
@@ -6,10 +6,28 @@ import re
 import pandas as pd
 
 from ..tables.names import geographic_pair, with_role
+from .cells import text_of
 from .sheet import Sheet, refuse_cells
 
 _DEGREES = r"([+-]?\d{1,3}(?:\.\d+)?)"
+_LETTERED = re.compile(r"(\d{1,3}(?:[.,]\d+)?) ?°? ?([NSEW])")
 _PAIR = re.compile(rf"(?i)(POINT ?)?[(\[]? ?{_DEGREES}(?: ?[,;] ?| ){_DEGREES} ?[)\]]?")
+
+
+def with_hemispheres_as_signs(sheet: Sheet) -> Sheet:
+    """Or else the S of a latitude and the W of a longitude would pass for units, and be lost."""
+    cells = sheet.cells.copy(deep=False)
+    for index in geographic_pair(sheet.names):
+        if sheet.mostly(index, _LETTERED.fullmatch) or sheet.unit(index) in tuple("NSEW"):
+            cells.isetitem(index, cells.iloc[:, index].map(_signed).astype(object))
+    return dataclasses.replace(sheet, cells=cells)
+
+
+def _signed(cell: object) -> object:
+    match = _LETTERED.fullmatch(text_of(cell))
+    if match is None:
+        return cell
+    return f"-{match[1]}" if match[2] in "SW" else match[1]
 
 
 def with_places_split(sheet: Sheet) -> Sheet:

@@ -25,7 +25,7 @@ from .numbers import decimal_marks, is_numeric, parse_numbers, plain
 from .packing import unpacked
 from .parquet import read_parquet
 from .parts import Parts, parts_by_name
-from .places import with_places_split
+from .places import with_hemispheres_as_signs, with_places_split
 from .sheet import Sheet, refuse_cells
 from .timing import check_one_day, choose_time, named_time, read_time
 from .watches import is_fit, read_fit, read_tcx
@@ -65,7 +65,7 @@ def read_sheet(
             content = limit.read(file)
     cells = _by_content(unpacked(content, limit), encoding, delimiter, sheet, limit)
     stated = cells.missing | words_in(cells.names) | {word.casefold() for word in missing}
-    return with_places_split(dataclasses.replace(cells, missing=stated))
+    return with_places_split(with_hemispheres_as_signs(dataclasses.replace(cells, missing=stated)))
 
 
 def _by_content(

@@ -33,6 +33,7 @@ class Sheet:
     missing: frozenset[str] = MISSING
     units: Mapping[str, str] = dataclasses.field(default_factory=dict)  # by the column's name
     _texts: dict[int, pd.Series] = dataclasses.field(default_factory=dict, init=False, repr=False)
+    _numeric: dict[int, bool] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     @functools.cached_property
     def names(self) -> list[str]:
@@ -110,7 +111,9 @@ class Sheet:
         return 2 * sum(bool(test(cell)) for cell in sample) >= len(sample) > 0
 
     def is_numeric(self, column: int) -> bool:
-        return self.mostly(column, is_number)
+        if column not in self._numeric:
+            self._numeric[column] = self.mostly(column, is_number)
+        return self._numeric[column]
 
     def spread(self, present: pd.Series) -> np.ndarray:
         """Numbers for the cells of `text`, over all rows, with NaN for the missing ones."""

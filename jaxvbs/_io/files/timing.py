@@ -4,9 +4,9 @@ from collections.abc import Hashable, Sequence
 
 import pandas as pd
 
-from ..tables.names import choose_clock, find_column
+from ..tables.names import choose_clock, find_column, is_date
 from .cells import DATE
-from .clock import TimeColumn, Zone, numeric_times, typed_times, written_times
+from .clock import DATE_IN_DIGITS, TimeColumn, Zone, numeric_times, typed_times, written_times
 from .numbers import parse_numbers
 from .parts import Parts, joined, parts_by_name, parts_by_value, parts_in_order
 from .sheet import Sheet, refuse_cells
@@ -46,6 +46,8 @@ def distinct(sheet: Sheet, parts: Parts) -> int:
 
 def _is_dated(sheet: Sheet, index: int) -> bool:
     kind = sheet.cells.dtypes.iloc[index].kind
+    if is_date(sheet.names[index]) and sheet.mostly(index, DATE_IN_DIGITS.fullmatch):
+        return True
     if kind != "O":
         return kind in "mM"
     return not sheet.is_numeric(index) and sheet.mostly(index, DATE.fullmatch)

@@ -127,6 +127,7 @@ PROGRAMS = {
         {"heading": "mwd"}, evident_by="yy, yyyy, wspd, wvht, wtmp", words=frozenset(["mm"])
     ),
     "FLUXNET": Program({"time": "timestamp start, timestamp end"}),
+    "Columbus": Program({"latitude": "latitude n s", "longitude": "longitude e w"}),
     "FlySight": Program({"height": "h msl"}),
     "Garmin": Program({"height": "enhanced altitude"}),
 }

@@ -10,7 +10,7 @@ REMEDY = (
     "apart with --by (or by=)."
 )
 
-FAR, VERY_FAR = 3, 20
+FAR, VERY_FAR = 3, 10
 """The most that a result may miss the data by, in their changes from row to row.
 
 The second holds where the time follows the rows. There a large miss is mostly right: an error that
@@ -18,7 +18,7 @@ lasts for many rows hardly changes between two of them.
 """
 
 FEWEST = 20
-"""Values, to judge by."""
+"""Changes, to judge by."""
 
 
 class MisreadError(ValueError):
@@ -43,11 +43,13 @@ def check_result(
     in_the_table = np.argsort(rows)
     for name, values, result in zip(names, measured.T, smoothed.T, strict=True):
         seen = in_the_table[~np.isnan(values[in_the_table])]
-        if len(seen) < FEWEST:
+        changes = np.abs(np.diff(values[seen]))
+        changes = changes[changes > 0]  # a value that is held, or rounded, hides its own change
+        if len(changes) < FEWEST:
             continue
-        change = np.mean(np.abs(np.diff(values[seen])))
+        change = np.mean(changes)
         miss = np.median(np.abs(values - result)[seen])
-        if not miss > (VERY_FAR if in_order else FAR) * change > 0:
+        if miss <= (VERY_FAR if in_order else FAR) * change:
             continue
         finding = (
             f"The result misses {name!r} by {miss / change:.0f} times its change from row to row"

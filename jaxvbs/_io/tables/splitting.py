@@ -77,7 +77,7 @@ def several_tracks(
         named = roles[index] == "identity"
         if not named and repeats < len(order) / 10:
             continue
-        codes, labels = pd.factorize(column.astype(str))
+        codes, labels = pd.factorize(signals[index] if index in signals else column.astype(str))
         if not 2 <= len(labels) <= len(column) / 3:
             continue
         group, grouped = codes[order], order[np.argsort(codes[order], kind="stable")]
