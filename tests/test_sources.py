@@ -119,6 +119,7 @@ def test_a_stretch_of_bad_fixes_has_no_weight(command, name, good, bad, options)
     assert rms(command(table.assign(**{name: np.where(BAD, bad, good)}), *options), TRUTH) < 4
 
 
+@pytest.mark.slow
 def test_an_aircrafts_track_and_its_time_on_the_ground(command, capsys):
     height = pd.Series(25 * K, dtype=object).where(K > 99, "ground")
     data = WALK.assign(hex="4ca7b5", alt_baro=height, track=(350 + K // 30) % 360)

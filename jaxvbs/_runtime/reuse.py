@@ -84,7 +84,7 @@ def _at_times(model: Model, times: Any, y: Array) -> Model:
     checks.enforce(rules)
     dt = jnp.where(checks.all_hold(rules), checks.as_type(time_steps(times, y), y.dtype), jnp.nan)
     dt = jnp.broadcast_to(dt, len(y) - 1) if callable(model.A) else dt  # which may be its input
-    dated = model.clock is not None and model.clock.dated
+    dated = model.clock is not None and bool(model.clock.dated)
     return model._over(dt)._with(clock=Clock(times, dated))
 
 

@@ -41,9 +41,9 @@ def check_unit(clock: Clock | None, times: Any, y: Any = None) -> None:
 
     Numbers of the size of today's epoch seconds are taken to be those.
     """
-    if (clock is not None and clock.dated is not False) or not is_dated(times, y):
+    if (clock is not None and clock.dated) or not is_dated(times, y):
         return
-    if clock is not None and not checks.is_traced(clock) and 3e8 < clock.times[0] < 4e9:
+    if clock is not None and not checks.is_traced(clock) and 3e8 < np.nanmax(clock.times) < 4e9:
         return
     raise ValueError(
         "The new times are dates, which count in seconds, but the model was built with numbers in "

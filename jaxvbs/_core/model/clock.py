@@ -1,6 +1,6 @@
 """Sample times in their full precision, and the steps between measurements."""
 
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -17,10 +17,10 @@ class Clock(eqx.Module):
     """Times as sums of three float32 numbers, which JAX cannot round, as it would epoch seconds."""
 
     parts: Float[Array, "3 T"]
-    dated: bool | None = eqx.field(static=True)  # whether they were dates or durations, if known
+    dated: Literal[True] | None = eqx.field(static=True)  # set if they were dates or durations
 
-    def __init__(self, times: Any, dated: bool | None = False) -> None:
-        self.dated = dated
+    def __init__(self, times: Any, dated: bool = False) -> None:
+        self.dated = True if dated else None  # as a file that predates the field has it
         (rest, xp), parts = checks.namespace(times), []
         for _ in range(3):
             parts.append(rest.astype(np.float32) if xp is np else lax.reduce_precision(rest, 8, 23))

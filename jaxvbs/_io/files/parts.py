@@ -152,7 +152,7 @@ def _extended(sheet: Sheet, chain: Parts, free: list[int]) -> Parts:
 def _is_part(sheet: Sheet, index: int, part: str, coarser: Parts) -> bool:
     """By its name and its values. A short name, such as mm or min, must stand by the others."""
     name = sheet.names[index]
-    if part == "time of day" and sheet.cells.dtypes.iloc[index].kind == "m":
+    if part == "time of day" and sheet.kinds[index] == "m":
         return is_clock(name)  # and not the duration of something
     if part in ("date", "time", "time of day"):
         return _holds(sheet, index, part)
@@ -208,7 +208,7 @@ def _holds_text(sheet: Sheet, index: int, part: str) -> bool:
 
 
 def _sample(sheet: Sheet, index: int) -> np.ndarray:
-    if sheet.cells.dtypes.iloc[index].kind in "mMb":
+    if not sheet.is_numeric(index):
         return np.zeros(0)
     values = sheet.first_numbers(index, SAMPLE)
     return values[np.isfinite(values)]
@@ -217,7 +217,8 @@ def _sample(sheet: Sheet, index: int) -> np.ndarray:
 def _layouts(sheet: Sheet, index: int) -> Iterator[Parts]:
     """The ways in which the columns around a year or a date that repeats could spell a time."""
     column = sheet.cells.iloc[:, index]
-    if len(column) < 20 or 2 * column.astype(str).nunique() > len(column):
+    column = column.astype(str) if sheet.kinds[index] == "O" else column
+    if len(column) < 20 or 2 * column.nunique() > len(column):
         return
     days = [{"date": index}]
     if _holds(sheet, index, "year"):
@@ -256,7 +257,8 @@ def _evenness(sheet: Sheet, parts: Parts) -> float:
 
 def _goes_one_way(sheet: Sheet, parts: Parts) -> bool:
     steps = _steps(dataclasses.replace(sheet, cells=sheet.cells.iloc[:SAMPLE]), parts)
-    return min(np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)) <= len(steps) / 5
+    against = min(np.count_nonzero(steps > 0), np.count_nonzero(steps < 0))
+    return bool(against <= len(steps) / 5)
 
 
 def _numbers(sheet: Sheet, index: int, part: str, decimal: str | None) -> pd.Series:

@@ -39,6 +39,11 @@ class Sheet:
     def names(self) -> list[str]:
         return list(self.cells.columns)
 
+    @functools.cached_property
+    def kinds(self) -> list[str]:
+        """NumPy's letter for the type of each column."""
+        return [dtype.kind for dtype in self.cells.dtypes]
+
     def followed_by(self, rows: Iterable[Row]) -> "Sheet":
         """With more rows of the same table, less the comments and the empty ones."""
         rows, parts = iter(rows), [self.cells]
@@ -86,7 +91,9 @@ class Sheet:
         """Roughly read, with NaN for the rest."""
         cells = self.cells.iloc[:count, column].tolist()
         text = (cell.replace(",", ".") if type(cell) is str else cell for cell in cells)
-        return pd.to_numeric(np.array([*text], object), errors="coerce").astype(float)
+        return pd.to_numeric(pd.Series([*text], dtype=object), errors="coerce").to_numpy(
+            float, na_value=np.nan
+        )
 
     def written(self, column: int) -> pd.Series:
         """`text`, without the cells that a workbook holds as numbers. Those have no spelling."""
@@ -111,6 +118,8 @@ class Sheet:
         return 2 * sum(bool(test(cell)) for cell in sample) >= len(sample) > 0
 
     def is_numeric(self, column: int) -> bool:
+        if self.kinds[column] in "iuf":
+            return bool(self.cells.iloc[:, column].notna().any())
         if column not in self._numeric:
             self._numeric[column] = self.mostly(column, is_number)
         return self._numeric[column]

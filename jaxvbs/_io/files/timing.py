@@ -45,7 +45,7 @@ def distinct(sheet: Sheet, parts: Parts) -> int:
 
 
 def _is_dated(sheet: Sheet, index: int) -> bool:
-    kind = sheet.cells.dtypes.iloc[index].kind
+    kind = sheet.kinds[index]
     if is_date(sheet.names[index]) and sheet.mostly(index, DATE_IN_DIGITS.fullmatch):
         return True
     if kind != "O":
@@ -63,7 +63,7 @@ def read_time(
 ) -> TimeColumn:
     """`decimal` is the mark of its numbers, and a point unless it is given."""
     first = next(iter(parts.values()))
-    if len(parts) == 1 and sheet.cells.dtypes.iloc[first].kind == "M":
+    if len(parts) == 1 and sheet.kinds[first] == "M":
         return typed_times(sheet.cells.iloc[:, first], zone)
     if len(parts) == 1 and sheet.is_numeric(first):
         numbers = parse_numbers(sheet, first, decimal or ".")

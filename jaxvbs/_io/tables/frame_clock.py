@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from ..._runtime.times import as_dates, as_times
+from ..files.clock import TimeColumn
 from ..files.parts import Parts, parts_by_name
 from ..files.sheet import Sheet
 from ..files.timing import check_one_day, choose_time, distinct, named_time, read_time
@@ -49,9 +50,11 @@ def frame_clock(
     dated = len(parts) > 1 or not _is_plain_number(sheet, parts)
     if len(parts) == 1 and (column.dtype.kind in "mM" or not dated):
         times = np.array(as_times(pd.Index(column)), float)
+        unit = "s" if dated else time_unit(column.name)
     else:
-        times = _parsed(sheet, parts, tracks)
-    unit = "s" if dated else time_unit(column.name)
+        clock = _parsed(sheet, parts, tracks)
+        times = sheet.spread(clock.times)
+        unit = clock.unit
     return FrameClock(name, times, unit, dated, [i for i in columns if i < data.shape[1]], calendar)
 
 
@@ -71,7 +74,7 @@ def _as_sheet(data: pd.DataFrame) -> Sheet:
 
 def _chosen(sheet: Sheet, free: list[int], first_level: int) -> Parts:
     """An index of dates stands, unless columns add finer parts. Text must tell more rows apart."""
-    kinds = [dtype.kind for dtype in sheet.cells.dtypes]
+    kinds = sheet.kinds
     levels = range(first_level, len(kinds))
     by_any = choose_time(sheet, free)
     index = next((i for i in levels if kinds[i] in "mM"), None)
@@ -90,19 +93,17 @@ def _is_plain_number(sheet: Sheet, parts: Parts) -> bool:
     if column.dtype.kind not in "iuf":
         return False
     head = column[np.isfinite(column.to_numpy(float, na_value=np.nan))].iloc[:SAMPLE]
-    clock = (
-        read_time(dataclasses.replace(sheet, cells=head.to_frame()), {"time": 0})
-        if len(head)
-        else None
-    )
-    return clock is None or clock.kind not in ("dates", "times of day")
+    if head.empty:
+        return True
+    clock = read_time(dataclasses.replace(sheet, cells=head.to_frame()), {"time": 0})
+    return clock.kind not in ("dates", "times of day")
 
 
-def _parsed(sheet: Sheet, parts: Parts, tracks: list[Rows]) -> Float[np.ndarray, " rows"]:
+def _parsed(sheet: Sheet, parts: Parts, tracks: list[Rows]) -> TimeColumn:
     try:
         clock = read_time(sheet, parts)
         check_one_day(sheet, parts, clock, pd.Series(track_of_each_row(tracks), sheet.cells.index))
     except ValueError as error:
         remedy = "For a DataFrame, convert the times with pandas.to_datetime, or pass time=."
         raise ValueError(f"{error} {remedy}") from None
-    return sheet.spread(clock.times)
+    return clock
