@@ -1,25 +1,24 @@
 """The few figures of each fit that the summary and the report tell."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from .names import with_role
 from .track import Track
+from .travel import Travel, travel_of
 from .verdict import stated_accuracy, verdict
-
-GAP = 5
-"""A gap is a pause of more than so many typical time steps."""
 
 
 class Figures(NamedTuple):
-    """Of one column, in its unit."""
+    """Of one column, in its unit, over the steps at which it was measured."""
 
     name: Hashable
     noise: float  # the median standard deviation
     least: float
     most: float
+    worst_time: float  # at which the noise is largest
     error: float  # the median standard deviation of the result
     stated: float  # the median stated accuracy, or NaN
 
@@ -31,11 +30,12 @@ class Digest(NamedTuple):
     status: int
     sweeps: int
     rows: int
+    measured_rows: int
     span: tuple[float, float]  # of its times
-    outliers: int
+    outlier_rows: np.ndarray  # in the table
     missing: int  # values
-    gaps: list[float]
-    distance: float  # NaN unless it is a place on Earth
+    gaps: list[float]  # their durations
+    travel: Travel | None  # if it is a place on Earth
     ascent: float  # NaN unless it is a height
     verdict: str
     notes: list[str]
@@ -47,29 +47,58 @@ class Digest(NamedTuple):
 
 def digest(fitted: Track) -> Digest:
     series, own, post = fitted.series, fitted.series.own, fitted.posterior
-    noise = fitted.noise_std
-    errors = np.sqrt(np.diagonal(fitted.cov, axis1=1, axis2=2))
-    medians, stated = np.median([noise, errors], axis=1), stated_accuracy(fitted)
-    figures = series.names, medians[0], noise.min(axis=0), noise.max(axis=0), medians[1], stated
     missing, times = np.isnan(series.y[own]), series.times[own]
-    steps = np.diff(np.unique(times[~missing.all(axis=1)]))
     climbs = len(series.names) == 1 and with_role(series.names, "height")
     return Digest(
         label=fitted.label,
         track=fitted.index,
-        columns=dict(zip(series.signal.columns, map(Figures, *figures), strict=True)),
+        columns=dict(zip(series.signal.columns, _figures(fitted), strict=True)),
         status=int(post.status),
         sweeps=int(post.iterations),
         rows=len(times),
+        measured_rows=int((~missing).any(axis=1).sum()),
         span=(times[0], times[-1]),
-        outliers=int(fitted.outliers[own].sum()),
+        outlier_rows=series.rows[own][fitted.outliers[own]],
         missing=int(missing.sum()),
-        gaps=steps[steps > GAP * np.median(steps)].tolist() if len(steps) else [],
-        distance=fitted.length,
-        ascent=np.diff(fitted.mean[own, 0]).clip(0).sum() if climbs else np.nan,
+        gaps=_gap_durations(fitted),
+        travel=travel_of(fitted),
+        ascent=_ascent(fitted) if climbs else np.nan,
         verdict=verdict(fitted),
         notes=_notes(fitted),
     )
+
+
+def _figures(track: Track) -> Iterator[Figures]:
+    series = track.series
+    errors = np.sqrt(np.diagonal(track.cov, axis1=1, axis2=2))
+    for i, stated in enumerate(stated_accuracy(track)):
+        measured = ~np.isnan(series.y[:, i])
+        noise = track.noise_std[measured, i]
+        yield Figures(
+            name=series.names[i],
+            noise=np.median(noise),
+            least=noise.min(),
+            most=noise.max(),
+            worst_time=series.times[measured][noise.argmax()],
+            error=np.median(errors[measured, i]),
+            stated=stated,
+        )
+
+
+def _gap_durations(track: Track) -> list[float]:
+    """A gap that several columns share counts once, and so does one that two pieces see."""
+    durations: dict[tuple[float, float], float] = {}
+    for gaps in track.gaps:
+        counted = track.series.answers_for(gaps.starts)
+        bounds = zip(gaps.starts[counted], gaps.ends[counted], strict=True)
+        durations |= dict(zip(bounds, gaps.durations[counted].tolist(), strict=True))
+    return list(durations.values())
+
+
+def _ascent(track: Track) -> float:
+    """From the first measurement to the last."""
+    heights = track.gaps[0].level_ends(track.mean[:, 0])
+    return np.diff(heights[track.series.own]).clip(0).sum()
 
 
 def _notes(track: Track) -> list[str]:

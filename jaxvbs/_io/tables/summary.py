@@ -8,13 +8,15 @@ import numpy as np
 from ..._core import as_lasting
 from ..._core.smoother.posterior import describe
 from ..._learning.parameters import discount_of
+from .concerns import concerns, foremost
 from .digest import Digest, Figures
 from .fitting import Recipe
 from .job import Smoothed
 from .names import geographic_pair, listed
-from .quantities import amount, counted, pace
+from .quantities import amount, counted
 from .table import Table
 from .track import Track
+from .travel import Travel
 
 LISTED = 8
 
@@ -51,6 +53,7 @@ def summarise(
     """`clock` names the times, and `unit` is theirs if it is known."""
     digests, tracks = smoothed.digests, by_track(smoothed.digests)
     rows = [len(table.tracks[track].rows) for track in tracks]
+    yield from _to_look_at(table, digests, unit)
     if len(tracks) == 1:
         yield (
             "Time",
@@ -67,8 +70,8 @@ def summarise(
         yield "Series", f"{len(labels)}, each smoothed on its own: {listed(labels)}"
     yield from _model(smoothed.kept, recipe, unit, alone=len(digests) == 1)
     yield from _noise(table, digests)
-    outliers, steps = (sum(getattr(one, name) for one in digests) for name in ("outliers", "rows"))
-    yield "Outliers", f"{outliers} ({outliers / steps:.1%} of the rows)"
+    outliers = outlier_count(digests)
+    yield "Outliers", f"{outliers} ({outliers / sum(rows):.1%} of the rows)"
     gaps = [gap for one in digests for gap in one.gaps]
     longest = f", the longest {amount(max(gaps), unit)}" if gaps else ""
     yield "Gaps", f"{len(gaps)}{longest}; {sum(one.missing for one in digests)} missing values"
@@ -80,13 +83,27 @@ def summarise(
     yield from (("Note", note) for note in list(notes)[:LISTED])
 
 
+def outlier_count(digests: list[Digest]) -> int:
+    """The rows in which any series has an outlier, as the output's `outlier` marks them."""
+    return len(np.unique(np.concatenate([one.outlier_rows for one in digests])))
+
+
 def travel(digests: list[Digest], unit: str) -> str:
-    """How far, how fast and how high, if they are places on Earth."""
-    if np.isnan(distances := [one.distance for one in digests]).all():
-        return ""
-    distance, time = np.nansum(distances), sum(map(duration, by_track(digests).values()))
-    speed = pace(distance, time, unit)
-    return f"{amount(distance, 'm')} in {amount(time, unit)}" + f", a mean of {speed}" * bool(speed)
+    """How far and how fast, if they are places on Earth."""
+    parts = [one.travel for one in digests if one.travel]
+    return Travel.total(parts).in_words(unit) if parts else ""
+
+
+def _to_look_at(table: Table, digests: list[Digest], unit: str) -> Iterator[Line]:
+    named = foremost(concerns(table, digests, unit))
+    if named and not named[0].reasons:
+        if len(digests) > 1:
+            yield "Look at", f"{listed([one.label for one, _ in named])}: see Intervals, below"
+        return
+    for one, reasons in named[:LISTED]:
+        yield "Look at", f"{one.label or 'the data'}: {reasons}"
+    if rest := named[LISTED:]:
+        yield "Look at", f"also {listed([one.label for one, _ in rest])}"
 
 
 def _model(kept: list[Track], recipe: Recipe, unit: str, *, alone: bool) -> Iterator[Line]:
@@ -115,7 +132,7 @@ def _model(kept: list[Track], recipe: Recipe, unit: str, *, alone: bool) -> Iter
 def _noise(table: Table, digests: list[Digest]) -> Iterator[Line]:
     columns = by_column(digests)
     for index, own in list(columns.items())[:LISTED]:
-        (name, *_), noise, least, most, error, stated = zip(*own, strict=True)
+        (name, *_), noise, least, most, _, error, stated = zip(*own, strict=True)
         unit, (noise, error, stated) = table.units[index], np.median([noise, error, stated], axis=1)
         spread = f"from {amount(min(least), unit)} to {amount(max(most), unit)}"
         result = f"after smoothing {amount(error, unit)}"
