@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._runtime.progress import progress_bar
+from .concerns import Peers
 from .digest import Digest, digest
 from .fitting import Recipe, fit_all
 from .misreading import MisreadError, check_result
@@ -17,7 +18,7 @@ from .table import Table
 from .track import Track
 
 KEPT = 100
-"""So many fits are kept for pictures, or fewer if they are long. Troubled ones come first."""
+"""So many fits are kept for pictures, or fewer if they are long. Those to look at come first."""
 
 
 class Smoothed(NamedTuple):
@@ -67,7 +68,8 @@ def smooth_all(
             series += (pieces := whole.pieces() if recipe.is_ready else [whole])
             owners += [track] * len(pieces)
 
-    kept: dict[tuple[bool, int], Track] = {}
+    kept: dict[tuple[bool, bool, int], Track] = {}
+    peers = Peers([])
     digests, left_empty, travelled, held = {}, 0, 0.0, 0
     with progress_bar(len(series), "series", progress if len(series) > 1 else False) as bar:
         for index, fit in fit_all(series, recipe, table.columns):
@@ -90,7 +92,10 @@ def smooth_all(
                 new.add(one.signal, ends[track] + asked, results)
                 left_empty += empty
             digests[index] = digest(fitted)
-            kept[one.is_piece or not digests[index].troubled, index] = fitted
+            if len(digests) == KEPT:  # from here on, some must go
+                peers = Peers(digests.values())
+            usual = one.is_piece or not peers.oddities(digests[index])
+            kept[usual, one.is_piece or not digests[index].troubled, index] = fitted
             held += len(fitted.mean)
             while len(kept) > KEPT or (len(kept) > len(table.signals[:4]) and held > 8 * PIECE):
                 held -= len(kept.pop(max(kept)).mean)
@@ -102,7 +107,7 @@ def smooth_all(
     return Smoothed(
         old.table(table.columns),
         new.table(table.columns) if ends[-1] else None,
-        [kept[key] for key in sorted(kept, key=lambda key: key[1])],
+        [kept[key] for key in sorted(kept, key=lambda key: key[-1])],
         [digests[index] for index in sorted(digests)],
         [f"{name} is left as it was measured. {error}" for _, name, error in failures],
         left_empty,
