@@ -18,6 +18,7 @@ from .._io.files.sheet import Sheet
 from .._io.files.writing import check_capacity, destination, write_table
 from .._io.report.axis import Axis
 from .._io.report.views import views_of
+from .._io.tables.concerns import concerns
 from .._io.tables.fitting import Recipe
 from .._io.tables.job import Smoothed, smooth_all
 from .._io.tables.names import find_column
@@ -148,16 +149,19 @@ def _draw(
     lines: list[Line],
 ) -> None:
     """The libraries take a while to load, so only those that are needed do."""
-    views = views_of(table, smoothed.kept, wanted) if arguments.plot or arguments.report else []
+    if not (arguments.plot or arguments.report):
+        return
+    concerning = concerns(table, smoothed.digests, axis.clock.unit)
+    views = views_of(table, smoothed.kept, wanted, concerning)
     if arguments.plot:
         from .picture import draw_tracks
 
-        draw_tracks(views, axis, arguments.plot)
+        draw_tracks(views, concerning, axis, arguments.plot)
     if arguments.report:
         from .._io.report.page import write_report
 
         title = "Standard input" if arguments.file == "-" else Path(arguments.file).name
-        write_report(table, smoothed, views, axis, lines, title, arguments.report)
+        write_report(table, smoothed, views, concerning, axis, lines, title, arguments.report)
 
 
 def _tell(arguments: argparse.Namespace, lines: list[Line], failures: list[str]) -> None:
