@@ -15,6 +15,7 @@ from ._core import Model, NoisePosterior, Posterior, States, as_measurements
 from ._core.kalman.turns import wrap
 from ._core.smoother.diagnostics import LAGS, autocorrelation
 from ._io.report.ellipses import ellipses
+from ._io.report.lines import thinned
 from ._learning.tune import Tuning
 from ._studies.scores import TITLES, Study
 
@@ -146,19 +147,27 @@ def path(
     fixes = np.asarray(as_measurements(y, model._sensors))[:, pair]
     mean, cov = map(np.asarray, model._measure(posterior.mean, posterior.cov))
     outliers = np.asarray(posterior.R.outliers).reshape(len(mean), -1).any(axis=1)
-    return _path(ax, labels, fixes, mean[:, pair], cov[:, pair][:, :, pair], outliers, level)
+    outlines = ellipses(mean[:, pair], cov[:, pair][:, :, pair], level)
+    return _path(ax, labels, fixes, mean[:, pair], outlines, outliers, level)
 
 
 def _path(
-    ax: Axes | None, labels: list[Any], fixes: Any, mean: Any, cov: Any, outliers: Any, level: float
+    ax: Axes | None,
+    labels: list[Any],
+    fixes: Any,
+    mean: Any,
+    outlines: Any,
+    outliers: Any,
+    level: float,
 ) -> Axes:
-    ax, stride = _labelled(ax, *labels), 1 + len(mean) // _MOST_POINTS
+    ax, stride = _labelled(ax, *labels), 1 + len(fixes) // _MOST_POINTS
+    line_points = mean[thinned(np.isnan(mean[:, 0]), _MOST_POINTS)]
     ax.plot(*fixes[::stride].T, ".", label="measured", markersize=3, color="0.6")
     if outliers.any():
         ax.plot(*fixes[outliers].T, "x", markersize=4, color="C3", label="outlier")
-    (line,) = ax.plot(*mean[::stride].T, linewidth=1.2, label=f"smoothed, {level:.0%} ellipses")
-    outlines = list(ellipses(mean, cov, level))
-    ax.add_collection(PolyCollection(outlines, color=line.get_color(), alpha=0.25, linewidth=0))
+    (line,) = ax.plot(*line_points.T, linewidth=1.2, label=f"smoothed, {level:.0%} ellipses")
+    colour = line.get_color()
+    ax.add_collection(PolyCollection(list(outlines), color=colour, alpha=0.25, linewidth=0))
     ax.set_aspect("equal", "datalim")
     return _legend(ax)
 
@@ -353,12 +362,12 @@ def _band(ax: Axes, t: Any, *curves: Any, label: str, color: str | None = None) 
     ax.fill_between(t, lower, upper, color=line.get_color(), alpha=0.25, linewidth=0)
 
 
-def _legend(ax: Axes) -> Axes:
+def _legend(ax: Axes, columns: int = 3) -> Axes:
     # Above the axes it covers no data.
     ax.legend(
         loc="lower left",
         bbox_to_anchor=(0, 1),
-        ncols=3,
+        ncols=columns,
         frameon=False,
         borderaxespad=0,
         columnspacing=1,

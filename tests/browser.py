@@ -7,6 +7,7 @@ import os
 import shutil
 from pathlib import Path
 
+import herds
 import numpy as np
 import pandas as pd
 import pytest
@@ -47,7 +48,15 @@ def jobs():
         "Europe/Oslo"
     )
     gap = np.where((K > 299) & (K < 380), np.nan, 1)
+    paused = walk.copy()
+    paused.loc[300:, "time"] += pd.Timedelta(hours=1)
+    paused.loc[450:489, ["lat", "lon"]] = np.nan
+    loud = np.where((K >= 400) & (K < 480), 5, 1)
+    two_columns = {"t": K, "x": K / 9 + loud * NOISE[0], "y": 30 * np.sin(K / 60) + loud * NOISE[1]}
     return {
+        "pause": (paused,),
+        "log": (pd.DataFrame(two_columns), "--forecast", "4"),
+        "faults": (herds.herd(a3="zeros", a7="random", a9="outliers", a10="three"), "--by", "id"),
         "example": (pd.read_csv(Path(__file__).parents[1] / "examples/track.csv"),),
         "walk": (walk.assign(time=walk["time"].dt.tz_convert("Etc/GMT-2")), "--forecast", "30"),
         "herd": (pd.concat([*herd, walk[:1].assign(id="alone")]), "--by", "id"),
@@ -95,7 +104,8 @@ def opened(request, folder, browser):
     page.on("pageerror", lambda error: events.append(error))
     page.on("dialog", lambda dialog: (events.append(dialog.message), dialog.dismiss()))
 
-    def visit(name):
+    def visit(name, before=""):
+        page.add_init_script(before)
         page.goto((folder / f"{name}.html").as_uri())
         page.wait_for_selector(".noise .js-line", state="attached")
         if "VIEWS" in os.environ:
@@ -194,6 +204,7 @@ def test_any_of_twelve_animals_on_its_own(opened):
     assert "Gave trouble: deer 5." in page.inner_text("dl")
     assert "alone is left as it was" in page.inner_text("dl")
     assert page.locator("#tracks button").first.inner_text() == "deer 5"
+    assert page.locator("dd").first.inner_text().startswith("deer 5: the sensor states")
     colours = page.locator(".map").evaluate("plot => plot.data.map(t => t.line.color)")
     assert len(set(colours)) == 11
     assert "1 that lies far away" in page.inner_text("#overview")
@@ -215,3 +226,112 @@ def test_each_column_has_its_unit_and_a_heading_wraps(opened):
     assert heading.diff().abs().max() < 10
     assert times.is_monotonic_increasing
     assert "UTC+02:00" in page.locator(".series .xtitle").first.text_content()
+
+
+def point_at(page, locator):
+    locator.scroll_into_view_if_needed()
+    box = locator.bounding_box()
+    touch = page.viewport_size["width"] < 600
+    point = box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+    (page.touchscreen.tap if touch else page.mouse.move)(*point)
+
+
+def ranges(page):
+    return page.locator(".series, .noise").evaluate_all(
+        "all => all.map(plot => [...plot._fullLayout.xaxis.range, ...plot._fullLayout.yaxis.range])"
+    )
+
+
+def test_the_animals_that_stand_out_are_named_on_top_and_come_first(opened):
+    page = opened("faults")
+    assert page.locator("dt").first.inner_text() == "Needs a look"
+    named = page.locator("dd").first.inner_text()
+    assert named.startswith("a7: its noise is 2")
+    assert "a3: 30% of its values are missing, where 0% is usual" in named
+    assert "a9: 18% of its measurements are outliers" in named
+    order = page.locator("#tracks button").all_inner_texts()
+    assert order[0] == page.inner_text("#chosen") == "a7"
+    assert set(order[:4]) == {"a3", "a7", "a9", "a10"}
+    verdicts = page.locator("#tracks td:last-child").all_inner_texts()
+    assert [verdict == "Fine." for verdict in verdicts] == [False] * 4 + [True] * 8
+
+
+def test_a_pause_is_a_dashed_guess_with_no_loop_and_no_speed(opened):
+    page = opened("pause")
+    assert "a mean of 1.4 m/s" in page.inner_text("dl")
+    assert "when moving" in page.inner_text("dl")
+    assert "a guess, in a gap" in page.inner_text("#key")
+    assert "forecast" not in page.inner_text("#key")
+
+    def length(line):
+        return np.nansum(np.hypot(*np.diff(np.array([line["x"], line["y"]], float))))
+
+    guess = trace(page, ".path", "guess")
+    assert guess["line"]["dash"] != "solid"
+    assert length(guess) == pytest.approx(1.4 * 42, abs=8)  # the second gap is a tunnel
+    assert length(trace(page, ".path", "smoothed")) == pytest.approx(1.4 * 557, rel=0.02)
+    for name in ("smoothed", "guess"):
+        line = trace(page, ".series", name)
+        speed = pd.Series(line["y"], pd.to_datetime(line["x"]), float).dropna()
+        assert speed.between_time("08:05:00", "09:04:59").empty
+        assert len(speed) > 40
+    assert np.ptp(ranges(page)[1][2:]) < 300  # the band of the pause flattens nothing
+
+
+def test_a_short_forecast_is_said_shaded_and_one_tap_away(opened):
+    page = opened("log")
+    assert "It goes on for 4 in t after the last row" in page.inner_text("dl")
+    assert "forecast" in page.inner_text("#key")
+    assert page.locator(".series .annotation-text").all_text_contents() == ["forecast"] * 2
+    page.get_by_role("button", name="Zoom to the forecast").click()
+    page.wait_for_function("!following")
+    shade = page.locator(".series .shapelayer path").first.bounding_box()
+    assert shade["width"] > 0.2 * page.viewport_size["width"]
+    assert np.ptp(ranges(page)[0][2:]) < 15
+
+
+def test_the_first_lines_say_where_the_noise_was_worst(opened):
+    worst = opened("log").inner_text("dl").partition("It was worst near t = ")[2]
+    assert 400 <= float(worst.partition(",")[0]) < 480
+
+
+def test_a_double_click_on_another_plot_restores_the_whole_view(opened):
+    page = opened("log")
+    whole = ranges(page)
+    page.check("#drag")
+    x_plot, y_plot = page.locator(".series .nsewdrag").all()
+    x_plot.scroll_into_view_if_needed()
+    box = x_plot.bounding_box()
+    page.mouse.move(box["x"] + 60, box["y"] + 40)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 160, box["y"] + 100, steps=5)
+    page.mouse.up()
+    page.wait_for_timeout(500)
+    assert np.ptp(ranges(page)[0][2:]) < np.ptp(whole[0][2:]) / 2
+    y_plot.dblclick(force=True)
+    page.wait_for_timeout(800)
+    np.testing.assert_allclose(ranges(page), whole, atol=1)
+
+
+def test_an_outlier_says_so_with_both_of_its_places(opened):
+    page = opened("walk")
+    point_at(page, page.locator(".path .trace").nth(2).locator(".point"))
+    told = page.locator(".path .hovertext").text_content()
+    raw = jobs()["walk"][0].loc[200]
+    assert "outlier" in told
+    assert f"measured at {raw['lat']:.6f}°, {raw['lon']:.6f}°" in told
+    assert "smoothed at 48.09" in told
+
+
+def test_on_a_phone_every_control_is_large_enough_to_tap(opened):
+    page = opened("faults")
+    controls = page.locator("button, .modebar-btn, summary, label")
+    heights = controls.evaluate_all("all => all.map(one => one.getBoundingClientRect().height)")
+    assert len(heights) > 30
+    assert min(heights) >= (44 if page.viewport_size["width"] < 600 else 16)
+
+
+def test_an_older_browser_draws_every_plot(opened):
+    newer = "Map.groupBy", "Object.groupBy", "Array.prototype.findLastIndex", "Array.prototype.at"
+    page = opened("walk", before=";".join(f"delete {name}" for name in newer))
+    assert [page.locator(kind).count() for kind in (".path", ".series", ".noise")] == [1, 3, 1]

@@ -32,6 +32,13 @@ class Axis(NamedTuple):
         place = getattr(start.tzinfo, "key", None)
         return f"{self.column} ({zone}{f', as {place} starts' if place and place != 'UTC' else ''})"
 
+    def moment(self, time: float) -> str:
+        """One time in words, to the second if it is on a clock."""
+        if not self.dated:
+            return f"{self.column} = {time:.10g}"
+        day, _, time_of_day = str(self.shown(np.array(time)).astype("M8[s]")).partition("T")
+        return time_of_day if self.of_day else f"{day} {time_of_day}"
+
     def shown(self, times: np.ndarray) -> np.ndarray:
         """Dates keep the offset of the first, so that a clock change does not fold them."""
         if not self.dated:

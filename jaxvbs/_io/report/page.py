@@ -1,4 +1,4 @@
-"""One HTML page that works offline. `page.html` lays it out, and `page.js` draws its data."""
+"""One HTML page that works offline. `page.html` lays it out, and `SCRIPTS` draw its data."""
 
 import html
 import importlib.resources
@@ -12,27 +12,31 @@ import orjson
 from plotly.offline import get_plotlyjs
 
 from ..._runtime.atomic import atomic_write
+from ..tables.concerns import Concern
 from ..tables.digest import Digest
 from ..tables.job import Smoothed
 from ..tables.quantities import amount
-from ..tables.summary import Line, by_track, travel
+from ..tables.summary import Line, by_track, outlier_count, travel
 from ..tables.table import Table
-from .answers import answers, doubt, sizes
+from .answers import LOOK, answers, doubt, sizes
 from .axis import Axis
-from .ellipses import ellipses
-from .views import LEVEL, Curve, View, on_one_map
+from .lines import thinned
+from .views import Curve, View, on_one_map
 
 MOST_POINTS, ALL_POINTS = 10_000, 300_000
 """Of one curve, and of all together. Longer ones are thinned, but keep their outliers."""
 
 MOST_TRACKS = 500
-"""In the table. Those that gave trouble come first."""
+"""In the table. Those that need a look come first."""
+
+SCRIPTS = "hover.js", "zoom.js", "page.js"
 
 
 def write_report(
     table: Table,
     smoothed: Smoothed,
     views: list[View],
+    concerning: list[Concern],
     axis: Axis,
     lines: list[Line],
     title: str,
@@ -41,21 +45,18 @@ def write_report(
     tracks, drawn = by_track(smoothed.digests), {view.track.index for view in views}
     most = min(MOST_POINTS, ALL_POINTS // sum(len(view.curves) for view in views))
     mapped = on_one_map(views) if len(tracks) > 1 else []
+    reasons = _reasons_by_track(table, concerning)
     data = {
         "axis": {"name": _label(axis.name), "dated": axis.dated, "ofDay": axis.of_day},
         "tracks": {
-            str(i): {"name": table.tracks[i].label, "about": _about(table, tracks[i], axis)}
+            str(i): {
+                "name": table.tracks[i].label,
+                "about": _about(table, tracks[i], reasons.get(i, ""), axis),
+            }
             for i in drawn
         },
         "views": [_view(view, axis, most) for view in views],
-        "map": [
-            {
-                "track": v.track.index,
-                "name": _label(v.track.label),
-                "path": p[:: 1 + len(p) // 500].T,
-            }
-            for v, p in mapped
-        ],
+        "map": [_mapped(view, path) for view, path in mapped],
         "far": sum(bool(view.place) for view in views) - len(mapped),
     }
     omitted = len(smoothed.digests) - len(smoothed.kept)
@@ -65,17 +66,16 @@ def write_report(
     page = string.Template((files / "page.html").read_text("utf-8")).substitute(
         title=html.escape(title),
         answers="".join(
-            f"<dt>{q}</dt><dd>{html.escape(a)}</dd>"
-            for q, a in answers(table, smoothed, axis.clock.unit)
+            _answer(*pair) for pair in answers(table, smoothed, views, concerning, axis)
         ),
-        tracks=_tracks(table, tracks, drawn, axis) if len(tracks) > 1 else "",
+        tracks=_tracks(table, tracks, drawn, reasons) if len(tracks) > 1 else "",
         remarks=" ".join(remarks),
         details="".join(
             _row(line) for line in [*lines, *(("Failed", f) for f in smoothed.failures[:50])]
         ),
         data=orjson.dumps(data, _as_list).decode().replace("<", r"\u003c"),
         plotly=get_plotlyjs(),
-        script=(files / "page.js").read_text("utf-8"),
+        script="\n".join((files / name).read_text("utf-8") for name in SCRIPTS),
     )
     with atomic_write(Path(path)) as file:
         file.write(page.encode(errors="replace"))
@@ -95,37 +95,55 @@ def _row(cells: Iterable[str]) -> str:
     return f"<tr><th>{first}</th>{''.join(f'<td>{cell}</td>' for cell in rest)}</tr>"
 
 
-def _about(table: Table, digests: list[Digest], axis: Axis) -> str:
+def _answer(question: str, answer: str) -> str:
+    style = ' class="look"' * (question == LOOK)
+    return f"<dt{style}>{question}</dt><dd{style}>{html.escape(answer)}</dd>"
+
+
+def _reasons_by_track(table: Table, concerning: list[Concern]) -> dict[int, str]:
+    """For each track that needs a look, the gravest first, sentences on how it stands out."""
+    sentences: dict[int, str] = {}
+    for one, reasons in concerning:
+        sentences.setdefault(one.track, "")
+        if reasons and one.label != table.tracks[one.track].label:
+            sentences[one.track] += f"{one.label}: {reasons}. "
+        elif reasons:
+            sentences[one.track] += f"{reasons[0].upper()}{reasons[1:]}. "
+    return sentences
+
+
+def _about(table: Table, digests: list[Digest], reasons: str, axis: Axis) -> str:
     distance = travel(digests, axis.clock.unit)
-    return (
-        f"{distance}. " * bool(distance)
-        + f"Noise: {sizes(table, digests, 'noise')}. {doubt(digests)}"
-    )
+    noise = sizes(table, digests, "noise")
+    return reasons + f"{distance}. " * bool(distance) + f"Noise: {noise}. {doubt(digests)}"
 
 
-def _tracks(table: Table, tracks: dict[int, list[Digest]], drawn: set[int], axis: Axis) -> str:
-    order = sorted(
-        tracks, key=lambda i: (not any(one.troubled for one in tracks[i]), i not in drawn)
-    )
-    placed = bool(travel(tracks[order[0]], axis.clock.unit))
+def _tracks(
+    table: Table, tracks: dict[int, list[Digest]], drawn: set[int], reasons: dict[int, str]
+) -> str:
+    others = sorted(tracks.keys() - reasons.keys(), key=lambda i: (i not in drawn, i))
+    order = [*reasons, *others]
+    placed = any(one.travel for digests in tracks.values() for one in digests)
     heads = ["Track", "Rows", *["Distance"] * placed, "Noise", "Outliers", "Verdict"]
     rows = []
     for index in order[:MOST_TRACKS]:
         own, (name, members) = tracks[index], table.tracks[index]
-        distance = amount(np.nansum([one.distance for one in own]), "m")
+        distance = amount(sum(one.travel.distance for one in own if one.travel), "m")
+        verdict = reasons.get(index, "") + doubt(own, remarks=False)
         cells = (
             f"{len(members):,}",
             *[distance] * placed,
             sizes(table, own, "noise").removesuffix(" in each direction"),
+            f"{outlier_count(own):,}",
+            verdict.strip() or "Fine.",
         )
-        cells += f"{sum(one.outliers for one in own):,}", doubt(own) or "Fine."
         label = html.escape(name)
         label = f'<button data-track="{index}">{label}</button>' if index in drawn else label
         texts = (
             f'<td data-head="{h}">{html.escape(c)}</td>'
             for h, c in zip(heads[1:], cells, strict=True)
         )
-        trouble = ' class="trouble"' * any(one.troubled for one in own)
+        trouble = ' class="trouble"' * (index in reasons)
         rows.append(f"<tr{trouble}><th>{label}</th>{''.join(texts)}</tr>")
     more = f"<p>And {len(order) - MOST_TRACKS:,} more.</p>" * (len(order) > MOST_TRACKS)
     head = "".join(f"<th>{text}</th>" for text in heads)
@@ -133,10 +151,25 @@ def _tracks(table: Table, tracks: dict[int, list[Digest]], drawn: set[int], axis
     return f'<h2>The tracks</h2><table id="tracks">{body}</table>{more}'
 
 
+def _mapped(view: View, path: np.ndarray) -> dict[str, Any]:
+    assert view.place
+    in_gap = view.place.east.in_gap
+    shown = thinned(in_gap, 500)
+    return {
+        "track": view.track.index,
+        "name": _label(view.track.label),
+        "path": path[shown].T,
+        "guesses": np.flatnonzero((in_gap | (view.times > view.end))[shown]),
+    }
+
+
 def _view(view: View, axis: Axis, most: int) -> dict[str, Any]:
-    shown = np.arange(len(view.times)) % (1 + (len(view.times) - 1) // most) == 0
-    shown[np.flatnonzero(view.outliers)[:most]] = shown[-1] = True
-    shown[np.flatnonzero(np.isnan(view.curves[0].noise))] = True  # in gaps, and the forecast
+    shown = np.any([thinned(curve.in_gap, most) for curve in view.curves], axis=0)
+    shown[np.flatnonzero(view.outliers)[:most]] = True
+    shown[np.flatnonzero(np.isnan(view.curves[0].noise))[-most:]] = (
+        True  # in gaps, and the forecast
+    )
+    shown[view.times == view.end] = True
 
     def times(values: Any) -> Any:
         return axis.shown(values).astype(np.int64) / 1000 if axis.dated else values
@@ -153,6 +186,8 @@ def _view(view: View, axis: Axis, most: int) -> dict[str, Any]:
             "name": _label(own.name),
             "unit": _label(own.unit),
             "turn": own.turn,
+            "gaps": np.flatnonzero(own.in_gap[shown]),
+            "limits": own.limits() if own.unknown.any() else None,
             "digits": min(digits, 15),
         }
 
@@ -171,7 +206,8 @@ def _view(view: View, axis: Axis, most: int) -> dict[str, Any]:
     if not (place := view.place):
         return data
     data["axes"] = [[id(own) for own in view.curves].index(id(own)) for own in place[:2]]
-    data["ellipses"] = ellipses(place.points("mean"), place.cov, LEVEL).round(9)
+    data["ellipses"] = place.outlines().round(9)
     if place.plane:
-        data["degrees"] = place.plane.to_degrees(place.points("mean")[shown, ::-1]).round(6)
+        for key, part in (("degrees", "mean"), ("measuredDegrees", "measured")):
+            data[key] = place.plane.to_degrees(place.points(part)[shown, ::-1]).round(6)
     return data
