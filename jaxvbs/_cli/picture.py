@@ -117,16 +117,16 @@ def _series(ax: Axes, view: View, curve: Curve, times: Any) -> None:
             color="C3",
             label="outlier",
         )
-    _smoothed_line(ax, curve, times, curve.in_gap & (view.times <= view.end))
+    _smoothed_line(ax, curve, times)
     if curve.unknown.any():
         ax.set_ylim(*curve.limits())
     if (future := view.times > view.end).any():
         ax.axvspan(times[~future][-1], times[-1], color="0.93", zorder=0, label="forecast")
 
 
-def _smoothed_line(ax: Axes, curve: Curve, times: np.ndarray, in_gap: np.ndarray) -> None:
+def _smoothed_line(ax: Axes, curve: Curve, times: np.ndarray) -> None:
     breaks = curve.wraps()
-    in_gap = np.insert(in_gap, breaks, in_gap[breaks])
+    in_gap = np.insert(curve.in_gap, breaks, curve.in_gap[breaks])
     shown = thinned(in_gap, plot._MOST_POINTS)
     mean, half = (np.insert(part, breaks, np.nan)[shown] for part in (curve.mean, curve.half))
     times = np.insert(times, breaks, times[breaks])[shown]

@@ -74,13 +74,14 @@ def _figures(track: Track) -> Iterator[Figures]:
     for i, stated in enumerate(stated_accuracy(track)):
         measured = ~np.isnan(series.y[:, i])
         noise = track.noise_std[measured, i]
+        median_noise, median_error = np.median([noise, errors[measured, i]], axis=1)
         yield Figures(
             name=series.names[i],
-            noise=np.median(noise),
+            noise=median_noise,
             least=noise.min(),
             most=noise.max(),
             worst_time=series.times[measured][noise.argmax()],
-            error=np.median(errors[measured, i]),
+            error=median_error,
             stated=stated,
         )
 
@@ -89,6 +90,8 @@ def _gap_durations(track: Track) -> list[float]:
     """A gap that several columns share counts once, and so does one that two pieces see."""
     durations: dict[tuple[float, float], float] = {}
     for gaps in track.gaps:
+        if not len(gaps.starts):
+            continue
         counted = track.series.answers_for(gaps.starts)
         bounds = zip(gaps.starts[counted], gaps.ends[counted], strict=True)
         durations |= dict(zip(bounds, gaps.durations[counted].tolist(), strict=True))

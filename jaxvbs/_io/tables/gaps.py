@@ -58,18 +58,19 @@ class Gaps:
         self.fixes = np.flatnonzero(estimates.usable[:, columns].any(axis=1))
         if not len(self.fixes):  # all are outliers, so none is better than another
             self.fixes = np.arange(len(times))
-        step = typical_step(times[self.fixes]) or typical_step(times)
+        fix_times = times[self.fixes]
+        step = typical_step(fix_times) or typical_step(times)
         self._slack = 1e-3 * step  # a resampled time may differ from a fix's by rounding
 
-        durations = np.diff(np.r_[times[0], times[self.fixes], times[-1]])
+        durations = np.diff(np.concatenate([times[:1], fix_times, times[-1:]]))
         long = np.flatnonzero(durations > GAP * step)
-        bounds = np.r_[-np.inf, times[self.fixes], np.inf]
+        bounds = np.concatenate([[-np.inf], fix_times, [np.inf]])
         self.starts = bounds[long]
         self.ends = bounds[long + 1]
         self.durations = durations[long]
 
         # An open gap has one edge, which stands for both.
-        edges = np.r_[self.fixes[0], self.fixes, self.fixes[-1]]
+        edges = np.concatenate([self.fixes[:1], self.fixes, self.fixes[-1:]])
         before = edges[long]
         after = edges[long + 1]
         values = estimates.values[:, columns]
@@ -118,6 +119,8 @@ class Gaps:
 
     def hide(self, times: Times) -> Bool[np.ndarray, " times"]:
         """Whether each time lies in a gap that is not bridged, so that its motion is unknown."""
+        if self.bridged.all():
+            return np.zeros(len(times), bool)
         return np.append(~self.bridged, False)[self._around(times)]
 
     def level_ends(self, by_step: np.ndarray) -> np.ndarray:
