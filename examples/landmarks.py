@@ -11,7 +11,7 @@ vbs.configure_cpu()
 jax.config.update("jax_enable_x64", True)
 
 STEPS, SIGHT = 500, 7.0
-LANDMARKS = np.array([[0.0, -3], [9, 8], [-8, 12], [-9, 1]])
+LANDMARKS = np.array([[0.0, -3], [9, 8], [-4, 16], [-9, 1]])
 
 
 def drive(x, odometry):
@@ -34,7 +34,7 @@ def sight(x):
 
 
 def robot(Q, R):
-    odometry = np.c_[np.full(STEPS, 0.2), 0.03 + 0.015 * np.sin(np.arange(STEPS) / 45)]
+    odometry = np.c_[np.full(STEPS, 0.2), 0.03 + 0.012 * np.sin(np.arange(STEPS) / 14)]
     motion = {"A": drive, "G": body_frame, "A_inputs": odometry, "Q": Q}
     return vbs.Model(**motion, C=sight, angles=range(4, 8), R=R, m0=[0, 0, 0], P0=0.01 * np.eye(3))
 
@@ -49,10 +49,12 @@ post = vbs.smooth(
     robot(vbs.Drifting(100 * Q, structure="scale"), vbs.Drifting(R / 100, structure="scale")), y
 )
 dead_reckoning, _ = vbs.simulate(robot(0 * Q, R), STEPS, jax.random.key(0))
-error = np.sqrt(np.mean(np.sum((post.mean - x)[:, :2] ** 2, axis=1)))
-print(post, f"\nRMSE {error:.2f} m")
+smoothed, unaided = (
+    np.sqrt(np.mean(np.sum((path - x)[:, :2] ** 2, axis=1))) for path in (post.mean, dead_reckoning)
+)
+print(post, f"\nRMSE {smoothed:.2f} m, and {unaided:.2f} m from odometry alone")
 assert post.converged
-assert error < 0.3
+assert smoothed < unaided / 3
 
 _, ax = plt.subplots(figsize=(7, 5), layout="constrained")
 ax.plot(*dead_reckoning[:, :2].T, color="0.7", label="odometry alone")

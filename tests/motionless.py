@@ -30,10 +30,12 @@ def argos_and_gps(seed):
     return np.cumsum(hours), x + accuracy[:, None] * rng.normal(size=x.shape), accuracy, x
 
 
-def daily_total(seed, rows_a_day=96):
+def daily_total(seed, rows_a_day=96, *, solar=False):
     """It rises to 30 and is reset. Returns it with false zeros, in one row or two, and without."""
     rng = np.random.default_rng(seed)
     x = 30 * (np.arange(10 * rows_a_day) % rows_a_day) / (rows_a_day - 1)
+    if solar:  # it rises only by day
+        x = 15 - 15 * np.cos(np.pi * np.clip((x - 7.5) / 15, 0, 1))
     y = x.copy()
     for day in range(10):
         start = round((day + rng.uniform(0.15, 0.85)) * rows_a_day)

@@ -51,7 +51,7 @@ def test_steps_of_the_calendar_are_even(index):
 def test_a_model_without_times_refuses_an_uneven_index():
     model = vbs.continuous(F=0.0, C=1.0, Q=1.0, R=1.0, m0=0.0, P0=1.0)
     with pytest.raises(ValueError, match=r"uneven.*times=y\.index"):
-        check_index(model, GAPPED)
+        vbs.smooth(model, GAPPED)
     in_steps = vbs.Model(A=1, C=1, m0=0, P0=1, Q=1, R=1)
     check_index(in_steps, GAPPED)
     with pytest.raises(ValueError, match="sort_index"):

@@ -56,7 +56,9 @@ def test_a_robot_in_circles_with_noise_in_its_own_frame():
     assert post.diagnosis == ""
     assert np.abs(post.mean[:, 2]).max() <= np.pi
     assert cost(ROBOT, run, post.mean) < cost(ROBOT, run, extended_smoother(ROBOT, run))
-    assert rms_error(ROBOT, run, post.mean) < 0.2
+    assert rms_error(ROBOT, run, post.mean) < 1.1 * rms_error(
+        ROBOT, run, extended_smoother(ROBOT, run)
+    )
 
     early = vbs.smooth(model, run.y, max_iterations=2)
     assert early.status == vbs.Status.OUT_OF_SWEEPS

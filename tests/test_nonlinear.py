@@ -140,9 +140,10 @@ def test_a_study_with_a_lasting_error_and_the_papers_noise_models():
 
 @pytest.mark.slow
 def test_a_batch_tells_which_series_diverged(run):
-    y = np.stack([run[1], 1e4 * np.random.default_rng(0).normal(size=(STEPS, 2))])
+    noise = np.random.default_rng(0).normal(size=(STEPS, 2))
+    y = np.stack([run[1], 1e4 * noise, 1e200 * noise])
     post = vbs.smooth_batch(pendulum(), y, max_iterations=60)
-    assert post.status.tolist() == [vbs.Status.CONVERGED, vbs.Status.DIVERGED]
+    assert post.status.tolist() == [vbs.Status.CONVERGED, vbs.Status.POOR_FIT, vbs.Status.DIVERGED]
     assert_close(post.mean[0], vbs.smooth(pendulum(), run[1]).mean)
 
 

@@ -35,6 +35,7 @@ from .._core.smoother.method import (
     posteriors_in_lanes,
 )
 from .forms import Form, Forms
+from .index import check_index
 from .padding import padded_inputs, trimmed
 from .placement import (
     Parallel,
@@ -187,6 +188,7 @@ def accept(model: Model, y: ArrayLike, *, values: bool = True) -> Float[Array, "
     """Check a model's shapes and `values`, and return its measurements as (T, ny)."""
     if not isinstance(model, Model):
         raise TypeError(f"model must be a jaxvbs.Model, but is {type(model).__name__}.")
+    check_index(model, y)
     y = as_measurements(y, model._sensors)
     model._check_shapes(len(y))
     if values and id(model) not in _accepted and not checks.is_traced(model):

@@ -51,7 +51,15 @@ class Solution(NamedTuple):
     value: Vector
     change: Float[Array, ""]  # the largest entry of the last accepted f(x) - x
     evaluations: Int[Array, ""]
-    step: Vector | None = None  # the last accepted step of the accelerated entries
+    step: Vector  # that step itself, of the accelerated entries
+
+
+class _Best(NamedTuple):
+    """The `Solution` so far."""
+
+    value: Vector
+    change: Float[Array, ""]
+    evaluations: Int[Array, ""]
 
 
 class _History(NamedTuple):
@@ -64,7 +72,7 @@ class _History(NamedTuple):
 
 
 class _State(NamedTuple):
-    best: Solution
+    best: _Best
     correction: Vector  # from the best value to the next trial
     boost: Any  # what the preconditioner added to the best value's step
     residual: Vector  # with that
@@ -163,7 +171,7 @@ def anderson(
         return jnp.where(mask & on, v, 0).astype(STEERING)
 
     def unfinished(state: _State) -> Array:
-        value, change, evaluations, _ = state.best
+        value, change, evaluations = state.best
         stuck = state.failed | (change <= tol) | hopeless(value)
         return (evaluations < max_evaluations) & ~stuck
 
@@ -209,7 +217,7 @@ def anderson(
         # Steps taken near a saddle soon stop describing f.
         stale = restart | (turned & (history.filled >= memory))
         return _State(
-            best=Solution(value, change, evaluations + 1),
+            best=_Best(value, change, evaluations + 1),
             correction=correction,
             boost=boost,
             residual=residual,
@@ -227,7 +235,7 @@ def anderson(
     ring, gram = jnp.zeros((memory, len(x)), STEERING), jnp.zeros((memory, memory), STEERING)
     zero, true, unknown = jnp.zeros((), jnp.int32), jnp.array(True), jnp.full((), jnp.inf, STEERING)
     state = _State(
-        best=Solution(x, unknown.astype(x.dtype), zero),
+        best=_Best(x, unknown.astype(x.dtype), zero),
         correction=ring[0],
         boost=ring[0, : 1 if f.eval_shape(x)[1] is None else None],
         residual=ring[0],
@@ -241,4 +249,6 @@ def anderson(
     )
     state = loops.while_loop(unfinished, iterate, state)
     change = jnp.where(state.failed, jnp.nan, state.best.change)
-    return state.best._replace(change=change, step=state.residual.astype(x.dtype))
+    return Solution(
+        state.best.value, change, state.best.evaluations, state.residual.astype(x.dtype)
+    )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 Map = Callable[[Float[Array, " n"]], Float[Array, " m"]]
 
@@ -22,7 +22,9 @@ EXACT = 1e-3
 """In turns. Values this close are taken for equal, which leaves room for float32's rounding."""
 
 
-def whole_turns(values: Float[Array, "*T n"], periods: Float[Array, " n"]) -> Float[Array, "*T n"]:
+def whole_turns(
+    values: Float[Array, "*T n"], periods: Float[ArrayLike, " n"]
+) -> Float[Array, "*T n"]:
     """The multiple of its period that is nearest to each value. A period of zero gives zero."""
     periods = jnp.array(periods, values.dtype, ndmin=values.ndim)
     return jnp.where(

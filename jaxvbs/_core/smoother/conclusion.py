@@ -82,9 +82,12 @@ def _last_pass(outcome: Outcome, tol: Array, last: Any) -> Posterior:
         errors = matrix_vector(learned_system.steps.R, evidence.R.r)
         errors += 0 if (site := problem.noises.R.noise_mean(state.R)) is None else site
         is_missed = passes.missed_sensors(problem, errors)
-    is_poor, is_diverging, symptoms = is_missed.any(), False, None
+    is_poor = is_missed.any()
+    is_diverging = jnp.array(False)
+    symptoms = None
     if moves is not None:
-        is_poor = is_judged and _fits_poorly(problem, is_missed, residuals)
+        if is_judged:
+            is_poor = _fits_poorly(problem, is_missed, residuals)
         has_had_time = (not one_past) & (outcome.sweeps > PATIENCE)
         is_diverging = ~(moves <= 1).all() & ~(outcome.change <= tol) & (has_had_time | ~finite)
         symptoms = lax.stop_gradient(Symptoms(moves[:nx], *_noise_changes(outcome), is_missed))

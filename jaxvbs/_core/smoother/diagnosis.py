@@ -54,7 +54,7 @@ def runaways(name: str, noise: NoisePosterior) -> Iterator[str]:
     if noise.size_ratio is None or not len(noise.weights):
         return
     variances = np.asarray(noise.variances)
-    for i in np.flatnonzero(np.asarray(noise.size_ratio) > 0):
+    for i in np.flatnonzero(np.asarray(noise.size_ratio) > 0).tolist():
         column = variances[:, i]
         ratios = column * (float(noise.size_ratio[i]) / column.mean())
         if ratios.max() > RUNAWAY:

@@ -51,8 +51,10 @@ def _relevant(problem: Problem, encoded: State) -> Bool[Array, " n"]:
     Q, R, points = encoded
     parts = (Q, R, *(points or ()))
     singles = (*each(single, problem.noises, encoded), *jax.tree.map(lambda x: x[:1], parts[2:]))
-    reached = None if points is None else problem.system.steps_to_last_measurement() >= 0
-    sides = zip((*problem.informed, reached, reached), parts, singles, strict=False)
+    informed = list(problem.informed)
+    if points is not None:
+        informed += [problem.system.steps_to_last_measurement() >= 0] * len(points)
+    sides = zip(informed, parts, singles, strict=True)
     return ravel_pytree([jax.tree.map(functools.partial(along, on), *own) for on, *own in sides])[0]
 
 

@@ -72,9 +72,10 @@ class LazyPasses(Passes):
         return gradients.log_likelihood(system.without_gain()), residuals
 
     def missed_sensors(self, problem: Problem, errors: Float[Array, "T ny"]) -> Bool[Array, " ny"]:
-        options = {"loop": problem.system.loop, "is_driven": problem.is_driven}
-        like = jax.ShapeDtypeStruct(errors.shape[1:], jnp.bool)
-        return lazily(functools.partial(missed_sensors, **options), like, problem.y, errors)
+        missed = functools.partial(
+            missed_sensors, loop=problem.system.loop, is_driven=problem.is_driven
+        )
+        return lazily(missed, jax.ShapeDtypeStruct(errors.shape[1:], jnp.bool), problem.y, errors)
 
 
 def passes_for(problem: Problem) -> Passes:

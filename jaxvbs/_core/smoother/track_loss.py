@@ -27,6 +27,9 @@ FALSE_ALARMS = 0.01
 LEAST_EXCESS = 1.5
 """A smaller s is an imperfect model and no wrong branch, however significant."""
 
+MOST_UNDERSTATED = 100
+"""A stated variance may be too small by this factor. Beyond it, even white residuals are a miss."""
+
 
 class Stretch(NamedTuple):
     """The rows in which the fit is worst.
@@ -48,7 +51,8 @@ def worst_stretch(z: Float[Array, "T ny"], observed: Bool[Array, "T ny"]) -> Str
     steps = len(z)
     is_pair = observed[1:] & observed[:-1]
     jumps = jnp.where(is_pair, jnp.diff(z, axis=0) ** 2 / 2, 0)
-    white = jnp.maximum(jumps.sum(axis=0) / jnp.maximum(is_pair.sum(axis=0), 1).astype(z.dtype), 1)
+    white = jumps.sum(axis=0) / jnp.maximum(is_pair.sum(axis=0), 1).astype(z.dtype)
+    white = jnp.clip(white, 1, MOST_UNDERSTATED)
 
     # Each window overlaps the next by three quarters.
     starts = [np.arange(0, steps, length // 4) for length in WINDOWS]
