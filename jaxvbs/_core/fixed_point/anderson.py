@@ -189,7 +189,10 @@ def anderson(
             boost = _within_reach(steering(boost, trusted & jnp.isfinite(boost)))
             residual, value_step = residual + boost, value_step + (boost - state.boost)
         norm, steps = jnp.sqrt(times(residual, residual)), (value_step, residual - state.residual)
-        accept = jnp.isfinite(norm + change) & (state.plain | (norm <= GROWTH * state.norm))
+        is_no_worse = norm <= GROWTH * state.norm
+        if accelerated is not None:  # an extrapolation may throw the other entries far off
+            is_no_worse &= change <= jnp.maximum(GROWTH * state.best.change, REACH)
+        accept = jnp.isfinite(norm + change) & (state.plain | is_no_worse)
         history = _record(state.history, *steps, keep=accept & jnp.isfinite(state.mark))
         evaluations = state.best.evaluations
         wary = None if linear else evaluations >= PATIENCE
