@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxvbs as vbs
-from jaxvbs._core.device import tracing_for
+from jaxvbs._core.tracing.device import tracing_for
 from jaxvbs._studies import paper
 
 vbs.configure_cpu(devices=2)

@@ -23,7 +23,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceShardin
 from offline import H100_BYTES, Cost, Counter, h100, placed
 
 import jaxvbs as vbs
-from jaxvbs._core.device import tracing_for
+from jaxvbs._core.tracing.device import tracing_for
 from jaxvbs._runtime.devices import chunk_size_for, entries_of
 from jaxvbs._runtime.programs import UNTUNED
 from jaxvbs._runtime.sequential import divided

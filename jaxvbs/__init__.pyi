@@ -6,11 +6,12 @@ from ._core.noise.base import NoiseModel as NoiseModel
 from ._core.noise.beta_bartlett import BetaBartlett as BetaBartlett
 from ._core.noise.blocks import Blocks as Blocks
 from ._core.noise.drifting import Drifting as Drifting
-from ._core.noise.evidence import Evidence as Evidence
 from ._core.noise.known import Known as Known
 from ._core.noise.law import NoiseLaw as NoiseLaw
 from ._core.noise.point_estimate import PointEstimate as PointEstimate
 from ._core.noise.posterior import NoisePosterior as NoisePosterior
+from ._core.noise.smoothed_noise import Evidence as Evidence
+from ._core.noise.smoothed_noise import SmoothedNoise as SmoothedNoise
 from ._core.noise.student_t import StudentT as StudentT
 from ._core.noise.volatility.model import Volatility as Volatility
 from ._core.smoother.posterior import LastingPosterior as LastingPosterior

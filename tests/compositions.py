@@ -18,7 +18,7 @@ from cases import assert_close, covariance
 from scipy.linalg import block_diag, expm
 
 import jaxvbs as vbs
-from jaxvbs._core.device import tracing_for
+from jaxvbs._core.tracing.device import tracing_for
 from jaxvbs._runtime import structure
 
 SERIES = 4

@@ -15,8 +15,8 @@ from cases import assert_close
 from compositions import AXES, Case
 
 import jaxvbs as vbs
-from jaxvbs._core.device import tracing_for
 from jaxvbs._core.noise import coordinates
+from jaxvbs._core.tracing.device import tracing_for
 
 PARTS, COMPLETE = cases.system()
 Y = cases.with_gaps(COMPLETE)

@@ -9,7 +9,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxvbs as vbs
-from jaxvbs._core import loops
+from jaxvbs._core.tracing import loops
 from jaxvbs._runtime.devices import concatenated, in_chunks
 
 MODEL = cases.level(0.1, vbs.StudentT(vbs.Drifting(1.0)))

@@ -9,14 +9,14 @@ from compositions import Lagging
 from jax import lax
 
 import jaxvbs as vbs
-from jaxvbs._core import TimeLoop, bind, fusion
-from jaxvbs._core.fusion import expand
-from jaxvbs._core.fusion.block_program import BlockProgram
-from jaxvbs._core.fusion.run import Program
+from jaxvbs._core import TimeLoop, bind
 from jaxvbs._core.model.patterns import Patterns
-from jaxvbs._core.smoother import shortcut
 from jaxvbs._core.smoother.sweep import next_state
 from jaxvbs._core.time_blocks import Partition
+from jaxvbs._fusion import backend, expand
+from jaxvbs._fusion.block_mark import MarkedLoop
+from jaxvbs._fusion.block_program import BlockProgram
+from jaxvbs._fusion.run import Program
 
 STEPS = 6
 
@@ -92,7 +92,7 @@ def random_program(seed, loop):
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("parallel", [False, True], ids=["passes", "tables"])
 def test_a_random_program_is_the_same_restated(seed, parallel):
-    program, *inputs = random_program(seed, TimeLoop(parallel, marked=True))
+    program, *inputs = random_program(seed, MarkedLoop(parallel))
 
     def restated(fixed, state):
         if parallel:
@@ -111,7 +111,7 @@ def sweep_of(R):
 
 
 def unrestated_scans(problem, state):
-    program = shortcut._program(next_state, problem, state)
+    program = backend._program(next_state, problem, state)
     traced = (equation.traced for equation in program._demand.equations)
     return [x for x in traced if x.primitive.name == "scan" and x.params["length"] == 40]
 
@@ -126,13 +126,14 @@ def test_a_new_parameter_of_a_primitive_is_left_as_it_is(monkeypatch):
     monkeypatch.setitem(expand._PARAMETERS, "transpose", set())
     assert unrestated_scans(problem, state)
     assert_close(
-        jax.jit(shortcut.by_structure, static_argnums=0)(next_state, problem, state).Q, expected.Q
+        jax.jit(backend.FUSION.run_often, static_argnums=0)(next_state, problem, state).Q,
+        expected.Q,
     )
 
 
 def test_a_users_noise_model_and_a_later_jax_get_no_fusion(monkeypatch):
     with pytest.raises(expand.UnsuitedError):
         unrestated_scans(*sweep_of(vbs.StudentT(Lagging(jnp.eye(1)))))
-    monkeypatch.setattr(fusion, "IS_TESTED", False)
+    monkeypatch.setattr(backend, "IS_TESTED", False)
     with pytest.raises(expand.UnsuitedError):
         unrestated_scans(*sweep_of(1.0))

@@ -8,7 +8,7 @@ import pytest
 from cases import VELOCITY, assert_close, with_gaps
 
 import jaxvbs as vbs
-from jaxvbs._core.fusion import emit
+from jaxvbs._fusion import emit
 from jaxvbs._runtime import structure
 
 SERIES, STEPS, SWEEPS = 19, 40, 3

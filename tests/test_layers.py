@@ -13,6 +13,7 @@ import jaxvbs
 ROOT = Path(jaxvbs.__file__).parent
 LAYERS = [
     {"_core", "__init__"},
+    {"_fusion"},
     {"_runtime"},
     {"_models"},
     {"_learning", "_live"},
@@ -23,11 +24,8 @@ LAYERS = [
     {"__main__"},
 ]
 CORE = [
-    {"device"},
-    {"loops", "deferred", "definitions", "derivatives"},
-    {"time_blocks", "lazy"},
-    {"long_loops"},
-    {"fusion"},
+    {"tracing"},
+    {"time_blocks"},
     {"algebra", "time_loop"},
     {"checks", "kalman"},
     {"domains"},
@@ -110,6 +108,19 @@ def test_the_core_is_pure_jax():
                 "warnings"
             }
             assert not re.search(r"\bglobal \w+$|\bopen\(|jax\.config\.\w+\(\"", source, re.M), path
+
+
+def test_the_core_names_no_back_end_and_no_ready_model():
+    names = re.compile(r"\bfusion\b|Kinematic|AutoModel|LearnedUpdate|BoundedMethod", re.I)
+    for path, source in SOURCES.items():
+        if path.parts[0] == "_core":
+            assert not names.findall(source), path
+
+
+def test_no_class_name_has_two_meanings():
+    trees = (ast.walk(ast.parse(source)) for source in SOURCES.values())
+    names = [node.name for nodes in trees for node in nodes if isinstance(node, ast.ClassDef)]
+    assert not {name for name in names if names.count(name) > 1}
 
 
 def test_no_private_name_of_another_library_is_imported():

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxvbs._core import long_loops
+from jaxvbs._core.tracing import long_loops
 
 
 @pytest.mark.parametrize("steps", [1024, 1031])

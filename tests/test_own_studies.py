@@ -19,7 +19,7 @@ from cases import assert_close
 from small_study import model, shrunk_in_numpy, walk
 
 import jaxvbs as vbs
-from jaxvbs._core.device import tracing_for
+from jaxvbs._core.tracing.device import tracing_for
 from jaxvbs._studies.lifted import Lifted
 
 STEPS, RUNS = 50, 11

@@ -15,11 +15,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxvbs as vbs
-from jaxvbs._core.deferred import deferred
-from jaxvbs._core.device import on_cpu, tracing_for
-from jaxvbs._core.fusion.block_plan import BlockPlan, Scan
-from jaxvbs._core.fusion.block_program import BlockProgram
 from jaxvbs._core.time_blocks import THREADS, Partition
+from jaxvbs._core.tracing.deferred import deferred
+from jaxvbs._core.tracing.device import on_cpu, tracing_for
+from jaxvbs._fusion.block_mark import MarkedLoop
+from jaxvbs._fusion.block_plan import BlockPlan, Scan
+from jaxvbs._fusion.block_program import BlockProgram
 from jaxvbs._runtime import devices
 from jaxvbs._runtime.placement import for_any_device
 
@@ -182,7 +183,7 @@ def test_a_batch_in_tables_restates_every_scan(restated):
 @pytest.mark.parametrize("series", [1, 3])
 def test_a_program_in_tables_against_its_function(series, restated):
     """What mixes the steps must be left to run as it was written."""
-    loop = vbs.TimeLoop(True, marked=True)
+    loop = MarkedLoop(True)
 
     def f(fixed, state):
         def step(total, x):

@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 
 import jaxvbs as vbs
 from jaxvbs._core import bind
+from jaxvbs._core.algebra.pattern import Pattern
 from jaxvbs._core.algebra.sparse import Lines, Sparse
-from jaxvbs._core.fusion.expand import UnsuitedError
-from jaxvbs._core.fusion.pattern import Pattern
-from jaxvbs._core.smoother import shortcut
-from jaxvbs._core.smoother.shortcut import by_structure, last_states
 from jaxvbs._core.smoother.sweep import next_state
+from jaxvbs._fusion import backend
+from jaxvbs._fusion.backend import FUSION
+from jaxvbs._fusion.expand import UnsuitedError
 from jaxvbs._runtime import structure
 from jaxvbs._studies import paper
 
@@ -59,7 +59,7 @@ MODELS = {
 def always(monkeypatch):
     monkeypatch.setattr(structure, "LEAST_WORK", 0)
     monkeypatch.setattr(structure, "BY_ENTRIES", True)
-    program = shortcut._program
+    program = backend._program
 
     def never_falling_back(*inputs):
         try:
@@ -67,13 +67,15 @@ def always(monkeypatch):
         except UnsuitedError:
             pytest.fail("The fusion fell back on the plain sweep.")
 
-    monkeypatch.setattr(shortcut, "_program", never_falling_back)
+    monkeypatch.setattr(backend, "_program", never_falling_back)
 
 
 def swept(model, y=Y, quickly=True):
     problem = bind(structure.with_patterns(model, STEPS) if quickly else model, jnp.asarray(y))
     assert (problem.patterns is not None) == quickly
-    return jax.flatten_util.ravel_pytree(by_structure(next_state, problem, problem.initial()))[0]
+    return jax.flatten_util.ravel_pytree(FUSION.run_often(next_state, problem, problem.initial()))[
+        0
+    ]
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -90,7 +92,9 @@ def test_repeated_sweeps_are_the_same_with_the_patterns(name):
 
     def last_two(model):
         problem = bind(model, jnp.asarray(Y))
-        return jax.flatten_util.ravel_pytree(last_states(problem, problem.initial(), 3))[0]
+        return jax.flatten_util.ravel_pytree(
+            FUSION.last_two(next_state, 3, problem, problem.initial())
+        )[0]
 
     quick = jax.jit(lambda: last_two(structure.with_patterns(model, STEPS)))()
     assert_close(quick, jax.jit(last_two)(model))

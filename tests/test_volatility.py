@@ -11,10 +11,10 @@ from cases import ar1, assert_close, coverage, in_float32, rmse, runs
 from volatile import filtered
 
 import jaxvbs as vbs
-from jaxvbs._core.device import tracing_for
 from jaxvbs._core.noise.volatility import chain, walk
-from jaxvbs._core.noise.volatility.likelihood import Likelihood
+from jaxvbs._core.noise.volatility.likelihood import SizeLikelihood
 from jaxvbs._core.noise.volatility.prior import JUMP_DEVIATION, Transitions
+from jaxvbs._core.tracing.device import tracing_for
 
 LOOPS = [vbs.TimeLoop(False), vbs.TimeLoop(True)]
 SWITCHING = np.where(np.arange(400) // 100 % 2, 3, 0.3)
@@ -65,7 +65,7 @@ def test_the_chain_against_the_joint_law_of_all_its_paths(loop):
         return np.einsum("a,a,ab,b,bc,c->abc", target, L[0], first, L[1], second, L[2])
 
     column = jax.tree.map(lambda x: x[:, None], (at, fit, freedom, n, variance, jump))
-    inputs = Likelihood(*column[:4]), np.array([0.2]), Transitions(*column[4:])
+    inputs = SizeLikelihood(*column[:4]), np.array([0.2]), Transitions(*column[4:])
     found = jax.tree.map(np.ravel, jax.jit(chain.find_jumps)(loop, *inputs))
     p, jumped = joint().sum(axis=(0, 2)) / joint().sum(), joint(may_stay=0).sum(2) / joint().sum()
     assert_close(found.mean[1], 0.2 + p @ nodes)

@@ -13,7 +13,14 @@ from .._io.files.formats import format_of, require
 from .._io.files.gpx_output import GpxOutput
 from .._io.files.layouts import as_table, new_times
 from .._io.files.limits import Limit
-from .._io.files.reading import NONE, Layout, Measurements, layout_of, measurements, read_sheet
+from .._io.files.reading import (
+    NONE,
+    ColumnPlaces,
+    Measurements,
+    layout_of,
+    measurements,
+    read_sheet,
+)
 from .._io.files.sheet import Sheet
 from .._io.files.writing import check_capacity, destination, write_table
 from .._io.report.axis import Axis
@@ -74,7 +81,7 @@ def run(arguments: argparse.Namespace) -> None:
     _tell(arguments, lines, smoothed.failures)
 
 
-def _read(arguments: argparse.Namespace) -> tuple[Sheet, Layout, Measurements]:
+def _read(arguments: argparse.Namespace) -> tuple[Sheet, ColumnPlaces, Measurements]:
     def options(*names: str) -> dict:
         return {name: getattr(arguments, name) for name in names}
 
@@ -90,7 +97,7 @@ def _read(arguments: argparse.Namespace) -> tuple[Sheet, Layout, Measurements]:
 
 
 def _table(
-    arguments: argparse.Namespace, sheet: Sheet, layout: Layout, data: Measurements
+    arguments: argparse.Namespace, sheet: Sheet, layout: ColumnPlaces, data: Measurements
 ) -> tuple[Table, list[str]]:
     angles = [find_column(sheet.names, name) for name in arguments.angles]
     codes = pd.to_numeric(pd.Series(arguments.missing, dtype=object), errors="coerce").dropna()
@@ -124,7 +131,7 @@ def _table(
 def _write(
     arguments: argparse.Namespace,
     sheet: Sheet,
-    layout: Layout,
+    layout: ColumnPlaces,
     data: Measurements,
     smoothed: Smoothed,
     wanted: list[np.ndarray],

@@ -15,8 +15,8 @@ from .noise.posterior import NoisePosterior
 from .noise.structure import Structure
 from .noise.student_t import StudentT
 from .noise.volatility.model import Volatility
-from .smoother.method import Grid, Inputs, Method, Settings
+from .smoother.method import Grid, Inputs, Method, Settings, as_stated, bind, follows_paper
 from .smoother.posterior import Posterior, States, Status
 from .smoother.predictive import Forecast
-from .smoother.problem import bind, cast
+from .smoother.problem import cast
 from .time_loop import SEQUENTIAL, TimeLoop

@@ -19,9 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree, Shaped
 
-from . import loops
+from .tracing import loops
+from .tracing.long_loops import Step
 
-Step = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
 Span: TypeAlias = PyTree
 
 THREADS = 2**18

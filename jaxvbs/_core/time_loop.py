@@ -2,14 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 from jaxtyping import PyTree
 
-from . import loops
-from .fusion.block_mark import marked_scan
-from .long_loops import long_scan
 from .time_blocks import Partition, Spans, Step, scan_in_blocks, spans_of_sums
+from .tracing.long_loops import long_scan
 
 
 @jax.tree_util.register_static
@@ -20,14 +19,15 @@ class TimeLoop:
     Attributes:
         parallel: Whether time is cut into blocks, which all run at once.
         series: How many series run side by side. With more of them, the blocks are longer.
-        marked: Whether each scan is traced as one operation, for the fusion to restate.
         lazy: Whether the passes after the last sweep are traced only if their results are used.
     """
 
     parallel: bool = False
     series: int = 1
-    marked: bool = False
     lazy: bool = False
+
+    marked: ClassVar[bool] = False
+    """True in a back end's subclass, which traces each scan as one operation to restate it."""
 
     def map(self, f: Callable[[PyTree], PyTree], xs: PyTree) -> PyTree:
         """`lax.map`. On a CPU, vectorised small products are slower."""
@@ -52,12 +52,11 @@ class TimeLoop:
         """
         if self.parallel and spans is not None:
             partition = Partition.of(len(jax.tree.leaves(xs)[0]), self.series)
-            scan = marked_scan if self.marked else scan_in_blocks
-            return scan(f, spans, xs, partition, reverse=reverse)
+            return self._scan_in_blocks(f, spans, xs, partition, reverse=reverse)
         if self.parallel and (carries or init is None):
             after, outputs = jax.vmap(f)(carries and carries(), xs)
             return jax.tree.map(lambda leaf: leaf[0 if reverse else -1], after), outputs
-        return (loops.scan if self.marked else long_scan)(f, init, xs, reverse=reverse)
+        return self._scan_in_turn(f, init, xs, reverse=reverse)
 
     def discounted_sums(
         self, f: Step, init: PyTree, xs: PyTree, *, reverse: bool = False
@@ -65,6 +64,9 @@ class TimeLoop:
         """`lax.scan`, for an f that multiplies each entry of the carry by a factor, and adds."""
         spans = spans_of_sums(f, init, reverse=reverse) if self.parallel else None
         return self.scan(f, init, xs, spans=spans, reverse=reverse)
+
+    _scan_in_turn = staticmethod(long_scan)
+    _scan_in_blocks = staticmethod(scan_in_blocks)
 
 
 SEQUENTIAL = TimeLoop()

@@ -29,7 +29,7 @@ from .._models.auto import AutoModel
 from .._models.continuous import ContinuousModel
 from .._models.dynamics import turn
 from .._models.kinematic import KinematicModel
-from .._models.learned.network import Report
+from .._models.learned.network import NetworkReport
 from .._models.learned.sweeps import Findings
 from .._models.learned.system import Noise
 from .._models.sensors import RangeBearing, Ranges
@@ -69,7 +69,7 @@ TYPES: dict[str, Any] = {
     "point": Point,
     "learned findings": Findings,
     "learned noise": Noise,
-    "learned report": Report,
+    "learned report": NetworkReport,
 }
 
 ADDED_IN_VERSION_2 = {

@@ -10,7 +10,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core import Inputs, Known, Model, checks, warn_of_rounding, working_dtype
+from .._core import (
+    Inputs,
+    Known,
+    Model,
+    checks,
+    follows_paper,
+    warn_of_rounding,
+    working_dtype,
+)
 from .._core.domains import discounts_of
 from .._core.marginal.evidence import log_evidence_of
 from .._core.model.absent_inputs import absent_inputs_are_unread
@@ -66,7 +74,7 @@ def log_evidence(model: Model, y: ArrayLike) -> Float[Array, ""]:
 def accepted(model: Model, y: ArrayLike) -> Inputs:
     y = accept(model := as_run(model), y)
     checks.enforce([absent_inputs_are_unread(model, y)])
-    if model._method is not None:
+    if not follows_paper(model):
         raise TypeError(
             "The network of auto states no density of y. Use a model such as constant_velocity."
         )

@@ -18,7 +18,9 @@ from .._core import (
     Model,
     NoiseModel,
     Posterior,
+    as_stated,
     checks,
+    follows_paper,
     warn_of_rounding,
     working_dtype,
 )
@@ -150,7 +152,7 @@ def _evidence_suits(model: Model, chosen: tuple[int, ...], y: np.ndarray) -> boo
         isinstance(domains[index], Discount) or "strength" in str(paths[index][0])
         for index in chosen
     )
-    plain = model._method is None and model._as_stated() is model
+    plain = follows_paper(model) and as_stated(model) is model
     return plain and not windows and coordinates_of(model, y) <= MOST_COORDINATES
 
 
@@ -196,7 +198,7 @@ def _held_out(
 
 def _for_a_fold(model: Model) -> Model:
     """R's window counts measurements. With some held out, it must count fewer to last as long."""
-    if model._method is not None:
+    if not follows_paper(model):
         return model
     return model._with(R=map_discounts(lambda x: x ** (FOLDS / (FOLDS - 1)), model.R))
 

@@ -22,7 +22,7 @@ from .._core import Volatility
 from .._core.algebra import outer
 from .._core.kalman.filter import Moments
 from .._core.noise.volatility.chain import NODES, SPACING
-from .grid import Grid, GridState, after_seeing
+from .grid import GridState, SizeGrid, after_seeing
 
 COARSE = 16, 0.8
 """The nodes and the spacing of Q's grid, where R has one too."""
@@ -69,7 +69,7 @@ class Hypotheses(NamedTuple):
 
 
 class Banks(eqx.Module):
-    grids: tuple[Grid, ...]  # with a leading axis of banks
+    grids: tuple[SizeGrid, ...]  # with a leading axis of banks
     counts: tuple[int, ...] = eqx.field(static=True)  # of each grid's blocks
 
     @classmethod
@@ -81,7 +81,7 @@ class Banks(eqx.Module):
         for noise, limit, shape, blocks in zip(
             noises, limits, shapes, _pairs(counts).T, strict=True
         ):
-            grid = Grid.of(noise, limit.T, period, *shape)
+            grid = SizeGrid.of(noise, limit.T, period, *shape)
             grids.append(jax.tree.map(lambda x, blocks=blocks: x[blocks], grid))
         return cls(tuple(grids), counts)
 
@@ -91,7 +91,7 @@ class Banks(eqx.Module):
         return _pairs(self.counts) + np.cumsum([0, *self.counts[:-1]])
 
     def start(self, moments: Moments, *, fresh: bool) -> Hypotheses:
-        def one(grids: tuple[Grid, ...]) -> _Bank:
+        def one(grids: tuple[SizeGrid, ...]) -> _Bank:
             grid_states, priors = zip(*(grid.start(fresh=fresh) for grid in grids), strict=True)
             weights = functools.reduce(outer, priors)
             copies = (jnp.broadcast_to(x, weights.shape + x.shape) for x in moments)
@@ -125,7 +125,7 @@ def _marginal(weights: Float[Array, "*nodes"], axis: int) -> Float[Array, " node
     return weights.sum(axis=[other for other in range(weights.ndim) if other != axis])
 
 
-def _predicted(grids: tuple[Grid, ...], bank: _Bank, dt: Float[Array, ""]) -> _Bank:
+def _predicted(grids: tuple[SizeGrid, ...], bank: _Bank, dt: Float[Array, ""]) -> _Bank:
     """After the chains' transition. Each filter takes the moments of what flows to its node."""
     weights, (m, P), grid_states = bank
     # The moments are taken about the likeliest state, so that large coordinates cancel.
@@ -144,7 +144,7 @@ def _predicted(grids: tuple[Grid, ...], bank: _Bank, dt: Float[Array, ""]) -> _B
 
 
 def _weighed(
-    step: FilterStep, others: LogSizes, grids: tuple[Grid, ...], bank: _Bank, chosen: Array
+    step: FilterStep, others: LogSizes, grids: tuple[SizeGrid, ...], bank: _Bank, chosen: Array
 ) -> tuple[_Bank, Float[Array, " grids"]]:
     """After the measurement, with each grid's mean log size. `chosen` marks each grid's block."""
     weights, moments, grid_states = bank

@@ -11,9 +11,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._core import Known, Model, Posterior, Status, checks, working_dtype
+from .._core import Known, Model, Posterior, Status, checks, follows_paper, working_dtype
 from .._core.kalman.nonlinear import Sides
-from .._core.loops import as_one_kernel
+from .._core.tracing.loops import as_one_kernel
 from .._models.kinematic import KinematicModel
 from .._runtime.programs import jit
 from .._runtime.queries import as_fitted
@@ -83,7 +83,7 @@ class Filter:
         if type(model.R) is Known and not lag:  # else the state's form would rest on R's values
             model = with_seen_blocks(model)
         self._timing = Timing.of(model, history, dtype)
-        if model._method and history is None:
+        if not follows_paper(model) and history is None:
             self._method = LearnedFilter.of(model, dtype)
         else:
             self._method = ModelFilter.of(model, history, self._timing.period)

@@ -36,7 +36,7 @@ class GridState(NamedTuple):
     steps: Float[Array, ""]  # in that mean
 
 
-class Grid(eqx.Module):
+class SizeGrid(eqx.Module):
     """Under `vmap` it serves each block of one noise."""
 
     rates: Rates  # the values that they may take together, for a unit of time
@@ -47,7 +47,7 @@ class Grid(eqx.Module):
     @classmethod
     def of(
         cls, noise: Volatility, limits: Array, period: Array, nodes: int, spacing: float
-    ) -> "Grid":
+    ) -> "SizeGrid":
         """With a leading axis of blocks, which `limits` has too."""
         drifts, jumps = np.array([*itertools.product(DRIFTS, JUMPS)], period.dtype).T
         variance = drifts**2 / period if noise.drift is None else noise.drift**2

@@ -17,7 +17,7 @@ from .estimate import Shown
 from .window import Window
 
 
-class Carried(NamedTuple):
+class LearnedMemory(NamedTuple):
     """Each part has a leading axis of columns."""
 
     memory: Memory
@@ -53,22 +53,22 @@ class LearnedFilter(eqx.Module):
             raise ValueError("A_inputs and C_inputs are for a model that was built with some.")
         return True
 
-    def blank(self, lag: int) -> Carried:
+    def blank(self, lag: int) -> LearnedMemory:
         zeros, dtype = jnp.zeros_like(self.stated), self.stated.dtype
         memory, window = jax.vmap(lambda _: Memory.empty(dtype))(zeros), None
         if lag:
             step = jax.eval_shape(self._advance, memory, zeros, zeros[0])[1]
             step = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), step)
             window = jax.vmap(Window.empty, (None, 0, 0))(lag, step, memory.moments)
-        return Carried(memory, window, jnp.full((len(zeros), lag, 5), jnp.nan, dtype))
+        return LearnedMemory(memory, window, jnp.full((len(zeros), lag, 5), jnp.nan, dtype))
 
     def _advance(self, memory: Memory, y: Array, dt: Array) -> Any:
         tracks = 1 - jnp.eye(len(y), dtype=y.dtype)
         return trained(Cell, y.dtype)(memory, y, jnp.full_like(y, dt), tracks)
 
     def step(
-        self, carried: Carried, count: Array, y: Array, dt: Array, inputs: Sides
-    ) -> tuple[Carried, Shown, Bool[Array, ""]]:
+        self, carried: LearnedMemory, count: Array, y: Array, dt: Array, inputs: Sides
+    ) -> tuple[LearnedMemory, Shown, Bool[Array, ""]]:
         memory, steps, reading = self._advance(carried.memory, y, dt)
         (m, P), window = memory.moments, carried.window
         if window is not None:
@@ -92,7 +92,7 @@ class LearnedFilter(eqx.Module):
         R = jnp.exp(reading.R) * length**2
         weight = weight_of(reading.outlier, ~jnp.isnan(y) & known[:, 1])
         shown = Shown(mean, cov, jnp.diag(Q.repeat(2)), jnp.diag(R), weight)
-        return Carried(memory, window, frames[:, 1:]), self._or_prior(shown, known), finite
+        return LearnedMemory(memory, window, frames[:, 1:]), self._or_prior(shown, known), finite
 
     def _or_prior(self, shown: Shown, known: Bool[Array, "ny 5"]) -> Shown:
         """A column has no origin before its first value, nor a variance before it changes."""

@@ -27,7 +27,7 @@ LAST_COUNT = 2**24
 """The count of steps stops here, as float32 holds no more. Only parts that vary in time read it."""
 
 
-class Carried(NamedTuple):
+class ModelMemory(NamedTuple):
     belief: Belief
     window: Window | None
 
@@ -61,18 +61,18 @@ class ModelFilter(eqx.Module):
     def sizes(self) -> tuple[int, int]:
         return self.model.m0.shape[-1], self.model._sensors
 
-    def blank(self, lag: int) -> Carried:
+    def blank(self, lag: int) -> ModelMemory:
         belief = self.tracker.start(self.start, self.dof, fresh=not self.count)
         dtype = self.start[0].dtype
         if not lag:
-            return Carried(belief, None)
+            return ModelMemory(belief, None)
         nothing = jnp.zeros(self.model._sensors, dtype), jnp.zeros((), dtype), Sides()
         _, taken = jax.eval_shape(self._advance, belief, jnp.int32(0), *nothing)
-        return Carried(belief, Window.empty(lag, taken.step, self.start))
+        return ModelMemory(belief, Window.empty(lag, taken.step, self.start))
 
     def step(
-        self, carried: Carried, count: Int[Array, ""], y: Array, dt: Array, inputs: Sides
-    ) -> tuple[Carried, Shown, Bool[Array, ""]]:
+        self, carried: ModelMemory, count: Int[Array, ""], y: Array, dt: Array, inputs: Sides
+    ) -> tuple[ModelMemory, Shown, Bool[Array, ""]]:
         """Also returns whether the arithmetic held."""
         belief, (step, Q, R, weights) = self._advance(carried.belief, count, y, dt, inputs)
         (m, P), window, nx = belief.moments, carried.window, len(self.model.m0)
@@ -83,7 +83,7 @@ class ModelFilter(eqx.Module):
         weights = weights if self.tracker.tails == "sensor" else weights[0]
         turns = turns_of(self.model, m.dtype)
         mean = m[:nx] if turns is None else turns.in_range(m[:nx])
-        return Carried(belief, window), Shown(mean, P[:nx, :nx], Q, R, weights), finite
+        return ModelMemory(belief, window), Shown(mean, P[:nx, :nx], Q, R, weights), finite
 
     def _varying(self, inputs: Sides) -> dict[str, Any]:
         """The parts with a time axis that neither the step's arguments nor its time replace."""

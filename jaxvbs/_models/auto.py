@@ -9,6 +9,7 @@ from .._core import Drifting, StudentT, checks
 from .._core.domains import describe
 from .._core.noise.bounds import log_limit
 from .._core.noise.composite import elements
+from .bounded_method import BoundedMethod
 from .dynamics import transition
 from .kinematic import KinematicModel
 from .learned.method import LearnedUpdate
@@ -30,20 +31,24 @@ class AutoModel(KinematicModel):
 
     @property
     def name(self) -> str:
-        return "learned update" if self._method else "constant velocity"
+        return "learned update" if self._is_learned else "constant velocity"
 
     @property
-    def _method(self) -> LearnedUpdate | None:
+    def _method(self) -> BoundedMethod:
+        return LearnedUpdate() if self._is_learned else BoundedMethod()
+
+    @property
+    def _is_learned(self) -> bool:
         Q, R = self.Q, self.R
         noises = type(Q) is Drifting and Q.structure.scaled and type(R) is StudentT
         noises = noises and isinstance(R, StudentT) and type(R.noise) is Drifting and R.dof is None
         noises = noises and all(log_limit(noise) is None for noise in elements((Q, R)))
         stated = bool(self.lasting) and all(error.std is not None for error in self.lasting)
         plain = self._is_linear and self.b is None and self.d is None
-        return LearnedUpdate() if noises and stated and plain and self.built is not None else None
+        return noises and stated and plain and self.built is not None
 
     def _as_run(self) -> "AutoModel":
-        known = self._method and self.m0.ndim == 1 and checks.is_printable(self)
+        known = self._is_learned and self.m0.ndim == 1 and checks.is_printable(self)
         return self._with(built=None) if known and not self._unedited().holds else self
 
     def _unedited(self) -> checks.Rule:
@@ -62,7 +67,7 @@ class AutoModel(KinematicModel):
         return self.Q.discount, self.R.discount  # type: ignore[attr-defined]
 
     def _lines(self) -> list[str]:
-        if not (run := self._as_run())._method:
+        if not (run := self._as_run())._is_learned:
             return KinematicModel._lines(run)
         Q, R = map(describe, self._discounts)
         return [

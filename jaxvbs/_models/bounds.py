@@ -9,7 +9,7 @@ from .._core import NoiseModel, NoisePosterior, StudentT
 from .._core.algebra import diagonal, outer, row_sums
 from .._core.noise.base import State
 from .._core.noise.composite import Wrapper
-from .._core.noise.evidence import Evidence
+from .._core.noise.smoothed_noise import SmoothedNoise
 from .._core.noise.student_t import improve_tail, own_part, tail_score
 
 
@@ -21,14 +21,14 @@ class Weighted(Wrapper):
     def _outward(self, cov: Array) -> Float[Array, "T d d"]:
         return jnp.array(cov, ndmin=3) * outer(self.deviation, self.deviation)
 
-    def _inward(self, state: State, evidence: Evidence) -> Evidence:
+    def _inward(self, state: State, evidence: SmoothedNoise) -> SmoothedNoise:
         return evidence._replace(r=evidence.r * self.deviation, N=self._outward(evidence.N))
 
     def noise_mean(self, state: State) -> Float[Array, "T d"] | None:
         mean = self.noise.noise_mean(state)
         return None if mean is None else mean * self.deviation
 
-    def posterior(self, state: State, evidence: Evidence) -> NoisePosterior:
+    def posterior(self, state: State, evidence: SmoothedNoise) -> NoisePosterior:
         inner = super().posterior(state, evidence)
         return dataclasses.replace(
             inner, mean=self._outward(inner.mean), effective=self._outward(inner.effective)
@@ -51,7 +51,7 @@ class Bounded(Wrapper):
         factor = jnp.where(clipped == variance, 1, jnp.sqrt(clipped / variance))
         return cov * outer(factor, factor)
 
-    def _inward(self, state: State, evidence: Evidence) -> Evidence:
+    def _inward(self, state: State, evidence: SmoothedNoise) -> SmoothedNoise:
         cov = self.noise.covariance(state)
         used = self._outward(cov)
         clipped = (diagonal(used) != diagonal(jnp.array(cov, ndmin=3))).any(axis=-1)
@@ -68,7 +68,7 @@ class BoundedTails(StudentT):
     def noise_mean(self, state: State) -> None:
         return None
 
-    def _propagate(self, state: State, evidence: Evidence) -> tuple[State, Evidence]:
+    def _propagate(self, state: State, evidence: SmoothedNoise) -> tuple[State, SmoothedNoise]:
         fit, freedom = evidence.fit_and_freedom(self.covariance(state))
         d, old = row_sums(evidence.observed.astype(fit.dtype)), state.weights
         squares = jnp.maximum(d - row_sums(freedom), 0) + row_sums(fit)
@@ -107,7 +107,7 @@ class Floored(Wrapper):
         rest = jnp.maximum(self.floor - diagonal(cov), 0)
         return cov + rest[:, None] * jnp.eye(cov.shape[-1], dtype=cov.dtype)[None]
 
-    def posterior(self, state: State, evidence: Evidence) -> NoisePosterior:
+    def posterior(self, state: State, evidence: SmoothedNoise) -> NoisePosterior:
         # The inner mean exceeds this by a factor that counts rows, the empty ones included.
         inner = super().posterior(state, evidence)
         return dataclasses.replace(inner, mean=self._outward(inner.effective))

@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._core import loops
 from .._core.algebra import dot, inverse, running_median, safe_sqrt
+from .._core.tracing import loops
 from .column import Column
 
 WIDTH = 7

@@ -13,13 +13,22 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Float
 
-from .._core import Inputs, Model, NoiseModel, Posterior, checks, warn_of_rounding, working_dtype
-from .._core.derivatives import with_derivative_of
-from .._core.device import on_cpu
+from .._core import (
+    Inputs,
+    Model,
+    NoiseModel,
+    Posterior,
+    checks,
+    follows_paper,
+    warn_of_rounding,
+    working_dtype,
+)
 from .._core.domains import discounts_of
 from .._core.noise.drifting import DISCOUNT
 from .._core.noise.volatility.model import is_volatile
 from .._core.smoother.pooled import pooled_posterior_of
+from .._core.tracing.derivatives import with_derivative_of
+from .._core.tracing.device import on_cpu
 from .devices import concatenated, devices_for, entries_of, in_chunks, series_at_once
 from .forms import Form, Forms
 from .placement import Parallel, as_parallel, for_any_device, for_devices, loop_for, where_placed
@@ -151,7 +160,7 @@ def _as_share(share: Any, model: Model, steps: int) -> tuple[str, ...]:
     names = tuple(sorted({share} if isinstance(share, str) else set(share or ())))
     if not set(names) <= {"Q", "R"}:
         raise ValueError(f'share must be "Q", "R" or ("Q", "R"), but is {share!r}.')
-    if names and model._method is not None:
+    if names and not follows_paper(model):
         raise TypeError("auto cannot share its noise. Use a model such as constant_velocity.")
     if any(len(getattr(model, name).shape) > 2 for name in names):
         raise ValueError("A shared noise is constant, so its nominal value must have no time axis.")

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._core import checks
-from .._core.device import on_cpu
+from .._core.tracing.device import on_cpu
 from .programs import LEAN, ONE_CORE, UNTUNED, WIDE, with_options
 from .progress import progress_bar
 from .sequential import Laned, divided

@@ -4,8 +4,8 @@ import dataclasses
 from typing import NamedTuple
 
 from .._core import Inputs, Model, TimeLoop
-from .._core.device import on_cpu, tracing_for
 from .._core.model.patterns import Patterns
+from .._core.tracing.device import on_cpu, tracing_for
 from .placement import loop_for
 from .structure import lanes_for, with_patterns
 

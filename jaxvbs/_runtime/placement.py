@@ -11,8 +11,8 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._core import TimeLoop, checks
-from .._core.deferred import deferred
-from .._core.device import is_stated, on_cpu, tracing_for
+from .._core.tracing.deferred import deferred
+from .._core.tracing.device import is_stated, on_cpu, tracing_for
 from .sequential import mesh_of
 
 Parallel = bool | Literal["blocks"] | None

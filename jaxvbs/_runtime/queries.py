@@ -18,6 +18,7 @@ from .._core import (
     States,
     as_measurements,
     checks,
+    follows_paper,
 )
 from .._core.model.model import EDITED
 from .._core.smoother.method import method_of
@@ -153,7 +154,7 @@ def as_fitted(model: Model, posterior: Posterior) -> tuple[Method, Model]:
     errors = posterior.lasting.errors if posterior.lasting else ()
     if len(model.lasting) != len(errors):
         raise ValueError("The posterior is not of this model: their Gauss-Markov errors differ.")
-    if posterior._findings is not None and model._method is None:
+    if posterior._findings is not None and follows_paper(model):
         raise ValueError("The posterior is not of this model, but of one from auto.")
     model._check_shapes(len(posterior.mean))
     method = Method() if posterior._findings is None else method_of(model)

@@ -15,8 +15,8 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool
 
-from .._core.derivatives import with_derivative_of
-from .._core.device import on_cpu
+from .._core.tracing.derivatives import with_derivative_of
+from .._core.tracing.device import on_cpu
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -22,18 +22,20 @@ from .._core import (
     TimeLoop,
     as_measurements,
     checks,
+    follows_paper,
     warn_of_rounding,
     working_dtype,
 )
-from .._core.derivatives import with_derivative_of
-from .._core.device import on_cpu
 from .._core.model.absent_inputs import absent_inputs_are_unread
 from .._core.smoother.method import (
     checked_posterior_of,
     method_of,
     posterior_of,
-    posteriors_in_lanes,
 )
+from .._core.tracing.derivatives import with_derivative_of
+from .._core.tracing.device import on_cpu
+from .._fusion.backend import FUSION
+from .._fusion.lanes import posteriors_in_lanes
 from .forms import Form, Forms
 from .index import check_index
 from .padding import padded_inputs, trimmed
@@ -89,7 +91,7 @@ def _transformable(forms: Forms, inputs: Inputs) -> Posterior:
 
 def has_lazy_derivative(inputs: Inputs, parallel: bool | None) -> bool:
     """Whether `lazy_kernel` applies: a CPU and no mesh, steps in turn, the paper's method."""
-    return on_cpu() and not parallel and mesh_of(inputs).empty and inputs.model._method is None
+    return on_cpu() and not parallel and mesh_of(inputs).empty and follows_paper(inputs.model)
 
 
 @functools.partial(jit, static=1)
@@ -210,7 +212,7 @@ def settings_for(
     if not checks.is_traced(max_iterations):
         checks.positive_integer("max_iterations", max_iterations)
     count = None if iterations is None else checks.positive_integer("iterations", iterations)
-    return Settings(tol, _as_limit(max_iterations, jnp.int32), count, loop)
+    return Settings(tol, _as_limit(max_iterations, jnp.int32), count, loop, FUSION)
 
 
 def _as_limit(value: Any, dtype: Any) -> Any:

@@ -19,7 +19,7 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 from .._core.checks import is_transformed
-from .._core.device import is_stated, on_cpu
+from .._core.tracing.device import is_stated, on_cpu
 from .atomic import atomic_write
 
 MARK = b"jaxvbs program 2\n"

@@ -3,14 +3,14 @@
 import jax
 import numpy as np
 
-from .._core import Known, Model
+from .._core import Known, Model, follows_paper
+from .._core.algebra.sizes import MOST_ENTRIES
 from .._core.algebra.sparse import Lines
-from .._core.device import on_cpu
-from .._core.fusion.plan import MOST_ENTRIES
 from .._core.model.patterns import Patterns
 from .._core.noise.compact import with_zeros_noted
 from .._core.noise.composite import Wrapper, elements
 from .._core.noise.volatility.model import is_volatile
+from .._core.tracing.device import on_cpu
 
 SHORTEST, LEAST_WORK = 32, 1025
 """The steps of one series, and of all, as a small model's structure takes a second to compile.
@@ -81,7 +81,7 @@ def for_lanes(model: Model) -> Model:
 
 
 def _is_plain(model: Model) -> bool:
-    return model._method is None and model._is_linear
+    return follows_paper(model) and model._is_linear
 
 
 def _can_restate(model: Model, steps: int) -> bool:

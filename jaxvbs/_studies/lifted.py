@@ -17,8 +17,8 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
-from .._core.definitions import body_of, definition_of, is_key, is_number
-from .._core.fusion.expand import scan_layout
+from .._core.tracing.definitions import body_of, definition_of, is_key, is_number
+from .._fusion.expand import scan_layout
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,7 +18,7 @@ COVERED = 0.9
 """The level of the intervals whose coverage is measured."""
 
 
-class Estimate(Protocol):
+class SmootherResult(Protocol):
     """Whatever has the states' mean and covariance at each step."""
 
     @property
@@ -29,7 +29,7 @@ class Estimate(Protocol):
 
 
 def measures(
-    truth: Model | None, x: PyTree, model: Model | None, estimate: Estimate, loop: TimeLoop
+    truth: Model | None, x: PyTree, model: Model | None, estimate: SmootherResult, loop: TimeLoop
 ) -> dict[str, Float[Array, ""]]:
     """Those that are defined for this run. A simulator or an estimator has no model here."""
     mean = jnp.reshape(estimate.mean, (len(estimate.mean), -1))
@@ -54,7 +54,7 @@ def measures(
     return scores
 
 
-def _status(estimate: Estimate, mean: Float[Array, "T nx"]) -> Array:
+def _status(estimate: SmootherResult, mean: Float[Array, "T nx"]) -> Array:
     """Its own, or the worst of a filter's steps. Of any other estimate, whether it is finite."""
     status = getattr(estimate, "status", None)
     if eqx.is_array_like(status):

@@ -7,12 +7,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from .._core import BetaBartlett, Drifting, Inputs, Model, bind, loops
+from .._core import BetaBartlett, Drifting, Inputs, Model, bind
 from .._core.noise.point_estimate import PointEstimate
 from .._core.smoother.method import posterior_of
 from .._core.smoother.problem import Pair, State
-from .._core.smoother.shortcut import by_structure
 from .._core.smoother.sweep import next_state
+from .._core.tracing import loops
+from .._fusion.backend import FUSION
 from .._runtime.devices import concatenated, entries_of, in_chunks
 from .._runtime.placement import loop_for
 from .._runtime.programs import jit
@@ -147,7 +148,7 @@ def _tracer(steps: int, runs: int, seed: int) -> Callable[[tuple], Pair]:
         problem = bind(model, y, loop)
 
         def advance(state: State, _: None) -> tuple[State, Pair]:
-            state = by_structure(next_state, problem, state)
+            state = FUSION.run_often(next_state, problem, state)
             Q, R = problem.posteriors(state, problem.evidence(problem.given(state)))
             return state, Pair(Q.mean[0], R.mean[0])
 

@@ -11,15 +11,15 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from .._core import Inputs, Model, Posterior, TimeLoop, working_dtype
-from .._core.smoother.method import posteriors_in_lanes
 from .._core.smoother.posterior import invalid_unless
+from .._fusion.lanes import posteriors_in_lanes
 from .._live.filter import Filter
 from .._runtime.sequential import Laned
 from .._runtime.shared import posterior_with_gaps
 from .._runtime.smooth import kernel, settings_for
 from .._runtime.structure import LANES
 from .lifted import Lifted
-from .measures import Estimate, measures
+from .measures import SmootherResult, measures
 from .simulate import draw
 
 
@@ -30,11 +30,11 @@ class Run(NamedTuple):
     y: Float[Array, "T *ny"]
 
 
-class Report(NamedTuple):
+class RunScores(NamedTuple):
     """One smoother's scores on one run, and its estimate if a metric on the host needs that."""
 
     scores: dict[str, Array]
-    estimate: Estimate | None
+    estimate: SmootherResult | None
 
 
 class Contender(eqx.Module):
@@ -60,17 +60,17 @@ class Contender(eqx.Module):
     together: bool = eqx.field(static=True, default=False)
     host_needs_estimate: bool = eqx.field(static=True, default=False)
 
-    def estimate(self, y: Float[Array, "T *ny"]) -> tuple[Model | None, Estimate]:
+    def estimate(self, y: Float[Array, "T *ny"]) -> tuple[Model | None, SmootherResult]:
         """The model that was smoothed, or None, and the estimate."""
         source = self.source(y) if isinstance(self.source, Lifted) else self.source
         if isinstance(source, Model):
             return source, kernel(self._inputs(source, y))
         return None, filtered(source, y) if isinstance(source, Filter) else source
 
-    def on_one(self, truth: Model | None, run: Run) -> Report:
+    def on_one(self, truth: Model | None, run: Run) -> RunScores:
         return self._report(truth, run, *self.estimate(run.y))
 
-    def on_several(self, truth: Model | None, runs: Run) -> Report:
+    def on_several(self, truth: Model | None, runs: Run) -> RunScores:
         """On a CPU, a few runs can share the vector lanes, or their covariances."""
         if not isinstance(model := self.source, Model) or not (self.lanes or self.together):
             return lax.map(functools.partial(self.on_one, truth), runs)
@@ -78,10 +78,10 @@ class Contender(eqx.Module):
         def inputs_of(run: Run) -> Inputs:
             return self._inputs(model, run.y)
 
-        def report(run: Run, posterior: Posterior) -> Report:
+        def report(run: Run, posterior: Posterior) -> RunScores:
             return self._report(truth, run, model, posterior)
 
-        def without_gaps(run: Run) -> Report:
+        def without_gaps(run: Run) -> RunScores:
             inputs = inputs_of(run)
             posterior = posterior_with_gaps(inputs, jnp.zeros(inputs.y.shape, inputs.y.dtype))
             is_valid = jnp.isfinite(run.y).all()
@@ -90,7 +90,7 @@ class Contender(eqx.Module):
             scores = {name: jnp.where(is_valid, x, jnp.nan) for name, x in scores.items()}
             kept = {"status": status, "iterations": posterior.iterations}
             scores |= {name: x for name, x in kept.items() if name not in self.left_out}
-            return Report(scores, posterior if self.host_needs_estimate else None)
+            return RunScores(scores, posterior if self.host_needs_estimate else None)
 
         if self.lanes:
             return posteriors_in_lanes(inputs_of, runs, report)
@@ -101,15 +101,15 @@ class Contender(eqx.Module):
         return Inputs(model, y, settings_for(y.dtype, self.iterations, loop=self.loop))
 
     def _report(
-        self, truth: Model | None, run: Run, model: Model | None, estimate: Estimate
-    ) -> Report:
+        self, truth: Model | None, run: Run, model: Model | None, estimate: SmootherResult
+    ) -> RunScores:
         built_in = measures(truth, run.x, model, estimate, self.loop)
         scores = {name: score for name, score in built_in.items() if name not in self.left_out}
         scores |= {name: metric(run.x, estimate) for name, metric in self.metrics.items()}
-        return Report(scores, estimate if self.host_needs_estimate else None)
+        return RunScores(scores, estimate if self.host_needs_estimate else None)
 
 
-def filtered(live: Filter, y: Float[Array, "T *ny"]) -> Estimate:
+def filtered(live: Filter, y: Float[Array, "T *ny"]) -> SmootherResult:
     """Its estimate of each step's state. With a lag, empty rows at the end give the last."""
     rows = jnp.concatenate([y, jnp.full((live.lag, *y.shape[1:]), jnp.nan)]) if live.lag else y
     _, estimates = lax.scan(live.step, live.init(), rows)
@@ -128,7 +128,7 @@ class Simulation(eqx.Module):
         return Run(*draw(self.steps, self.model, self.roots, key, self.loop))
 
 
-class Program(eqx.Module):
+class StudyProgram(eqx.Module):
     """All that the runs share. It is a pytree, so a study with new values compiles nothing.
 
     Attributes:
@@ -155,7 +155,7 @@ class Program(eqx.Module):
         return self.simulator(jax.random.fold_in(jax.random.wrap_key_data(self.seed), given))
 
     @property
-    def mapped(self) -> Callable[[tuple], "Outcome"]:
+    def mapped(self) -> Callable[[tuple], "RunResult"]:
         """The function of `(program, given)` that is mapped over the runs."""
         contenders = self.contenders.values()
         # The last group is filled up, which is not worth it beside a smoother that gains nothing.
@@ -165,20 +165,20 @@ class Program(eqx.Module):
         return Laned(_one_run, _several_runs, group) if group else _one_run
 
 
-class Outcome(NamedTuple):
-    reports: dict[str, Report]
+class RunResult(NamedTuple):
+    reports: dict[str, RunScores]
     run: Run | None
 
 
-def _one_run(inputs: tuple[Program, Array | Run]) -> Outcome:
+def _one_run(inputs: tuple[StudyProgram, Array | Run]) -> RunResult:
     program, given = inputs
     run = program.run(given)
     reports = {name: each.on_one(program.truth, run) for name, each in program.contenders.items()}
-    return Outcome(reports, run if program.host_needs_runs else None)
+    return RunResult(reports, run if program.host_needs_runs else None)
 
 
-def _several_runs(shared: tuple[Program, None], own: tuple[None, Array | Run]) -> Outcome:
+def _several_runs(shared: tuple[StudyProgram, None], own: tuple[None, Array | Run]) -> RunResult:
     program, given = shared[0], own[1]
     runs, truth = lax.map(lambda one: program.run(one), given), program.truth
     reports = {name: each.on_several(truth, runs) for name, each in program.contenders.items()}
-    return Outcome(reports, runs if program.host_needs_runs else None)
+    return RunResult(reports, runs if program.host_needs_runs else None)

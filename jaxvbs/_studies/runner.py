@@ -15,7 +15,7 @@ from .._runtime.placement import Parallel, as_parallel, for_devices
 from .._runtime.progress import progress_bar
 from .fingerprints import settings_of
 from .hosts import agree_among_hosts, share_chunks
-from .program import Program, Run
+from .program import Run, StudyProgram
 from .scores import Chunk, Study, joined
 from .setup import Metric, Setup, Smoother, Truth
 from .store import Store
@@ -117,7 +117,7 @@ def _computed(
         chunk_size = min(HOST_CHUNK, chunk_size_for(len(pending), entries, devices, None))
         program = setup.program(series_at_once(runs, entries, devices, chunk_size), parallel)
 
-    def drawn_on_host(inputs: tuple[Program, np.ndarray]) -> tuple[Program, Run]:
+    def drawn_on_host(inputs: tuple[StudyProgram, np.ndarray]) -> tuple[StudyProgram, Run]:
         blank, numbers = inputs
         return blank, jax.tree.map(lambda *rows: np.stack(rows), *map(setup.drawn, numbers))
 

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from .._core import SEQUENTIAL, Model, States, checks
-from .._core.device import on_cpu
+from .._core.tracing.device import on_cpu
 from .._live.filter import Filter
 from .._runtime.devices import entries_of
 from .._runtime.forms import Form
@@ -26,13 +26,13 @@ from .._runtime.shared import has_fixed_covariances
 from .._runtime.smooth import accept, smooth
 from .._runtime.structure import with_patterns
 from .lifted import Lifted
-from .measures import Estimate, measures
-from .program import Contender, Outcome, Program, Run, Simulation, filtered
+from .measures import SmootherResult, measures
+from .program import Contender, Run, RunResult, Simulation, StudyProgram, filtered
 from .scores import BUILT_IN, MEASURES, Scores
 from .simulate import noise_roots
 
 Truth = Model | Callable[[PRNGKeyArray, int], tuple[PyTree, ArrayLike]]
-Smoother = Model | Filter | Callable[[Any], Model | Filter | Estimate]
+Smoother = Model | Filter | Callable[[Any], Model | Filter | SmootherResult]
 Metric = Callable[[Any, Any], ArrayLike]
 
 _measures, _filtered = jit(measures), jit(filtered)
@@ -98,7 +98,7 @@ class Setup:
             return jax.tree.map(np.array, self._simulated(key))  # it may reuse its arrays
         return jax.tree.map(np.asarray, _call(self.simulator, key))
 
-    def first_result(self, name: str) -> Model | Filter | Estimate:
+    def first_result(self, name: str) -> Model | Filter | SmootherResult:
         """A smoother itself, or what its function returns for the first run."""
         smoother, y = self.smoothers[name], self.first_run.y
         if not callable(smoother):
@@ -126,7 +126,7 @@ class Setup:
         lifted = self.traced.get(name)
         return self.smoothers[name] if lifted is None else lifted.program.outline
 
-    def program(self, series: int, parallel: bool | None) -> Program:
+    def program(self, series: int, parallel: bool | None) -> StudyProgram:
         """For the device that is being traced for, which takes so many runs at once."""
         simulator, loop = self.simulator, loop_for(parallel, series)
         if isinstance(simulator, Simulation):
@@ -137,9 +137,9 @@ class Setup:
             x.host_needs_estimate for x in contenders.values()
         )
         seed = jax.random.key_data(jax.random.key(self.seed))
-        return Program(seed, simulator, contenders, on_host)
+        return StudyProgram(seed, simulator, contenders, on_host)
 
-    def scores(self, program: Program, outcome: Outcome, count: int) -> Scores:
+    def scores(self, program: StudyProgram, outcome: RunResult, count: int) -> Scores:
         """Of a chunk's first `count` runs: those of the device, and what the host adds."""
         reports, runs = jax.tree.map(lambda leaf: np.asarray(leaf)[:count], outcome)
         scores: Scores = {}
@@ -161,7 +161,12 @@ class Setup:
         return {name: metric for name, metric in self.metrics.items() if metric is not None}
 
     def _on_host(
-        self, name: str, truth: Model | None, run: Run, estimate: Estimate | None, done: set[str]
+        self,
+        name: str,
+        truth: Model | None,
+        run: Run,
+        estimate: SmootherResult | None,
+        done: set[str],
     ) -> dict[str, np.ndarray]:
         """The scores that the device has not `done`. If it gave no estimate, that is found here."""
         scores = {}
@@ -173,7 +178,7 @@ class Setup:
             scores[key] = np.asarray(self._measured(key, run.x, estimate))
         return scores
 
-    def _estimated_on_host(self, name: str, y: Any) -> tuple[Model | None, Estimate]:
+    def _estimated_on_host(self, name: str, y: Any) -> tuple[Model | None, SmootherResult]:
         function: Any = self.smoothers[name]
         result = self._checked(name, function(y.copy()))  # it may write to its argument
         if isinstance(result, Model):
@@ -231,7 +236,7 @@ class Setup:
         result = self._checked(name, function(y))
         return with_patterns(result, self.steps) if isinstance(result, Model) else _as_tree(result)
 
-    def _checked(self, name: str, result: Any) -> Model | Filter | Estimate:
+    def _checked(self, name: str, result: Any) -> Model | Filter | SmootherResult:
         if isinstance(result, Model):
             accept(result, self.first_run.y)
         elif result is self.smoothers[name] and not isinstance(result, Filter):
@@ -240,7 +245,7 @@ class Setup:
             _check_estimate(name, result, self.steps)
         return result
 
-    def _measured(self, name: str, x: PyTree, estimate: Estimate) -> Array:
+    def _measured(self, name: str, x: PyTree, estimate: SmootherResult) -> Array:
         score = self._own_metrics[name](x, estimate)
         if not isinstance(score, jax.Array) and np.asarray(score).dtype.kind not in "biuf":
             raise StudyError(f"The metric {name!r} must return a number or an array of numbers.")

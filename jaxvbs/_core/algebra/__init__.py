@@ -1,6 +1,5 @@
 """Algebra on one step's matrices."""
 
-from ..fusion.expand import symmetric
 from .block_matrices import BlockDiagonal, Layout, as_dense, matrix_vector
 from .inverses import general_inverse, inverse, inverse_once, restricted_inverse
 from .margins import fortify, lift, transform
@@ -26,3 +25,4 @@ from .products import (
 from .roots import cholesky, one_by_one, safe_sqrt, semidefinite_root, solve_lower
 from .sizes import CROSSOVER, UNROLLED, little_code
 from .sparse import less_product
+from .symmetry import symmetric

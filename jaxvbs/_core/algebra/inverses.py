@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .. import loops
-from ..device import on_cpu
+from ..tracing import loops
+from ..tracing.device import on_cpu
 from .products import Matrices, Square, dot, outer, restrict
 from .roots import cholesky, solve_lower
 from .sizes import ELIMINATED, is_small, unrolls

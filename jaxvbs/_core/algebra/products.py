@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Shaped
 
-from .. import loops
-from ..device import on_cpu
+from ..tracing import loops
+from ..tracing.device import on_cpu
 from .sizes import UNROLLED, is_small
 
 LIBRARY_SUM = 4096

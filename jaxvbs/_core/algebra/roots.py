@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..device import on_cpu
+from ..tracing.device import on_cpu
 from .products import Square, diagonal, outer, times
 from .sizes import UNROLLED, unrolls
 

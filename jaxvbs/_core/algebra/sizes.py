@@ -10,7 +10,7 @@ import contextlib
 import jax
 from jaxtyping import Array
 
-from ..device import on_cpu
+from ..tracing.device import on_cpu
 
 CROSSOVER = 32 if jax.__version_info__ < (0, 11) else 28
 """The largest dimension that a CPU multiplies and inverts without a library.
@@ -20,6 +20,12 @@ On JAX 0.10 a call of the library costs more.
 
 UNROLLED = 12
 """The largest dimension that is handled without an inner loop or a library."""
+
+MOST_ENTRIES = 81
+"""The most entries of a small matrix, whose zeros and ones are best used one by one.
+
+In a larger one, the vector lanes gain more on whole rows.
+"""
 
 ELIMINATED = 40
 """The largest matrix whose general inverse a CPU finds without a library."""

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..fusion.pattern import Pattern
+from .pattern import Pattern
 from .products import Operator, dot
 
 TERMS = 1 / 3

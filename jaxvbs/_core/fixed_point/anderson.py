@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .. import loops
 from ..algebra import diagonal, dot, general_inverse, outer, restrict, times
+from ..tracing import loops
 
 MEMORY = 12
 """How many past steps an extrapolation combines. Very long series keep fewer, to bound memory."""

@@ -15,8 +15,8 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..derivatives import with_derivative_of
-from ..lazy import lazy_slopes
+from ..tracing.derivatives import with_derivative_of
+from ..tracing.lazy import lazy_slopes
 from .anderson import Vector, anderson
 
 Map = Callable[[Vector, PyTree], Vector]

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .. import loops
 from ..algebra import (
     cholesky,
     diagonal,
@@ -21,6 +20,7 @@ from ..algebra import (
     transform,
 )
 from ..time_blocks import Spans
+from ..tracing import loops
 from .collapse import collapsed
 from .spans import Information, Link, Span
 from .system import Steps, System

@@ -22,12 +22,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..algebra import dot, little_code, outer
-from ..derivatives import with_rule
-from ..lazy import lazily, lazy_slopes, leaves_like
+from ..tracing.derivatives import with_rule
+from ..tracing.lazy import lazily, lazy_slopes, leaves_like
 from .disturbances import Disturbance, retreat
 from .filter import Innovation, Moments, advance, log_density
 from .spans import Link
-from .states import Chain, centred_chain
+from .states import SmoothedChain, centred_chain
 from .system import Steps, System
 
 
@@ -98,12 +98,14 @@ def _gradient(system: System, m0: Array, P0: Array, slopes: Steps) -> System:
 
 
 def _states(system: System) -> Moments:
-    return lazily(lambda system: centred_chain(system).moments, Chain.like(system).moments, system)
+    return lazily(
+        lambda system: centred_chain(system).moments, SmoothedChain.like(system).moments, system
+    )
 
 
 def _states_and_slopes(primals: tuple[System], tangents: tuple[System]) -> tuple:
     (system,), (tangent,) = primals, tangents
-    chain = lazily(centred_chain, Chain.like(system), system)
+    chain = lazily(centred_chain, SmoothedChain.like(system), system)
     inputs, moves = _differentiable(system), _differentiable(tangent)
     return chain.moments, lazy_slopes(_pullback, chain.moments, (system, chain), inputs, moves)
 
@@ -119,7 +121,9 @@ class _Change(NamedTuple):
     cov: Float[Array, "*T nx nx"] | None
 
 
-def _pullback(kept: tuple[System, Chain], cotangents: tuple[Array | None, Array | None]) -> System:
+def _pullback(
+    kept: tuple[System, SmoothedChain], cotangents: tuple[Array | None, Array | None]
+) -> System:
     """The gradient of a loss, from its slopes a and B in the smoothed means and covariances.
 
     Each step of the chain is the transition into a state, and then that state's measurement.

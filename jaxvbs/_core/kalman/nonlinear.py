@@ -63,7 +63,7 @@ def gain_at(G: Function, x: Float[Array, " nx"], inputs: PyTree) -> Float[Array,
 
 
 def _unfused(f: Callable[..., Any], system: System) -> Callable[..., Any]:
-    """f runs a user's code. The fusion has no rule for a checkpoint, so it leaves that as it is."""
+    """f runs a user's code. A back end has no rule for a checkpoint, so it leaves that as it is."""
     return jax.checkpoint(f, prevent_cse=False) if system.loop.marked else f
 
 

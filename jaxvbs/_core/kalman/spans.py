@@ -11,7 +11,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .. import loops
 from ..algebra import (
     diagonal,
     dot,
@@ -21,6 +20,7 @@ from ..algebra import (
     symmetric,
     symmetrize,
 )
+from ..tracing import loops
 from .system import Steps
 
 

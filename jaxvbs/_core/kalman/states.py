@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .. import loops
 from ..algebra import (
     dot,
     fortify,
@@ -24,6 +23,7 @@ from ..algebra import (
     symmetrize,
 )
 from ..time_blocks import Spans
+from ..tracing import loops
 from .collapse import collapsed
 from .diffuse import Start, without_unknown
 from .filter import Moments, filter_spans
@@ -116,7 +116,7 @@ def _forwards(system: System, first: Moments, links: Link) -> Moments:
     return system.loop.scan(advance, first, links, spans=spans)[1]
 
 
-class Chain(NamedTuple):
+class SmoothedChain(NamedTuple):
     """The smoothed states, with the transition into each. That into the first is the prior."""
 
     moments: Moments
@@ -125,7 +125,7 @@ class Chain(NamedTuple):
     precisions: Float[Array, "T ny ny"]  # R⁻¹, with zeros where y is missing
 
     @classmethod
-    def like(cls, system: System) -> "Chain":
+    def like(cls, system: System) -> "SmoothedChain":
         """The shapes and dtypes of the system's."""
         (steps, ny), nx = system.steps.y.shape, len(system.m0)
         shapes = (steps, nx), (steps, nx, nx), (steps, ny, ny)
@@ -134,7 +134,7 @@ class Chain(NamedTuple):
         return cls(parts[0], Link(*parts[1]), NoiseResponse(*parts[2]), precisions)  # type: ignore[arg-type]
 
 
-def centred_chain(system: System) -> Chain:
+def centred_chain(system: System) -> SmoothedChain:
     """For a system with no gain and a proper prior, whose steps run in turn.
 
     The prior is taken as one more transition, so that `condition` is compiled once. In float32 a
@@ -159,17 +159,17 @@ def centred_chain(system: System) -> Chain:
         moments = _through(link, before)
         return moments, moments
 
-    def about(origin: Float[Array, "T nx"]) -> Chain:
+    def about(origin: Float[Array, "T nx"]) -> SmoothedChain:
         origins = jnp.pad(origin[:-1], [(1, 0), (0, 0)]), origin
         with little_code():
             _, (links, *rest) = system.scan(retreat, Information(*nothing), origins, reverse=True)
         _, (deviations, P) = system.loop.scan(advance, nothing, links)
-        return Chain((origin + deviations, P), links._replace(b=None), *rest)
+        return SmoothedChain((origin + deviations, P), links._replace(b=None), *rest)
 
     nothing = jnp.zeros_like(system.m0), jnp.zeros_like(system.P0)
     if system.m0.dtype != jnp.float32:
         return about(jnp.zeros_like(b))
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), Chain.like(system))
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), SmoothedChain.like(system))
     return loops.scan(lambda chain, _: (about(chain.moments[0]), None), blank, length=2)[0]
 
 

@@ -20,8 +20,8 @@ from ..noise.known import Known
 from ..noise.law import NoiseLaw, Take, count_taken, standard_normal, taking_from
 from ..noise.volatility.model import is_volatile
 from ..smoother.drivers import Outcome
-from ..smoother.method import Inputs, Method
-from ..smoother.problem import Pair, Problem, State, bind, cast, each, in_steps, with_compact_R
+from ..smoother.method import Inputs, as_stated, bind, method_of
+from ..smoother.problem import Pair, Problem, State, cast, each, in_steps, with_compact_R
 from ..smoother.start import MAX_SWEEPS, find_sizes
 from ..smoother.timescale import at_timescale, typical_timescale
 from .filter import log_likelihood
@@ -51,19 +51,19 @@ class _Laws(NamedTuple):
 def log_evidence_of(drifts: bool, inputs: Inputs) -> Float[Array, ""]:
     """Without `drifts`, every discount must be 1."""
     model, y, settings = inputs
-    given = _Given(in_steps(model._as_stated(), y), y, [])
+    given = _Given(in_steps(as_stated(model), y), y, [])
     valid = checks.all_hold([*model._rules(), *rules_of_y(model, y)])
     constant = jnp.zeros((), y.dtype)
     R = with_compact_R(given.model).R
     many_sensors = is_compact(R) and has_separate_blocks(R)
     if many_sensors or is_volatile((model.Q, model.R)):
-        outcome = Method().learn(inputs._replace(model=model._as_stated()))
+        outcome = method_of(model).learn(inputs._replace(model=as_stated(model)))
         given = given._replace(paths=held_paths(outcome), points=outcome.learned.points)
         valid &= outcome.change <= settings.tol
         if many_sensors:
             given, constant = _with_sensors_held(given, R, outcome, drifts=drifts)
     elif not model._is_linear:
-        given = given._replace(points=Method().learn(inputs).learned.points)
+        given = given._replace(points=method_of(model).learn(inputs).learned.points)
 
     def log_joint(z: Array, given: _Given) -> Array:
         return _log_joint(drifts, _laws(taking_from(z), given), given)

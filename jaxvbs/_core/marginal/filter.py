@@ -19,7 +19,7 @@ from ..algebra import dot, fortify, outer, restricted_inverse, symmetrize
 from ..kalman.filter import Innovation, Moments, log_density, update
 from ..kalman.system import Steps, System
 from ..noise.law import NoiseLaw
-from ..noise.weights import Likelihood, log_weight_density, span, spectral_moments
+from ..noise.weights import WeightLikelihood, log_weight_density, span, spectral_moments
 
 NODES, DEPTH = 24, 14.0
 """Each step's density then has some six digits, as its errors add up over the series."""
@@ -160,7 +160,7 @@ def _mixed(
 
     With `rivals`, another weight may explain the error.
     """
-    like = Likelihood.of(jnp.ones_like(dof), spectrum)
+    like = WeightLikelihood.of(jnp.ones_like(dof), spectrum)
     low, high, _ = span(like, dof, DEPTH)
     if rivals:
         high = span(like._replace(surprise=0 * like.surprise), dof, DEPTH)[1]

@@ -14,8 +14,8 @@ from jax import lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
-from .. import loops
 from ..algebra import cholesky, diagonal, dot, inverse, with_time_axis
+from ..tracing import loops
 
 Vector = Float[Array, " p"]
 Square = Float[Array, "p p"]
@@ -103,7 +103,7 @@ def likeliest_coordinates(
     return lax.stop_gradient(jnp.where(jnp.isfinite(start).all(), start, zeros))
 
 
-class _Search(NamedTuple):
+class _ModeSearch(NamedTuple):
     z: Vector
     axes: Square  # the principal ones, each a standard deviation long
     gain: Float[Array, ""]  # that the last step promised
@@ -114,7 +114,7 @@ def _peak(heights: Callable[[Array], Array], z: Vector) -> tuple[Vector, Square]
     tol = float(jnp.finfo(z.dtype).eps) ** 0.3
     lengths, identity = np.array([1, 0.02, 0.1, 0.4, 3], z.dtype), jnp.eye(len(z), dtype=z.dtype)
 
-    def improve(search: _Search) -> _Search:
+    def improve(search: _ModeSearch) -> _ModeSearch:
         slope, curvature = _derivatives(heights, search.z, search.axes)
         values, vectors = jnp.linalg.eigh(curvature)
         whitened = vectors.T * lax.rsqrt(jnp.clip(jnp.abs(values), 1e-3, 1e6))[:, None]
@@ -125,8 +125,10 @@ def _peak(heights: Callable[[Array], Array], z: Vector) -> tuple[Vector, Square]
         # Near the peak, rounding would hide that the whole step is best.
         best = jnp.where(gain < CLOSE, 0, jnp.argmax(jnp.nan_to_num(found, nan=-jnp.inf)))
         axes /= jnp.maximum(jnp.abs(axes).max(axis=1, keepdims=True) / REACH, 1)
-        return _Search(search.z + jnp.asarray(lengths)[best] * step, axes, gain, search.steps + 1)
+        return _ModeSearch(
+            search.z + jnp.asarray(lengths)[best] * step, axes, gain, search.steps + 1
+        )
 
-    start = _Search(z, identity, jnp.full((), jnp.inf, z.dtype), jnp.int32(0))
+    start = _ModeSearch(z, identity, jnp.full((), jnp.inf, z.dtype), jnp.int32(0))
     search = loops.while_loop(lambda s: (s.gain > tol) & (s.steps < MAX_STEPS), improve, start)
     return jnp.where(search.gain < CLOSE, search.z, jnp.nan), search.axes

@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import loops
 from ..algebra import outer, row_sums, symmetrize
 from ..kalman.disturbances import smooth_disturbances
 from ..kalman.likelihood import likelihood, with_proper_prior
 from ..kalman.states import first_state
 from ..kalman.system import System
-from ..noise.evidence import Evidence
 from ..noise.law import NoiseLaw
+from ..noise.smoothed_noise import SmoothedNoise
+from ..tracing import loops
 
 ROWS = 64
 """The first state is estimated from so many, or from four for each state if that is more."""
@@ -63,7 +63,7 @@ def _reweighted(system: System, R: NoiseLaw) -> System:
 
     def reweigh(weights: Float[Array, "T groups"], _: None) -> tuple[Array, None]:
         given = weighted(weights)
-        evidence = Evidence(*smooth_disturbances(given)[1], observed, weights[:, 0])
+        evidence = SmoothedNoise(*smooth_disturbances(given)[1], observed, weights[:, 0])
         fit, freedom = evidence.fit_and_freedom(given.steps.R)
         squares = jnp.maximum(pooled(1 + fit - freedom), 0) / weights
         return (dof + pooled(jnp.ones_like(fit))) / (dof + squares), None

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float, PyTree
 from ..algebra import as_dense
 from ..noise.base import State
 from ..noise.composite import Wrapper, elements, map_elements
-from ..noise.evidence import Evidence
 from ..noise.known import Known
 from ..noise.law import NoiseLaw, Take
+from ..noise.smoothed_noise import SmoothedNoise
 from ..noise.volatility.model import Volatility
 from ..smoother.drivers import Outcome
 from ..smoother.problem import each
@@ -38,7 +38,7 @@ class _Holding(Wrapper):
 
     noise: Volatility
 
-    def update(self, state: State, evidence: Evidence) -> HeldPath:
+    def update(self, state: State, evidence: SmoothedNoise) -> HeldPath:
         return HeldPath(self.covariance(state), self.noise._log_average(state, evidence))
 
 

@@ -37,9 +37,9 @@ from ..noise.base import NoiseModel
 from ..noise.blocks import Blocks
 from ..noise.composite import elements, map_elements
 from ..noise.drifting import Drifting
-from ..noise.evidence import Evidence
 from ..noise.known import Known
 from ..noise.law import NoiseLaw, count_taken, standard_normal, taking_from
+from ..noise.smoothed_noise import SmoothedNoise
 from ..noise.structure import Structure
 from ..noise.student_t import LEAST_DOF, StudentT, tail_information, tail_of
 from .filter import log_likelihood
@@ -58,7 +58,7 @@ class Cavity(NamedTuple):
     dof: Float[Array, "blocks d"]  # that they learned
 
     @classmethod
-    def of(cls, evidence: Evidence, used: BlockDiagonal, mean: Array, dof: Array) -> "Cavity":
+    def of(cls, evidence: SmoothedNoise, used: BlockDiagonal, mean: Array, dof: Array) -> "Cavity":
         """From the smoothed disturbance: e - mean = N⁻¹ r, and V = N⁻¹ - used."""
         layout, used = used.layout, over_steps(used, len(mean))
 

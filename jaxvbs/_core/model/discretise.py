@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .. import loops
 from ..algebra import dot
+from ..tracing import loops
 
 SHORT, TERMS = 0.25, 16
 """The norm of F over the first step, and the terms that its series then needs in float64."""

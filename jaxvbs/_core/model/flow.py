@@ -15,9 +15,9 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from .. import loops
 from ..algebra import diagonal, dot
 from ..kalman.nonlinear import Function, evaluate
+from ..tracing import loops
 from .discretise import over_a_short_step
 
 _ROWS = [

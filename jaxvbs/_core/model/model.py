@@ -17,7 +17,6 @@ from ..kalman.nonlinear import Function, evaluate
 from ..noise.base import NoiseModel
 from ..noise.composite import elements
 from ..noise.known import Known, as_noise_model
-from ..time_loop import TimeLoop
 from .clock import Clock
 from .functions import as_function, as_inputs, snapshot_of, without_spare_row
 from .gauss_markov import Lasting, LastingError, as_lasting
@@ -292,6 +291,10 @@ class Model(Parametrised):
         """The time that each transition takes, or that all do."""
         return checks.as_type(1, dtype) if self.clock is None else self.clock.steps(dtype)
 
+    def _each_time_step(self, rows: int, dtype: Any) -> Float[Array, " rows-1"]:
+        """The time between each two of so many rows."""
+        return jnp.broadcast_to(self._time_steps(dtype), rows - 1)
+
     def _over(self, dt: Float[Array, "*K"]) -> Self:
         """The model with other time steps."""
         return self._with(**self._motion(dt))
@@ -340,26 +343,9 @@ class Model(Parametrised):
         """The names of sums of states."""
         return ()
 
-    # What a subclass may add to the paper's iteration.
-
     def _as_run(self) -> "Model":
         """The model that `smooth` runs, which for an edited one may be of another kind."""
         return self
-
-    def _as_stated(self) -> "Model":
-        """The model without whatever `_adjusted` takes from y, which a density of y must not."""
-        return self
-
-    def _adjusted(
-        self, Q: NoiseModel, R: NoiseModel, y: Float[Array, "T ny"], loop: TimeLoop
-    ) -> tuple[NoiseModel, NoiseModel]:
-        """The noise models to fit y with. Q has T steps here."""
-        return Q, R
-
-    @property
-    def _Q_factor(self) -> Float[Array, ""] | None:
-        """A factor on the learned Q for the states alone, where the user asked for one."""
-        return None
 
     def _measure(
         self, mean: Float[Array, "T nx"], cov: Float[Array, "T nx nx"]

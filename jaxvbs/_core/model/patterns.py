@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 
 from .. import checks
 from ..algebra import block_diagonal
-from ..fusion.pattern import Pattern
+from ..algebra.pattern import Pattern
 
 NAMES = "A", "C", "G", "P0"
 

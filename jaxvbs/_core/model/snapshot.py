@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..definitions import definition_of, is_key
 from ..kalman.nonlinear import Function, evaluate
+from ..tracing.definitions import definition_of, is_key
 
 
 def trace_of(f: Function, x: Any, inputs: PyTree) -> Any:

@@ -10,9 +10,9 @@ from jaxtyping import Array, Bool, Float
 
 from ..domains import Parametrised, describe
 from ..time_loop import TimeLoop
-from .evidence import Evidence
 from .law import NoiseLaw, Take
 from .posterior import NoisePosterior
+from .smoothed_noise import SmoothedNoise
 
 State = Any
 """A pytree of floating-point arrays."""
@@ -53,14 +53,14 @@ class NoiseModel(Parametrised):
         """The covariance to smooth with, for all steps or for each. In Bayes' terms, E[Σ⁻¹]⁻¹."""
 
     @abc.abstractmethod
-    def update(self, state: State, evidence: Evidence) -> State:
+    def update(self, state: State, evidence: SmoothedNoise) -> State:
         """The next state, of the same shapes and dtypes."""
 
     def noise_mean(self, state: State) -> Float[Array, "T d"] | None:
         """The noise's mean at each step, if that is not zero. The evidence is then on the rest."""
         return None
 
-    def posterior(self, state: State, evidence: Evidence) -> NoisePosterior:
+    def posterior(self, state: State, evidence: SmoothedNoise) -> NoisePosterior:
         """The result, as `post.Q` or `post.R`. By default `covariance`, with no uncertainty."""
         certain = NoisePosterior.certain(self.covariance(state), len(evidence.weight))
         return dataclasses.replace(certain, offset=self.noise_mean(state))
@@ -73,7 +73,7 @@ class NoiseModel(Parametrised):
         """The inverse of `encode`."""
         return encoded
 
-    def precondition(self, encoded: State, updated: State, evidence: Evidence) -> State | None:
+    def precondition(self, encoded: State, updated: State, evidence: SmoothedNoise) -> State | None:
         """What to add to the step from `encoded` to `updated`, if it falls short.
 
         All are encoded states. It only steers a run to convergence, and is asked of Q alone.

@@ -11,10 +11,10 @@ from .. import checks
 from ..algebra import cholesky, dot, inverse, outer, symmetric, symmetrize
 from ..domains import Above, Domain
 from ..time_loop import TimeLoop
-from .evidence import Evidence
 from .law import NoiseLaw, Take, drift_of, standard_normal
 from .matrix import MatrixNoise
 from .posterior import NoisePosterior
+from .smoothed_noise import SmoothedNoise
 from .structure import as_structure
 from .weights import log_weight_density
 
@@ -93,7 +93,7 @@ class BetaBartlett(MatrixNoise):
         smoothed = _recur(loop, backward, (1 - backward) * filtered, reverse=True)
         return forward, backward, smoothed + self._least_dof
 
-    def update(self, state: Array, evidence: Evidence) -> Float[Array, "T d d"]:
+    def update(self, state: Array, evidence: SmoothedNoise) -> Float[Array, "T d d"]:
         d = self.shape[-1]
         forward, backward, dof = evidence.schedule
 
@@ -117,7 +117,7 @@ class BetaBartlett(MatrixNoise):
         inputs = filtered, backward, dof
         return evidence.loop.discounted_sums(smoother_step, nothing, inputs, reverse=True)[1]
 
-    def posterior(self, state: Array, evidence: Evidence) -> NoisePosterior:
+    def posterior(self, state: Array, evidence: SmoothedNoise) -> NoisePosterior:
         *_, dof = evidence.schedule
         return NoisePosterior.inverse_wishart(state, dof - self.shape[-1] - 1, dof)
 

@@ -13,10 +13,10 @@ from ..algebra import BlockDiagonal, block_diagonal
 from ..time_loop import TimeLoop
 from .base import NoiseModel, State
 from .composite import Composite
-from .evidence import Evidence
 from .known import as_noise_model
 from .law import NoiseLaw, Take, side_by_side
 from .posterior import LogSize, NoisePosterior
+from .smoothed_noise import SmoothedNoise
 
 
 class Blocks(Composite):
@@ -57,7 +57,7 @@ class Blocks(Composite):
     def _part(self, matrices: Any, entries: slice) -> Any:
         return matrices[:, entries, entries]
 
-    def split(self, evidence: Evidence) -> Iterator[Evidence]:
+    def split(self, evidence: SmoothedNoise) -> Iterator[SmoothedNoise]:
         """The evidence on each part."""
         information = evidence.information
         for own, schedule in zip(self._slices, evidence.schedule, strict=True):
@@ -103,10 +103,10 @@ class Blocks(Composite):
             *(self._joined([p and getattr(p, name) for p in parts], 0) for name in names)
         )
 
-    def update(self, state: State, evidence: Evidence) -> State:
+    def update(self, state: State, evidence: SmoothedNoise) -> State:
         return [part.update(*own) for part, *own in self._with(state, self.split(evidence))]
 
-    def posterior(self, state: State, evidence: Evidence) -> NoisePosterior:
+    def posterior(self, state: State, evidence: SmoothedNoise) -> NoisePosterior:
         found = [part.posterior(*own) for part, *own in self._with(state, self.split(evidence))]
         mean, effective = (
             self._along_diagonal(*(getattr(p, n) for p in found)) for n in ("mean", "effective")
@@ -140,7 +140,7 @@ class Blocks(Composite):
     def decode(self, encoded: State) -> State:
         return [part.decode(own) for part, own in self._with(encoded)]
 
-    def precondition(self, encoded: State, updated: State, evidence: Evidence) -> State | None:
+    def precondition(self, encoded: State, updated: State, evidence: SmoothedNoise) -> State | None:
         each = self._with(encoded, updated, self.split(evidence))
         found = [part.precondition(*own) for part, *own in each]
         if all(own is None for own in found):

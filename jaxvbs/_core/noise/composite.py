@@ -9,9 +9,9 @@ from jaxtyping import Array, Bool, Float
 
 from ..time_loop import TimeLoop
 from .base import NoiseModel, State
-from .evidence import Evidence
 from .law import NoiseLaw, Take
 from .posterior import NoisePosterior
+from .smoothed_noise import SmoothedNoise
 
 
 class Composite(NoiseModel):
@@ -27,7 +27,7 @@ class Wrapper(Composite):
         """The covariance to smooth with, given that of the model inside."""
         return cov
 
-    def _inward(self, state: State, evidence: Evidence) -> Evidence:
+    def _inward(self, state: State, evidence: SmoothedNoise) -> SmoothedNoise:
         """The evidence as the model inside sees it."""
         return evidence
 
@@ -44,10 +44,10 @@ class Wrapper(Composite):
     def noise_mean(self, state: State) -> Float[Array, "T d"] | None:
         return self.noise.noise_mean(state)
 
-    def update(self, state: State, evidence: Evidence) -> State:
+    def update(self, state: State, evidence: SmoothedNoise) -> State:
         return self.noise.update(state, self._inward(state, evidence))
 
-    def posterior(self, state: State, evidence: Evidence) -> NoisePosterior:
+    def posterior(self, state: State, evidence: SmoothedNoise) -> NoisePosterior:
         return self.noise.posterior(state, self._inward(state, evidence))
 
     def encode(self, state: State) -> State:

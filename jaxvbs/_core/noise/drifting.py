@@ -24,10 +24,10 @@ from ..domains import Domain, edited
 from ..time_loop import TimeLoop
 from .base import least_size
 from .bounds import BoundedNoise, log_limit, with_size_report
-from .evidence import Evidence
 from .law import NoiseLaw, Take, log_normal_law
 from .posterior import NoisePosterior
 from .scoring import shortfall
+from .smoothed_noise import SmoothedNoise
 from .structure import as_structure
 from .window import Ahead, window
 
@@ -164,7 +164,7 @@ class Drifting(BoundedNoise):
         discounts = jnp.where(seen > 0, self.discount, 1)
         return _Schedule(seen, discounts, self.strength + window(loop, discounts, seen)[0])
 
-    def update(self, state: Array, evidence: Evidence) -> Array:
+    def update(self, state: Array, evidence: SmoothedNoise) -> Array:
         (seen, discounts, count), pool = evidence.schedule, self.structure.pool
         fit, freedom = evidence.fit_and_freedom(self.covariance(state))
         steps, entries = seen.sum(axis=0), self.structure.counts.astype(state.dtype)
@@ -194,7 +194,7 @@ class Drifting(BoundedNoise):
         new *= factors if self._only_sizes else self.structure.rows(factors)
         return self._bounded_state(new)
 
-    def precondition(self, encoded: Array, updated: Array, evidence: Evidence) -> Array | None:
+    def precondition(self, encoded: Array, updated: Array, evidence: SmoothedNoise) -> Array | None:
         full = not self._only_sizes and len(self.structure.members) == 1
         # A subclass may have another state. For a large matrix it would cost more than it saves.
         if self.within is not None:  # its steps would push against the bound
@@ -206,11 +206,11 @@ class Drifting(BoundedNoise):
         step, fields = updated - encoded, (self._reference, self.discount, prior)
         return shortfall(evidence.loop, encoded, step, evidence.N, seen, *fields)
 
-    def _matrices(self, state: Array, evidence: Evidence, nominal: Any, steps: Array) -> Array:
+    def _matrices(self, state: Array, evidence: SmoothedNoise, nominal: Any, steps: Array) -> Array:
         (seen, discounts, count), structure = evidence.schedule, self.structure
         pool, rows, entries = structure.pool, structure.rows, structure.counts.astype(state.dtype)
 
-        def moment(inputs: tuple[Array, Evidence, Array]) -> Array:
+        def moment(inputs: tuple[Array, SmoothedNoise, Array]) -> Array:
             S = lift(structure.impose(inputs[1].moment(inputs[0])))
             return S if seen.shape[1] == 1 else S * rows(inputs[2])  # it is zero if none is seen
 
@@ -241,7 +241,7 @@ class Drifting(BoundedNoise):
         traces = self.structure.pool(row_sums(inverse_once(self._reference)[None] * state))
         return traces / self.structure.counts.astype(state.dtype)[None]
 
-    def posterior(self, state: Array, evidence: Evidence) -> NoisePosterior:
+    def posterior(self, state: Array, evidence: SmoothedNoise) -> NoisePosterior:
         (seen, discounts, count), structure = evidence.schedule, self.structure
         cov, entries = self.covariance(state), structure.counts.astype(state.dtype)[None]
         # A step counts by the fraction of its noise that the data reveal, and the window by its

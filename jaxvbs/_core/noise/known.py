@@ -10,8 +10,8 @@ from .. import checks
 from ..algebra import BlockDiagonal, Layout, symmetrize
 from ..domains import Covariance, Domain
 from .base import NoiseModel
-from .evidence import Evidence
 from .law import NoiseLaw, Take
+from .smoothed_noise import SmoothedNoise
 from .structure import Structure, as_structure
 
 
@@ -54,7 +54,7 @@ class Known(NoiseModel):
     def covariance(self, state: None) -> Float[Array, "*T d d"]:
         return symmetrize(self.cov if self.structure is None else self.structure.impose(self.cov))
 
-    def update(self, state: None, evidence: Evidence) -> None:
+    def update(self, state: None, evidence: SmoothedNoise) -> None:
         return None
 
     def from_prior(self, take: Take, steps: int) -> NoiseLaw:

@@ -7,9 +7,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .. import checks
 from ..algebra import fortify
-from .evidence import Evidence
 from .law import NoiseLaw, Take, log_normal_law
 from .matrix import MatrixNoise
+from .smoothed_noise import SmoothedNoise
 from .structure import as_structure
 
 
@@ -45,7 +45,7 @@ class PointEstimate(MatrixNoise):
         """It has none of its own, and borrows that of a constant `Drifting`."""
         return log_normal_law(take, self._reference, self.structure, 1.0, None)
 
-    def update(self, state: Array, evidence: Evidence) -> Float[Array, "d d"]:
+    def update(self, state: Array, evidence: SmoothedNoise) -> Float[Array, "d d"]:
         total = evidence.moments(state).sum(axis=0)
         count = evidence.informed.sum(dtype=state.dtype)
         mean = fortify(self.structure.impose(total)) / jnp.maximum(count, 1)

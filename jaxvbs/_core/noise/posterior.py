@@ -11,10 +11,10 @@ from jax import lax
 from jax.scipy import special, stats
 from jaxtyping import Array, Bool, Float
 
-from .. import loops
 from ..algebra import BlockDiagonal, diagonal, over_steps, rescaled, symmetrize, with_time_axis
 from ..checks import is_printable, is_traced
 from ..domains import edited
+from ..tracing import loops
 
 OUTLIER_WEIGHT = 1 / 3
 """A convention. With four degrees of freedom, it flags an error of 3.3 scales in one sensor."""

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .. import loops
-from .weights import Likelihood, log_density, log_weight_density, span
+from ..tracing import loops
+from .weights import WeightLikelihood, log_density, log_weight_density, span
 
 NODES = 8
 """Around one mode they lie about its width apart, which gives nearly three digits."""
@@ -32,7 +32,7 @@ class Tilted(NamedTuple):
     slope: Array  # of the log-likelihood in the dof
 
 
-def tilted(like: Likelihood, dof: Array) -> Tilted:
+def tilted(like: WeightLikelihood, dof: Array) -> Tilted:
     low, high, peak = span(like, dof, NODES)
     spacing = (high - low) / NODES
     growth = jnp.exp(spacing)
@@ -66,7 +66,7 @@ def tilted(like: Likelihood, dof: Array) -> Tilted:
     return Tilted(pull / mean, precision, gain - lost, fit, freedom, slope)
 
 
-def next_sites(like: Likelihood, found: Tilted, dof: Array) -> tuple[Array, Array]:
+def next_sites(like: WeightLikelihood, found: Tilted, dof: Array) -> tuple[Array, Array]:
     """The weights and precisions, a step on from the weights of `like`."""
     above = found.precision / found.weight - LEAST_PRECISION
     ratio = LEAST_PRECISION + (above + jnp.sqrt(above**2 + 0.05**2)) / 2

@@ -31,13 +31,13 @@ from ..algebra import (
 from ..domains import Domain, edited
 from .base import NoiseModel, dtype_of
 from .composite import Wrapper
-from .evidence import Evidence
 from .known import as_noise_model
 from .law import NoiseLaw, Take, standard_normal
 from .posterior import NoisePosterior, weighed
 from .sites import next_sites, tilted, within
+from .smoothed_noise import SmoothedNoise
 from .weights import (
-    Likelihood,
+    WeightLikelihood,
     log_t_density,
     spectral_moments,
 )
@@ -58,7 +58,7 @@ GROSS_WEIGHT = 0.005
 """Below this weight, some 30 standard deviations out, an outlier is gross."""
 
 
-class _State(NamedTuple):
+class _TailState(NamedTuple):
     inner: Any
     weights: Float[Array, "T *d"]
     precisions: Float[Array, "T *d"]  # the site's covariance is the scale matrix over these
@@ -111,26 +111,28 @@ class StudentT(Wrapper):
     def domains(self) -> Mapping[str, Domain]:
         return {"dof": Domain.above(0)}
 
-    def _current_dof(self, state: _State) -> Array:
+    def _current_dof(self, state: _TailState) -> Array:
         return learned_dof(state.tail, self._gaussian) if self.dof is None else self.dof
 
-    def init(self, steps: int) -> _State:
+    def init(self, steps: int) -> _TailState:
         inner, d = self.noise.init(steps), self.shape[-1]
         dtype = dtype_of(self.noise, inner)
         tail = tail_of(jnp.asarray(START_DOF, dtype)) if self.dof is None else None
         ones = jnp.ones((steps, d) if self.per_sensor else steps, dtype)
-        return _State(inner, ones, ones, jnp.zeros((steps, d), dtype), tail)
+        return _TailState(inner, ones, ones, jnp.zeros((steps, d), dtype), tail)
 
-    def covariance(self, state: _State) -> Float[Array, "T d d"]:
+    def covariance(self, state: _TailState) -> Float[Array, "T d d"]:
         return weighed(self.noise.covariance(state.inner), state.precisions)
 
-    def noise_mean(self, state: _State) -> Float[Array, "T d"] | None:
+    def noise_mean(self, state: _TailState) -> Float[Array, "T d"] | None:
         if self._centred:
             return self.noise.noise_mean(state.inner)
         own = state.shift * safe_sqrt(diagonal(self.covariance(state)))
         return own if (inner := self.noise.noise_mean(state.inner)) is None else own + inner
 
-    def _at_weights(self, state: _State, evidence: Evidence) -> tuple[Array, Array, Likelihood]:
+    def _at_weights(
+        self, state: _TailState, evidence: SmoothedNoise
+    ) -> tuple[Array, Array, WeightLikelihood]:
         """r and N as they would be under the last weights alone, and what they say of new ones."""
         cov, ratio = self.covariance(state), state.precisions / state.weights
         (r, N), variances = evidence[:2], diagonal(cov)
@@ -141,7 +143,7 @@ class StudentT(Wrapper):
             r, N = (r + diagonal(N) * mean) * factor, rescaled(N, jnp.sqrt(factor))
             n, fit = n * ratio * factor, r * r * variances * ratio
             moments = jnp.stack([n, n * n, fit, fit * n]).reshape(4, *state.weights.shape)
-            return r, N, Likelihood.of(state.weights, moments)
+            return r, N, WeightLikelihood.of(state.weights, moments)
 
         def restate(step: tuple[Array, ...]) -> tuple[Array, ...]:
             r, N, cov, mean, ratio = step
@@ -152,9 +154,11 @@ class StudentT(Wrapper):
             return r, N, spectral_moments(r, N, ratio * cov)
 
         r, N, moments = evidence.loop.map(restate, (r, N, cov, mean, ratio))
-        return r, N, Likelihood.of(state.weights, moments.T)
+        return r, N, WeightLikelihood.of(state.weights, moments.T)
 
-    def _propagate(self, state: _State, evidence: Evidence) -> tuple[_State, Evidence]:
+    def _propagate(
+        self, state: _TailState, evidence: SmoothedNoise
+    ) -> tuple[_TailState, SmoothedNoise]:
         """The next sites and dof, and the evidence as the model inside sees it."""
         scale = self.noise.covariance(state.inner)
         if not self.per_sensor or self.shape[-1] == 1 or isinstance(scale, BlockDiagonal):
@@ -175,8 +179,8 @@ class StudentT(Wrapper):
         return state, evidence._replace(r=r, N=N)
 
     def _with_sites(
-        self, state: _State, evidence: Evidence, scale: Array
-    ) -> tuple[_State, Evidence]:
+        self, state: _TailState, evidence: SmoothedNoise, scale: Array
+    ) -> tuple[_TailState, SmoothedNoise]:
         (r, N, like), dof = self._at_weights(state, evidence), self._current_dof(state)
         found = tilted(like, dof)
         weights, precisions = next_sites(like, found, dof)
@@ -201,13 +205,13 @@ class StudentT(Wrapper):
             # Two estimates of the information, less what the scale takes up as it follows.
             step = improve_tail(tail, slopes.sum(), jnp.sum(expected + slopes**2) / 3) - tail
             tail += within(step, 2)
-        return _State(state.inner, weights, precisions, shift, tail), evidence
+        return _TailState(state.inner, weights, precisions, shift, tail), evidence
 
-    def update(self, state: _State, evidence: Evidence) -> _State:
+    def update(self, state: _TailState, evidence: SmoothedNoise) -> _TailState:
         state, evidence = self._propagate(state, evidence)
         return state._replace(inner=self.noise.update(state.inner, evidence))
 
-    def posterior(self, state: _State, evidence: Evidence) -> NoisePosterior:
+    def posterior(self, state: _TailState, evidence: SmoothedNoise) -> NoisePosterior:
         dof, (_, evidence) = self._current_dof(state), self._propagate(state, evidence)
         if evidence.information is not None:
             # A t tells less of its scale than a Gaussian does, and half of that if its dof is open.
@@ -220,15 +224,15 @@ class StudentT(Wrapper):
             inner, weights=state.weights, tail_dof=dof, _precisions=state.precisions
         )
 
-    def encode(self, state: _State) -> _State:
+    def encode(self, state: _TailState) -> _TailState:
         logs = jnp.log(state.weights), jnp.log(state.precisions)
-        return _State(self.noise.encode(state.inner), *logs, state.shift, state.tail)
+        return _TailState(self.noise.encode(state.inner), *logs, state.shift, state.tail)
 
-    def decode(self, encoded: _State) -> _State:
+    def decode(self, encoded: _TailState) -> _TailState:
         weights = jnp.exp(encoded.weights), jnp.exp(encoded.precisions)
-        return _State(self.noise.decode(encoded.inner), *weights, encoded.shift, encoded.tail)
+        return _TailState(self.noise.decode(encoded.inner), *weights, encoded.shift, encoded.tail)
 
-    def has_collapsed(self, encoded: _State) -> Bool[Array, ""] | bool:
+    def has_collapsed(self, encoded: _TailState) -> Bool[Array, ""] | bool:
         return self.noise.has_collapsed(encoded.inner)
 
     def from_prior(self, take: Take, steps: int) -> NoiseLaw:

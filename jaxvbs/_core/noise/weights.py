@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from ..algebra import diagonal, dot
 
 
-class Likelihood(NamedTuple):
+class WeightLikelihood(NamedTuple):
     """Of u. With D(n) = n ω + (1 - n) u, its log is
 
     (d log(u / D(revealed)) - surprise u / D(along)) / 2.
@@ -28,7 +28,7 @@ class Likelihood(NamedTuple):
     surprise: Array  # the squared error of the prediction from all other data, standardised
 
     @classmethod
-    def of(cls, weight: Array, moments: Float[Array, "4 ..."]) -> "Likelihood":
+    def of(cls, weight: Array, moments: Float[Array, "4 ..."]) -> "WeightLikelihood":
         """From `spectral_moments`."""
         trace, squares, fit, fit_along = moments
         eps = float(jnp.finfo(trace.dtype).eps)
@@ -71,7 +71,7 @@ def _log_normaliser(a: Array) -> Array:
     return jnp.log(passed * jnp.sqrt(z / (2 * math.pi))) + 8 - a * jnp.log1p(8 / a) - remainder
 
 
-def span(like: Likelihood, dof: Array, depth: float) -> tuple[Array, Array, Array]:
+def span(like: WeightLikelihood, dof: Array, depth: float) -> tuple[Array, Array, Array]:
     """The range of log u in which its log-density is within `depth` of its peak, and that peak.
 
     The error may be put down to the state or to the noise, so there may be two modes.
@@ -95,7 +95,7 @@ def span(like: Likelihood, dof: Array, depth: float) -> tuple[Array, Array, Arra
     return low - left, high + right, lax.stop_gradient(jnp.maximum(*heights))
 
 
-def log_density(like: Likelihood, dof: Array, t: Array, u: Array) -> Array:
+def log_density(like: WeightLikelihood, dof: Array, t: Array, u: Array) -> Array:
     """Of t = log u given the data, up to a constant."""
     size = like.d * (t - jnp.log(like.divisor(like.revealed, u)))
     return (dof * (t - u + 1) + size - like.surprise * u / like.divisor(like.along, u)) / 2

@@ -24,7 +24,6 @@ from .passes import passes_for
 from .posterior import LastingPosterior, Posterior, Status
 from .problem import Pair, Problem, each
 from .scale import Scale
-from .shortcut import on_threads
 from .track_loss import worst_stretch
 
 
@@ -35,7 +34,7 @@ def conclude(outcome: Outcome, tol: Array, last: Any = -1) -> Posterior:
         return _last_pass(rest[0]._replace(problem=problem), *rest[1:])
 
     rest = outcome._replace(problem=None), tol, last  # type: ignore[arg-type]
-    return on_threads(last_pass, outcome.problem, rest)
+    return outcome.problem.backend.run_seldom(last_pass, outcome.problem, rest)
 
 
 def _last_pass(outcome: Outcome, tol: Array, last: Any) -> Posterior:

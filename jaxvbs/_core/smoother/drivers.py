@@ -2,8 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +14,13 @@ from jaxtyping import Array, Bool, Float, Int
 from ..fixed_point.anderson import Vector, anderson
 from ..fixed_point.implicit import with_implicit_derivative
 from ..kalman.filter import Moments
-from ..lazy import traced_once
 from ..noise.base import NoiseModel
 from ..noise.composite import allows_padding
+from ..tracing.lazy import traced_once
+from .backend import unstacked
 from .problem import Pair, Problem, State, each
-from .shortcut import by_structure, last_states, last_states_in_lanes, on_threads
 from .start import Factors, resized, search_sizes
-from .sweep import sweep
-
-T = TypeVar("T")
+from .sweep import next_state, sweep
 
 
 class Outcome(NamedTuple):
@@ -76,39 +73,23 @@ def _collapsed(problem: Problem, encoded: State) -> Bool[Array, ""]:
 
 def run_count(problem: Problem, count: int) -> Outcome:
     """Exactly `count` plain sweeps from the nominal values, differentiated one by one."""
-    problem, state = _started(problem)
+    problem, state = start_of_count(problem)
     if not problem.iterates:
         return Outcome(problem, None, state, jnp.int32(count), jnp.zeros(()), jnp.array(False))
-    return _ended(problem, last_states(problem, state, count), count)
+    return outcome_of_count(
+        problem, problem.backend.last_two(next_state, count, problem, state), count
+    )
 
 
-def run_count_in_lanes(
-    bound: Callable[[Any], Problem], then: Callable[[Any, Outcome], T], series: Any, count: int
-) -> T:
-    """`then(x, run_count(bound(x), count))` for a few series, whose sweeps run side by side."""
-    problems, states = lax.map(lambda x: _started(bound(x)), series)
-    found = series, problems, last_states_in_lanes(problems, states, count)
-    return lax.map(lambda own: then(own[0], _ended(own[1], own[2], count)), found)
-
-
-def _started(problem: Problem) -> tuple[Problem, State]:
+def start_of_count(problem: Problem) -> tuple[Problem, State]:
     state = problem.initial()
     return problem.recentred(state), state
 
 
-def _ended(problem: Problem, states: State, count: int) -> Outcome:
+def outcome_of_count(problem: Problem, states: State, count: int) -> Outcome:
     """From the states before and after the last sweep, stacked."""
-    used, learned = (jax.tree.map(lambda x, i=i: x[i], states) for i in range(2))
-    fixed, both = lax.stop_gradient((problem, states))
-    if problem.in_tables:  # apart, the states need not leave their tables
-        apart = lax.stop_gradient((used, learned))
-        change, collapsed = on_threads(
-            lambda p, x: _last_change(p, *map(p.encode, x)), fixed, apart
-        )
-    else:  # together, the encoding is compiled once
-        encoded = lax.map(fixed.encode, both)
-        apart = tuple(jax.tree.map(lambda x, i=i: x[i], encoded) for i in range(2))
-        change, collapsed = _last_change(fixed, *apart)
+    used, learned = unstacked(states)
+    change, collapsed = problem.backend.compare(_last_change, *lax.stop_gradient((problem, states)))
     return Outcome(problem, used, learned, jnp.int32(count), change, collapsed, before=used)
 
 
@@ -183,7 +164,7 @@ def _solve(problem: Problem, tol: Array, max_sweeps: Array) -> _FixedPoint:
         return ravel_pytree(new)[0], boost
 
     x, change, sweeps, step = anderson(
-        lambda x: by_structure(boosted, problem, x),
+        lambda x: problem.backend.run_often(boosted, problem, x),
         x,
         tol=tol,
         max_evaluations=max_sweeps - spent,

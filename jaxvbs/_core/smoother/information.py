@@ -31,7 +31,7 @@ from ..noise.law import SIZE_DEVIATION
 from .problem import Pair, each
 
 FEW_SIZES = 3
-"""The fusion cannot restate a scan under `vmap`. For so few sizes, each gets a scan of its own."""
+"""A back end cannot restate a scan under `vmap`. For so few sizes, each gets a scan of its own."""
 
 
 def members_of(noises: Pair, steps: int) -> Pair:
@@ -100,7 +100,7 @@ def _fisher_of_many_sensors(collapse: Collapse, members: Pair) -> Float[Array, "
 
 
 def marginal_counts(fisher: Float[Array, "sizes sizes"], members: Pair) -> Pair:
-    """`Evidence.information`. A directly seen value gives an information of one half."""
+    """`SmoothedNoise.information`. A directly seen value gives an information of one half."""
     prior = SIZE_DEVIATION**-2
     variances = diagonal(
         inverse_once(lift(symmetrize(fisher)) + prior * jnp.eye(len(fisher), dtype=fisher.dtype))

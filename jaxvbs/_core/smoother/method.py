@@ -1,8 +1,8 @@
 """The paper's iteration, as the entry points see it: the posterior, and the queries on it."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import functools
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,24 +10,35 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .. import checks, loops
+from .. import checks
 from ..algebra import little_code
 from ..kalman.filter import Moments
 from ..kalman.moments import filtered_and_predicted
 from ..kalman.nonlinear import Sides
 from ..kalman.states import determined_states, lag_one_covariances, sample_deviations
 from ..kalman.system import System
-from ..lazy import lazily
 from ..model.measurements import rules_of_y
 from ..model.model import Model
 from ..model.wraps import turns_of
-from ..time_loop import TimeLoop
+from ..time_loop import SEQUENTIAL, TimeLoop
+from ..tracing import loops
+from ..tracing.lazy import lazily
+from .backend import PLAIN, Backend
 from .conclusion import conclude
-from .drivers import Outcome, run_count, run_count_in_lanes, run_to_convergence
+from .drivers import run_count, run_to_convergence
 from .forecast import forecast_of, future_noise
 from .posterior import Posterior, StateMoments, States, invalid_unless
 from .predictive import Forecast
-from .problem import Pair, Problem, bind, fitted_system, with_compact_R
+from .problem import (
+    Pair,
+    Problem,
+    assemble,
+    fitted_system,
+    in_steps,
+    with_compact_R,
+    with_last_transition,
+    with_patterns_of,
+)
 from .timescale import with_timescales
 
 RELINEARISATIONS = 5
@@ -41,6 +52,7 @@ class Settings(eqx.Module):
     max_iterations: Int[Array, ""]
     iterations: int | None = eqx.field(static=True)
     loop: TimeLoop
+    backend: Backend = PLAIN
 
 
 class Inputs(NamedTuple):
@@ -61,12 +73,29 @@ class Grid(NamedTuple):
 class Method:
     """A model with another way to find its noise names a subclass as its `_method`."""
 
+    follows_paper: ClassVar[bool] = True
+    """False if `learn` does not sweep the model's noise models, as the paper does."""
+
     def rules(self, model: Any) -> list[checks.Rule]:
         return list(model._rules())
 
+    def as_stated(self, model: Any) -> Model:
+        """The model without whatever `noises` takes from y, which a density of y must not."""
+        return model
+
+    def noises(self, model: Any, y: Float[Array, "T ny"], loop: TimeLoop) -> Pair:
+        """The noise models to fit y with. Q has T steps here."""
+        return Pair(model.Q, model.R)
+
+    def bind(self, model: Any, y: Float[Array, "T ny"], loop: TimeLoop) -> Problem:
+        """Join a model to its measurements, in their dtype."""
+        discrete = with_last_transition(in_steps(model, y))
+        problem = assemble(discrete, y, self.noises(discrete, y, loop), loop)
+        return with_patterns_of(problem, discrete, model)
+
     def learn(self, inputs: Inputs) -> Any:
         """The sweeps."""
-        problem, settings = _bound(inputs), inputs.settings
+        problem, settings = problem_of(inputs), inputs.settings
         if settings.iterations is None:
             return run_to_convergence(problem, settings.tol, settings.max_iterations)
         return run_count(problem, settings.iterations)
@@ -147,6 +176,23 @@ def method_of(model: Model) -> Method:
     return model._method or Method()
 
 
+def follows_paper(model: Model) -> bool:
+    """Whether the model's noise is found by the paper's sweeps."""
+    return method_of(model).follows_paper
+
+
+def as_stated(model: Model) -> Model:
+    """The model without whatever its method takes from y, which a density of y must not."""
+    return method_of(model).as_stated(model)
+
+
+def bind(
+    model: Model, y: Float[Array, "T ny"], loop: TimeLoop = SEQUENTIAL, backend: Backend = PLAIN
+) -> Problem:
+    """Join a model to its measurements, in their dtype, as its method does."""
+    return method_of(model).bind(model, y, loop)._replace(backend=backend)
+
+
 def posterior_of(inputs: Inputs, last: Any = -1) -> Posterior:
     """Of values that have been checked."""
     method = method_of(inputs.model)
@@ -155,32 +201,17 @@ def posterior_of(inputs: Inputs, last: Any = -1) -> Posterior:
 
 def checked_posterior_of(inputs: Inputs) -> Posterior:
     """Of traced values, whose faults go to the status."""
-    return _checked(inputs, posterior_of(inputs))
+    return checked(inputs, posterior_of(inputs))
 
 
-def posteriors_in_lanes(
-    inputs_of: Callable[[Any], Inputs], series: Any, then: Callable[[Any, Posterior], Any]
-) -> Any:
-    """`then(x, checked_posterior_of(inputs_of(x)))` for a few series that share the vector lanes.
-
-    They run the paper's method, for a fixed count of sweeps.
-    """
-
-    def finish(x: Any, outcome: Outcome) -> Any:
-        inputs = inputs_of(x)
-        return then(x, _checked(inputs, Method().conclude(inputs, outcome, -1)))
-
-    count = inputs_of(jax.tree.map(lambda leaf: leaf[0], series)).settings.iterations
-    assert count is not None
-    return run_count_in_lanes(lambda x: _bound(inputs_of(x)), finish, series, count)
-
-
-def _bound(inputs: Inputs) -> Problem:
+def problem_of(inputs: Inputs) -> Problem:
+    """The problem that the sweeps solve, with the timescales of any Gauss-Markov errors found."""
     model, y, settings = inputs
-    return bind(with_compact_R(with_timescales(model, y, settings.loop)), y, settings.loop)
+    bound = functools.partial(bind, loop=settings.loop, backend=settings.backend)
+    return bound(with_compact_R(with_timescales(model, y, bound)), y)
 
 
-def _checked(inputs: Inputs, posterior: Posterior) -> Posterior:
+def checked(inputs: Inputs, posterior: Posterior) -> Posterior:
     if not inputs.settings.loop.lazy:
         return invalid_unless(_is_valid(inputs), posterior)
     valid = lazily(

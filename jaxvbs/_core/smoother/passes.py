@@ -12,7 +12,7 @@ from ..kalman.filter import Innovation, Moments, kalman_filter
 from ..kalman.likelihood import likelihood
 from ..kalman.states import determined_states
 from ..kalman.system import System
-from ..lazy import lazily
+from ..tracing.lazy import lazily
 from .diagnostics import missed_sensors
 from .information import fisher_matrix
 from .problem import Pair, Problem

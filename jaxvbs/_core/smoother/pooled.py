@@ -17,17 +17,17 @@ from ..domains import edited, map_discounts
 from ..model.measurements import rules_of_y
 from ..noise.base import NoiseModel
 from ..noise.composite import Wrapper
-from ..noise.evidence import Evidence
 from ..noise.known import Known
 from ..noise.posterior import NoisePosterior
+from ..noise.smoothed_noise import SmoothedNoise
 from .drivers import Outcome, run_count, run_to_convergence
 from .information import fisher_matrix, marginal_counts, members_of
-from .method import Inputs, Method, posterior_of
+from .method import Inputs, as_stated, bind, method_of, posterior_of
 from .posterior import Posterior, Status, invalid_unless
-from .problem import Pair, Problem, State, bind, cast, each
+from .problem import Pair, Problem, State, cast, each
 
 
-class _Given(NoiseModel):
+class _SharedNoise(NoiseModel):
     """A shared noise, as one series sees it."""
 
     cov: Float[Array, "T d d"]
@@ -47,10 +47,10 @@ class _Given(NoiseModel):
     def noise_mean(self, state: None) -> Float[Array, "T d"] | None:
         return self.mean
 
-    def update(self, state: None, evidence: Evidence) -> None:
+    def update(self, state: None, evidence: SmoothedNoise) -> None:
         return None
 
-    def posterior(self, state: None, evidence: Evidence) -> NoisePosterior:
+    def posterior(self, state: None, evidence: SmoothedNoise) -> NoisePosterior:
         return self.found or super().posterior(state, evidence)
 
 
@@ -78,9 +78,9 @@ class _Pooled(Problem):
     def given(self, state: State, *_: Any) -> Any:
         series: Any = self.system
 
-        def of(noise: NoiseModel, own: Any) -> _Given:
+        def of(noise: NoiseModel, own: Any) -> _SharedNoise:
             cov = jnp.broadcast_to(noise.covariance(own), (len(self.y), *noise.shape))
-            given = _Given(cov, noise.noise_mean(own))
+            given = _SharedNoise(cov, noise.noise_mean(own))
             return jax.tree.map(lambda x: x.reshape(len(series.inputs.y), -1, *x.shape[1:]), given)
 
         return each(of, self.noises, state)
@@ -90,14 +90,14 @@ class _Pooled(Problem):
         members = members_of(self.noises, len(self.y))
 
         def of_series(inputs: Inputs) -> tuple:
-            problem, _, state, *_ = Method().learn(inputs)
+            problem, _, state, *_ = method_of(inputs.model).learn(inputs)
             found = problem.own_evidence(problem.evidence(own := problem.given(state)))
             seen = each(_inside_wrappers, problem.own_noises, found)
             return seen, fisher_matrix(own, members) if last and len(members.Q) else None
 
-        def joined(found: tuple, observed: Array, schedule: Any, count: Any) -> Evidence:
+        def joined(found: tuple, observed: Array, schedule: Any, count: Any) -> SmoothedNoise:
             r, N = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found)
-            return Evidence(r, N, observed, jnp.ones_like(self.y), schedule, information=count)
+            return SmoothedNoise(r, N, observed, jnp.ones_like(self.y), schedule, information=count)
 
         found, fisher = series.map(of_series, system)
         counts = (
@@ -109,9 +109,9 @@ class _Pooled(Problem):
         return None
 
 
-def _inside_wrappers(noise: NoiseModel, evidence: Evidence) -> tuple[Array, Array]:
+def _inside_wrappers(noise: NoiseModel, evidence: SmoothedNoise) -> tuple[Array, Array]:
     """A ready model may have put a stated accuracy around the shared noise."""
-    if isinstance(noise, Wrapper) and isinstance(noise.noise, _Given):
+    if isinstance(noise, Wrapper) and isinstance(noise.noise, _SharedNoise):
         evidence = noise._inward(None, evidence)
     return evidence.r, evidence.N
 
@@ -131,7 +131,7 @@ def pooled_posterior_of(share: tuple[str, ...], inputs: Inputs) -> Posterior:
         return map_discounts(jnp.ones_like, getattr(first, name))
 
     noises, steps = Pair(*map(constant, "QR")), jnp.zeros(y.shape[0] * y.shape[1], y.dtype)
-    observed = jax.vmap(lambda model, y: bind(model._as_stated(), y).observed)(models, y)
+    observed = jax.vmap(lambda model, y: bind(as_stated(model), y).observed)(models, y)
     observed = jax.tree.map(lambda x: x.reshape(len(steps), -1), observed)
     schedules = each(lambda noise, seen: noise.precompute(seen, settings.loop), noises, observed)
     pooled: Any = _Pooled(series, noises, observed, schedules, steps[:0], steps, None, None)  # type: ignore[arg-type]
@@ -146,12 +146,12 @@ def _concluded(outcome: Outcome, tol: Array) -> Posterior:
     pooled: Any = outcome.problem
     given, count = pooled.given(outcome.learned), len(pooled.system.inputs.y)
 
-    def with_posterior(own: _Given, found: NoisePosterior) -> _Given:
+    def with_posterior(own: _SharedNoise, found: NoisePosterior) -> _SharedNoise:
         found = found._map_steps(
             lambda x: x.reshape(count, -1, *x.shape[1:]),
             lambda x: jnp.broadcast_to(x, (count, *x.shape)),
         )
-        return _Given(own.cov, own.mean, found)
+        return _SharedNoise(own.cov, own.mean, found)
 
     found = pooled.posteriors(outcome.learned, pooled.evidence(given, last=True))
     posterior = pooled.system.map(posterior_of, each(with_posterior, given, found))

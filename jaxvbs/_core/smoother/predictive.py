@@ -10,10 +10,10 @@ from jax import lax
 from jax.scipy.special import erfc, ndtri
 from jaxtyping import Array, Float
 
-from .. import loops
 from ..algebra import diagonal, outer
 from ..noise.posterior import LogSize, NoisePosterior, tail_probability
 from ..noise.volatility.prior import Rates, moments_ahead
+from ..tracing import loops
 from .posterior import States
 
 NODES, DEPTH = 32, 16.0

@@ -9,9 +9,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..algebra import diagonal, outer, symmetrize
+from ..algebra.sizes import MOST_ENTRIES
 from ..algebra.sparse import Lines
-from ..device import on_cpu
-from ..fusion.plan import MOST_ENTRIES
 from ..kalman.diffusion import Diffusion
 from ..kalman.disturbances import Disturbance, smooth_disturbances
 from ..kalman.filter import Innovation, Moments
@@ -19,7 +18,6 @@ from ..kalman.nonlinear import Nonlinearity, Sides, path_of
 from ..kalman.states import smooth_states, states_and_costates
 from ..kalman.system import Indices, Steps, System, pad_last
 from ..kalman.turns import Turns
-from ..lazy import traced_once
 from ..model.absent_inputs import filled
 from ..model.gauss_markov import LastingError, forever
 from ..model.model import Model, TimeAxis
@@ -30,12 +28,15 @@ from ..noise.blocks import Blocks
 from ..noise.compact import compact, is_compact
 from ..noise.composite import elements
 from ..noise.drifting import Drifting
-from ..noise.evidence import Evidence
 from ..noise.known import Known
 from ..noise.posterior import NoisePosterior, weighed
+from ..noise.smoothed_noise import SmoothedNoise
 from ..noise.student_t import has_tails, with_centred_sites
 from ..noise.volatility.model import with_intervals
 from ..time_loop import SEQUENTIAL, TimeLoop
+from ..tracing.device import on_cpu
+from ..tracing.lazy import traced_once
+from .backend import PLAIN, Backend
 from .scale import Scale
 
 
@@ -72,9 +73,10 @@ class Problem(NamedTuple):
     guess: Float[Array, "T nx"] | None
     origin: Float[Array, "T nx"] | None = None  # what to add to the system's states
     scale: Scale | None = None
-    Q_factor: Float[Array, ""] | None = None  # as in `Model`
+    Q_factor: Float[Array, ""] | None = None  # on the learned Q, for the last pass alone
     patterns: Patterns | None = None  # of the system, if they are to be used
     patterns_hold: Bool[Array, ""] | None = None  # None if they are sure to
+    backend: Backend = PLAIN
 
     @property
     def informed(self) -> Pair:
@@ -88,11 +90,6 @@ class Problem(NamedTuple):
     def is_driven(self) -> bool:
         """Whether its motion is a function of inputs."""
         return self.nonlinearity is not None and self.nonlinearity.inputs.A is not None
-
-    @property
-    def in_tables(self) -> bool:
-        """Whether its blocks of time are restated for an accelerator."""
-        return self.patterns is not None and self.system.loop.parallel
 
     @property
     def is_lazy(self) -> bool:
@@ -185,11 +182,13 @@ class Problem(NamedTuple):
         """A linearisation's error is a noise of its own in the system, so none of it is in this."""
         weight = jnp.ones(len(self.y), self.y.dtype)
 
-        def of(noise: NoiseModel, found: Disturbance, observed: Array, schedule: Any) -> Evidence:
+        def of(
+            noise: NoiseModel, found: Disturbance, observed: Array, schedule: Any
+        ) -> SmoothedNoise:
             (r, N), d = found, noise.shape[-1]
             if N.shape[-1] > d:
                 r, N = r[:, :d], N[:, :d, :d]
-            return Evidence(r, N, observed, weight, schedule, self.system.loop)
+            return SmoothedNoise(r, N, observed, weight, schedule, self.system.loop)
 
         return each(of, self.noises, disturbances, self.observed, self.schedules)
 
@@ -267,15 +266,15 @@ def _under_weights(noise: NoisePosterior, cov: Float[Array, "*T n n"]) -> Float[
     return weighed(cov, ratio)
 
 
-def bind(model: Model, y: Float[Array, "T ny"], loop: TimeLoop = SEQUENTIAL) -> Problem:
-    """Join a model to its measurements, in their dtype."""
-    stated, model = model, with_last_transition(in_steps(model, y))
-    problem = _assemble(model, y, Pair(*model._adjusted(model.Q, model.R, y, loop)), loop)
-    problem = problem._replace(Q_factor=model._Q_factor)
+def with_patterns_of(problem: Problem, model: Model, stated: Model) -> Problem:
+    """The problem, with the zeros and ones of the discrete model that it was assembled from.
+
+    Whether they still hold is checked on the `stated` model, which may be in continuous time.
+    """
     patterns = model._patterns
     if is_compact(model.R):  # its sensors already fill the vector lanes
         return problem
-    if loop.parallel:
+    if problem.system.loop.parallel:
         return _with_patterns_for_blocks(problem, patterns)
     if not isinstance(patterns, Patterns) or not on_cpu():
         return problem
@@ -309,7 +308,7 @@ def fitted_system(
 ) -> System:
     """The system under exactly these covariances, and linearised at these points."""
     model = with_last_transition(in_steps(model._with(Q=Known(Q), R=Known(R)), y))
-    problem = _assemble(model, y, Pair(model.Q, model.R), SEQUENTIAL)
+    problem = assemble(model, y, Pair(model.Q, model.R), SEQUENTIAL)
     return problem.given(problem.nominal_noises()._replace(points=points))
 
 
@@ -364,7 +363,7 @@ def timescales_of(model: Model, dtype: Any) -> Float[Array, "errors ny"]:
     return jnp.array([jnp.broadcast_to(t, ny) for t in stated], dtype).reshape(-1, ny)
 
 
-def _assemble(model: Model, y: Float[Array, "T ny"], noises: Pair, loop: TimeLoop) -> Problem:
+def assemble(model: Model, y: Float[Array, "T ny"], noises: Pair, loop: TimeLoop) -> Problem:
     if isinstance(model.G, Diffusion):
         noises = noises._replace(Q=with_centred_sites(noises.Q))
     system, timescales = plain_system(model, y)._replace(loop=loop), timescales_of(model, y.dtype)

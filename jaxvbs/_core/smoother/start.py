@@ -16,16 +16,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .. import loops
 from ..algebra import rescaled, row_sums
 from ..kalman.nonlinear import Sides
 from ..noise.base import NoiseModel, dtype_of, least_size, size_members
 from ..noise.bounds import log_limit
 from ..noise.composite import elements, map_elements
-from ..noise.evidence import Evidence
+from ..noise.smoothed_noise import SmoothedNoise
 from ..noise.student_t import has_tails, with_centred_sites, with_fixed_tails
+from ..tracing import loops
 from .problem import Pair, Problem, State, each
-from .shortcut import on_threads
 from .sweep import next_state, updated_noises
 
 MAX_SWEEPS = 40
@@ -91,7 +90,7 @@ class _ConstantSize(NoiseModel):
         roots = self.factors(state.log_size / 2)
         return rescaled(cov, roots)
 
-    def update(self, state: _Search, evidence: Evidence) -> _Search:
+    def update(self, state: _Search, evidence: SmoothedNoise) -> _Search:
         if not len(self.members):
             return state
         fit, freedom = evidence.fit_and_freedom(cov := self.covariance(state))
@@ -119,7 +118,7 @@ class _ConstantSize(NoiseModel):
         exact = self.noise.with_size(self.factors(search.log_size))
         return self.factors(decades), exact.init(self.steps)
 
-    def _updated(self, evidence: Evidence, cov: Float[Array, "*T d d"]) -> Any:
+    def _updated(self, evidence: SmoothedNoise, cov: Float[Array, "*T d d"]) -> Any:
         """The model's own update from the moments that were found, if that is finite."""
         evidence = evidence.restated(cov, self.noise.covariance(self.first))
         state = self.noise.update(self.first, evidence)
@@ -171,7 +170,7 @@ def search_sizes(problem: Problem, max_sweeps: Int[Array, ""]) -> tuple[Factors,
     advance = _next_after_filter if is_filtered else next_state
     state, sweeps = loops.while_loop(
         unfinished,
-        lambda carry: (on_threads(advance, trial, carry[0]), carry[1] + 1),
+        lambda carry: (trial.backend.run_seldom(advance, trial, carry[0]), carry[1] + 1),
         (first, none),
     )
     results = map(_ConstantSize.result, stand_ins, _searches(state))

@@ -1,5 +1,7 @@
 """Learning the timescale of a Gauss-Markov error."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -10,8 +12,7 @@ from ..model.clock import typical_gap
 from ..model.gauss_markov import LastingError
 from ..model.model import Model
 from ..noise.posterior import NoisePosterior
-from ..time_loop import TimeLoop
-from .problem import bind
+from .problem import Problem
 from .start import MAX_SWEEPS, find_sizes
 
 CANDIDATES = np.geomspace(0.2, 5, 8)
@@ -28,14 +29,16 @@ def at_timescale(model: Model, timescale: Array) -> Model:
     return model._with(lasting=tuple(errors))
 
 
-def with_timescales(model: Model, y: Float[Array, "T ny"], loop: TimeLoop) -> Model:
+def with_timescales(
+    model: Model, y: Float[Array, "T ny"], bind: Callable[[Model, Array], Problem]
+) -> Model:
     """The model with the likeliest candidate for each timescale that is to be learned."""
     if not any(error._unstated for error in model.lasting):
         return model
 
     def score(timescale: Array) -> Array:
         problem, state, _ = find_sizes(
-            bind(at_timescale(fixed, timescale), data, loop), jnp.int32(MAX_SWEEPS)
+            bind(at_timescale(fixed, timescale), data), jnp.int32(MAX_SWEEPS)
         )
         noises = problem.posteriors(state, problem.evidence(problem.given(state)))
         system = problem.without_sites(state, noises)

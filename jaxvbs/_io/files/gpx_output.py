@@ -9,7 +9,7 @@ import pandas as pd
 from ..tables.job import Smoothed
 from ..tables.names import geographic_pair, listed, with_role
 from .gpx import SEGMENT, WRITTEN, write_tracks
-from .reading import Layout, Measurements
+from .reading import ColumnPlaces, Measurements
 from .sheet import Sheet
 
 
@@ -19,7 +19,7 @@ class GpxOutput(NamedTuple):
     columns: dict[str, int]  # which of the smoothed columns is each of GPX's
 
     @classmethod
-    def of(cls, sheet: Sheet, layout: Layout, data: Measurements) -> "GpxOutput":
+    def of(cls, sheet: Sheet, layout: ColumnPlaces, data: Measurements) -> "GpxOutput":
         names = [sheet.names[i] for i in layout.values]
         positions = geographic_pair(names)
         found = dict(zip(WRITTEN, positions + with_role(names, "height"), strict=False))

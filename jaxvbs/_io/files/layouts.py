@@ -11,7 +11,7 @@ from ..tables.output import merged
 from .formats import format_of
 from .limits import Limit
 from .parts import split
-from .reading import Layout, Measurements
+from .reading import ColumnPlaces, Measurements
 
 
 def new_times(
@@ -47,7 +47,7 @@ def _grid(times: np.ndarray, step: float | None, horizon: float | None) -> tuple
 
 def as_table(
     data: Measurements,
-    layout: Layout,
+    layout: ColumnPlaces,
     smoothed: Smoothed,
     wanted: list[np.ndarray],
     path: str,
@@ -80,13 +80,13 @@ def as_table(
     )
 
 
-def _name_of_time(data: Measurements, layout: Layout) -> str:
+def _name_of_time(data: Measurements, layout: ColumnPlaces) -> str:
     if data.time is None:
         return "row"
     return data.cells.columns[data.time] if {"time", "date"} & set(layout.time) else "time"
 
 
-def _with_states(table: pd.DataFrame, data: Measurements, layout: Layout) -> pd.DataFrame:
+def _with_states(table: pd.DataFrame, data: Measurements, layout: ColumnPlaces) -> pd.DataFrame:
     """With a word such as an altitude's "ground" back in its cell, as no number says as much."""
     for position, index in enumerate(layout.values):
         unknown = np.flatnonzero(np.isnan(data.values[:, position]))

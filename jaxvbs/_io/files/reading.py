@@ -91,7 +91,7 @@ def _by_content(
     return read_delimited(content, encoding, delimiter, limit)
 
 
-class Layout(NamedTuple):
+class ColumnPlaces(NamedTuple):
     """The positions of the columns that matter."""
 
     time: Parts  # empty for evenly spaced rows
@@ -111,7 +111,7 @@ def layout_of(
     columns: list[str] | None,
     accuracy: Sequence[str] = (),
     by: Sequence[str] = (),
-) -> Layout:
+) -> ColumnPlaces:
     """Find the columns that are named, and choose those that are not."""
     names = sheet.names
     chosen = list(dict.fromkeys(find_column(names, name) for name in columns or ()))
@@ -141,7 +141,7 @@ def layout_of(
         chosen = [i for i in found if i not in clocks + taken and len(sheet.text(i))]
     if not chosen:
         raise ValueError(f"No column of {listed(names)} holds values. Name one with --columns.")
-    return Layout(parts, counted, chosen, stated, keys)
+    return ColumnPlaces(parts, counted, chosen, stated, keys)
 
 
 def _one_or_several(names: list[str], listing: str) -> list[str]:
@@ -157,7 +157,7 @@ def _found(names: list[str], wanted: Sequence[str]) -> list[int]:
 
 def measurements(
     sheet: Sheet,
-    layout: Layout,
+    layout: ColumnPlaces,
     *,
     decimal: str | None,
     date_order: str | None,

@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Iterator
 
 from .delimited import read_text, split_rows
-from .reading import Layout, Measurements, measurements
+from .reading import ColumnPlaces, Measurements, measurements
 from .sheet import SAMPLE, Sheet
 
 LONGEST_LINE = 2**16
@@ -60,7 +60,7 @@ class Reader:
     """Parses later lines by what the first row settled. Times count from that row."""
 
     def __init__(
-        self, first: Sheet, layout: Layout, decimal: str | None, date_order: str | None
+        self, first: Sheet, layout: ColumnPlaces, decimal: str | None, date_order: str | None
     ) -> None:
         self._first = first
         self._parse = lambda sheet: measurements(

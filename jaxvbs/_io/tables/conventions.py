@@ -11,7 +11,7 @@ from typing import NamedTuple
 _NONE: Mapping = MappingProxyType({})
 
 
-class Program(NamedTuple):
+class Convention(NamedTuple):
     names: Mapping[str, str]  # for each role, its names, between commas
     codes: Mapping[str, tuple[float, ...]] = _NONE  # for a role, what means "not available"
     evident_by: str = ""  # names, of which the table needs one for its codes and words to hold
@@ -24,7 +24,7 @@ STATES = frozenset(["ground"])
 """Words in the place of a number that say more than that it is missing. The output keeps them."""
 
 PROGRAMS = {
-    "any": Program(
+    "any": Convention(
         {
             "time": "t, ts, time, timestamp, date, datetime, sec, secs, seconds, ms, millis, epoch,"
             "unix, utc, elapsed, year, zeit, datum, temps, tiempo, fecha, uhrzeit, micros, uptime",
@@ -49,7 +49,7 @@ PROGRAMS = {
         },
         {"latitude": (91,), "heading": (511,)},
     ),
-    "Movebank": Program(
+    "Movebank": Convention(
         {
             "height": "height above ellipsoid, height above msl, height raw",
             "accuracy": "accuracy estimate, location error numerical",
@@ -59,7 +59,7 @@ PROGRAMS = {
     ),
     # Classes 3 to 1 are the bounds of the Argos manual. It gives none for the rest, which are round
     # figures from trials against GPS (Costa et al., 2010).
-    "Argos": Program(
+    "Argos": Convention(
         {
             "time": "loc date",
             "identity": "ptt, platform",
@@ -68,7 +68,7 @@ PROGRAMS = {
         classes={"G": 30, "3": 250, "2": 500, "1": 1500, "0": 4e3, "A": 6e3, "B": 1e4, "Z": 5e4},
     ),
     # ITU-R M.1371. Its "accuracy" is a flag, so neither of its values states an error.
-    "AIS": Program(
+    "AIS": Convention(
         {
             "time": "base date time",
             "identity": "mmsi",
@@ -88,7 +88,7 @@ PROGRAMS = {
     ),
     # OpenSky, Flightradar24 and readsb. The classes are the 95% bounds of RTCA DO-260B. Class 0
     # stands for any error above that of class 1.
-    "ADS-B": Program(
+    "ADS-B": Convention(
         {
             "time": "now",
             "fix time": "last pos update, time position",
@@ -109,27 +109,29 @@ PROGRAMS = {
             )
         ),
     ),
-    "OpenPose": Program({"short confidence": "c, p"}),  # DeepLabCut's and SLEAP's are under "any"
+    "OpenPose": Convention(
+        {"short confidence": "c, p"}
+    ),  # DeepLabCut's and SLEAP's are under "any"
     # SensorLog and Sensor Logger pass on what iOS reports.
-    "iOS loggers": Program(
+    "iOS loggers": Convention(
         {"time": "logging time, seconds elapsed", "fix time": "location timestamp since1970"},
         {"heading": (-1,), "speed": (-1,)},
         evident_by="horizontal accuracy",
     ),
-    "OwnTracks": Program({"fix time": "tst", "identity": "tid"}),
-    "Home Assistant": Program({"time": "last changed, last updated"}),
-    "Campbell Scientific": Program(
+    "OwnTracks": Convention({"fix time": "tst", "identity": "tid"}),
+    "Home Assistant": Convention({"time": "last changed, last updated"}),
+    "Campbell Scientific": Convention(
         {"time": "tmstamp", "label": "record, recnbr"},
         {"any": (-7999, 7999, -6999, 6999)},
         evident_by="record",
     ),
-    "NDBC": Program(
+    "NDBC": Convention(
         {"heading": "mwd"}, evident_by="yy, yyyy, wspd, wvht, wtmp", words=frozenset(["mm"])
     ),
-    "FLUXNET": Program({"time": "timestamp start, timestamp end"}),
-    "Columbus": Program({"latitude": "latitude n s", "longitude": "longitude e w"}),
-    "FlySight": Program({"height": "h msl"}),
-    "Garmin": Program({"height": "enhanced altitude"}),
+    "FLUXNET": Convention({"time": "timestamp start, timestamp end"}),
+    "Columbus": Convention({"latitude": "latitude n s", "longitude": "longitude e w"}),
+    "FlySight": Convention({"height": "h msl"}),
+    "Garmin": Convention({"height": "enhanced altitude"}),
 }
 
 CALENDAR = {

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from ..._core import Inputs, Lasting, LastingError, Posterior, as_lasting
-from ..._core.device import on_cpu
+from ..._core.tracing.device import on_cpu
 from ..._models import builders
 from ..._models.kinematic import KinematicModel
 from ..._models.learned import one_shape
@@ -63,7 +63,7 @@ class Recipe(NamedTuple):
         return self.is_ready and self.smoothness == 1 and not self.lasting
 
 
-class Fit(NamedTuple):
+class TrackFit(NamedTuple):
     """With the padding."""
 
     model: Any
@@ -78,12 +78,12 @@ class _Prepared(NamedTuple):
 
 def fit_all(
     series: Sequence[Series], recipe: Recipe, columns: list[int]
-) -> Iterator[tuple[int, Fit | ValueError]]:
+) -> Iterator[tuple[int, TrackFit | ValueError]]:
     """Each series' index and its fit. Only pieces keep their order. `columns` are all smoothed."""
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
-    def begin(index: int, length: int) -> _Prepared | Fit | ValueError:
+    def begin(index: int, length: int) -> _Prepared | TrackFit | ValueError:
         with jax.enable_x64(x64), jax.default_device(device):  # each thread has its own
             try:
                 prepared = _prepared(series[index], length, recipe, columns)
@@ -92,7 +92,7 @@ def fit_all(
             if not series[index].is_piece:
                 return prepared
             # A piece fills a core, and a batch's program takes more memory to compile.
-            return Fit(*prepared, jax.block_until_ready(smooth(*prepared, tol=PIECE_TOL)))
+            return TrackFit(*prepared, jax.block_until_ready(smooth(*prepared, tol=PIECE_TOL)))
 
     cores = jax.local_device_count()
     for length, members in _buckets(series, recipe):
@@ -152,7 +152,7 @@ def _arguments(series: Series, length: int, recipe: Recipe, columns: list[int]) 
 
 def _together(
     series: list[Series], members: list[int], length: int, recipe: Recipe, columns: list[int]
-) -> Iterator[tuple[int, Fit]]:
+) -> Iterator[tuple[int, TrackFit]]:
     """For a short series, a call takes longer than its arithmetic."""
     size = min(len(series), BLOCK // 8 // length)
 
@@ -165,7 +165,9 @@ def _together(
     for start in range(0, len(series), size):
         ((models, posteriors), y) = running
         running = launch(start + size) if start + size < len(series) else running
-        leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, Fit(models, y, posteriors)))
+        leaves, structure = jax.tree.flatten(
+            jax.tree.map(np.asarray, TrackFit(models, y, posteriors))
+        )
         for row, index in enumerate(members[start : start + size]):
             yield index, jax.tree.unflatten(structure, [leaf[row, ...] for leaf in leaves])
 
@@ -198,13 +200,15 @@ def _for_columns(error: LastingError, own: list[int], count: int) -> LastingErro
     return jax.tree.map(lambda leaf: leaf[np.array(own)] if leaf.size > 1 else leaf, error)
 
 
-def _smoothed(prepared: list[_Prepared], cores: int, recipe: Recipe) -> list[Fit]:
+def _smoothed(prepared: list[_Prepared], cores: int, recipe: Recipe) -> list[TrackFit]:
     if len(prepared) < 2:
         shared = recipe.one_shape and all(one_shape.fits(*own) for own in prepared)
-        return [Fit(*own, (one_shape.smooth if shared else smooth)(*own)) for own in prepared]
+        return [TrackFit(*own, (one_shape.smooth if shared else smooth)(*own)) for own in prepared]
     models, y = zip(*prepared, strict=True)
     # One series for each core, so that the program does not depend on their count.
     chunk = cores if on_cpu() else None
     batch = smooth_batch(models, np.stack(y), chunk_size=chunk, progress=False)
     batch = jax.tree.map(np.asarray, batch)
-    return [Fit(*own, jax.tree.map(lambda x, i=i: x[i], batch)) for i, own in enumerate(prepared)]
+    return [
+        TrackFit(*own, jax.tree.map(lambda x, i=i: x[i], batch)) for i, own in enumerate(prepared)
+    ]

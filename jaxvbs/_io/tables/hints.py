@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .conventions import Program
+from .conventions import Convention
 from .names import (
     QUALITIES,
     Meaning,
@@ -25,7 +25,7 @@ OVERSHOOT = 1.5
 """A detector's score may pass 1 by so much. It is a peak of a map, and not a probability."""
 
 
-class Hint(NamedTuple):
+class ColumnHint(NamedTuple):
     meaning: Meaning
     values: np.ndarray  # NaN where it is unknown
 
@@ -35,7 +35,7 @@ class Hints:
 
     def __init__(self, cells: pd.DataFrame, free: set[int]) -> None:
         names, self._by_stem = list(cells.columns), dict[str, list[int]]()
-        self._names, self.found, self._unused = names, dict[int, Hint](), dict[int, str]()
+        self._names, self.found, self._unused = names, dict[int, ColumnHint](), dict[int, str]()
         codes = codes_in(names)
         for index, meaning in enumerate(meanings(names)):
             if index in free and meaning.role in QUALITIES:
@@ -43,7 +43,7 @@ class Hints:
                 if isinstance(values, str):
                     self._unused[index] = values
                 else:
-                    self.found[index] = Hint(meaning, values)
+                    self.found[index] = ColumnHint(meaning, values)
                     self._by_stem.setdefault(meaning.stem, []).append(index)
                     self._unused[index] = "it speaks of nothing that is smoothed"
 
@@ -75,7 +75,7 @@ class Hints:
         return ((self._names[index], why) for index, why in sorted(self._unused.items()))
 
 
-def errors_of_classes(cells: pd.Series, program: Program) -> np.ndarray:
+def errors_of_classes(cells: pd.Series, program: Convention) -> np.ndarray:
     """In metres, and NaN for a class that the program does not have."""
     labels = cells.astype(str).str.strip().str.upper().str.removesuffix(".0")
     return labels.map(dict(program.classes)).to_numpy(float)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
-from .conventions import CALENDAR, PROGRAMS, QUALIFIERS, TIME_UNITS, Program
+from .conventions import CALENDAR, PROGRAMS, QUALIFIERS, TIME_UNITS, Convention
 
 QUALITIES = "accuracy", "class", "dilution", "confidence", "vertical accuracy"
 """The roles that speak of another column's error. Of several, the first is preferred."""
@@ -56,7 +56,7 @@ _QUALIFIED = re.compile(f"({'|'.join(sorted(QUALIFIERS - {'h'}, key=len, reverse
 class Meaning(NamedTuple):
     role: str = ""
     stem: str = ""  # what it speaks of, as `stem_key` gives it
-    program: Program | None = None
+    program: Convention | None = None
 
 
 def _text(name: Hashable) -> str:
@@ -141,7 +141,7 @@ def with_role(names: Sequence[Hashable], *roles: str) -> list[int]:
     return [index for index, name in enumerate(names) if meaning_of(name).role in roles]
 
 
-def _evident(names: Sequence[Hashable]) -> list[Program]:
+def _evident(names: Sequence[Hashable]) -> list[Convention]:
     """The programs that may have written a table with these columns."""
     keys = [_key(_words(_bare(name))) for name in names]
     signs = ((program, tuple(spellings(program.evident_by))) for program in PROGRAMS.values())

@@ -10,7 +10,7 @@ from ..._core import States, Status
 from ..._runtime.padding import padded, padded_length
 from ..._runtime.queries import interpolate
 from .coordinates import Columns
-from .fitting import Fit
+from .fitting import TrackFit
 from .gaps import Estimates, Gaps, gaps_of
 from .series import Series
 
@@ -35,7 +35,7 @@ class Track:
         order: The count of states for each column, or 0 for a model that is not kinematic.
     """
 
-    def __init__(self, label: str, index: int, series: Series, fit: Fit) -> None:
+    def __init__(self, label: str, index: int, series: Series, fit: TrackFit) -> None:
         if fit.posterior.status == Status.NOT_FINITE:
             raise ValueError("The arithmetic overflowed. Look for extreme values or times.")
         if fit.posterior.status == Status.INVALID_INPUT:

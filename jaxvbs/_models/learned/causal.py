@@ -38,7 +38,7 @@ class Memory(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """The logs that the cell reports, as in `network.Report`."""
+    """The logs that the cell reports, as in `network.NetworkReport`."""
 
     slow: Float[Array, " 2"]
     Q: Float[Array, ""]

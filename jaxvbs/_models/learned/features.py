@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._core import loops
 from ..._core.algebra import diagonal, running_median
 from ..._core.kalman.disturbances import smooth_disturbances
 from ..._core.kalman.system import System
+from ..._core.tracing import loops
 from ..column import LEAST_GAP, Column, shifted
 from .layers import compressed, magnitude
 

@@ -6,20 +6,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from ..._core import Grid, Inputs, Method, Posterior, States, cast, checks
+from ..._core import Grid, Inputs, Posterior, States, cast, checks
 from ..._core.algebra import side_by_side
 from ..._core.smoother.predictive import Forecast, Outlook, Predictive, Share
+from ..bounded_method import BoundedMethod
 from .posterior import Columns, conclude
 from .sweeps import Findings
 
 
-class LearnedUpdate(Method):
+class LearnedUpdate(BoundedMethod):
+    follows_paper = False
+
     def rules(self, model: Any) -> list[checks.Rule]:
         return [*super().rules(model), model._unedited()]
 
     def learn(self, inputs: Inputs) -> Findings:
         model: Any = cast(inputs.model, inputs.y.dtype)
-        return model._findings(inputs.y, inputs.settings.loop, model._discounts)
+        return self.findings(model, inputs.y, inputs.settings.loop, model._discounts)
 
     def conclude(self, inputs: Inputs, learned: Findings, last: Any) -> Posterior:
         return conclude(inputs.model, ~jnp.isnan(inputs.y), learned, inputs.settings.loop, last)
@@ -28,7 +31,7 @@ class LearnedUpdate(Method):
         self, model: Any, posterior: Posterior, future: dict, dt: Array, steps: int
     ) -> Forecast:
         rows, index = len(posterior.mean), jnp.arange(len(posterior.mean) + steps)
-        known = jnp.broadcast_to(model._time_steps(dt.dtype), rows - 1)
+        known = model._each_time_step(rows, dt.dtype)
         dt = jnp.append(known, jnp.broadcast_to(dt, steps))
         found = _states(model, posterior, Grid(jnp.minimum(index, rows - 1), index < rows, dt))
         means, covs, variances = (leaf[:, rows:] for leaf in found)

@@ -30,7 +30,7 @@ LONGEST = 768
 """The longest series that training saw. A longer one counts as no more evidence than this."""
 
 
-class Belief(NamedTuple):
+class SweepMemory(NamedTuple):
     """What one sweep hands to the next."""
 
     local: Float[Array, "T 4"]  # the logs of the first four fields of `Noise`
@@ -75,7 +75,9 @@ class Update(eqx.Module):
         self.local = Dense(WIDTH, 8, rng, 0.03)
         self.constant = Dense(OVERALL, 18, rng, 0.03)
 
-    def observe(self, belief: Belief, context: Context, found: Features) -> Float[Array, "T width"]:
+    def observe(
+        self, belief: SweepMemory, context: Context, found: Features
+    ) -> Float[Array, "T width"]:
         """What a column makes of its own pass. The first channels are shared with the others."""
         inside = context.inside[:, None]
         odd = jnp.where(inside, found.odd, 0)
@@ -88,12 +90,12 @@ class Update(eqx.Module):
 
     def revise(
         self,
-        belief: Belief,
+        belief: SweepMemory,
         context: Context,
         overall: Float[Array, " 8"],
         h: Float[Array, "T width"],
         theirs: Float[Array, "T shared"],
-    ) -> Belief:
+    ) -> SweepMemory:
         """`theirs` is the mean of what the track's other columns share, at the same rows."""
         inside, survey = context.inside[:, None], context.survey
         count, theirs = jnp.maximum(inside.sum(), 1).astype(h.dtype), jnp.where(inside, theirs, 0)
@@ -117,14 +119,14 @@ class Update(eqx.Module):
         gates, steps = own[:, :4] + gate[None, :4], own[:, 4:] + step[None, :4]
         local = _moved(belief.local, anchor[None, :4], gates, steps)
         constant = _moved(belief.constant, anchor[4:], gate[4:], step[4:])
-        return Belief(bounded(local, LIMITS[0]), bounded(constant, LIMITS[1]), h, summary)
+        return SweepMemory(bounded(local, LIMITS[0]), bounded(constant, LIMITS[1]), h, summary)
 
 
 def _moved(logs: Array, anchor: Array, gate: Array, step: Array) -> Array:
     return anchor + jax.nn.sigmoid(2 * gate) * (logs - anchor) + 2 * step
 
 
-class Report(NamedTuple):
+class NetworkReport(NamedTuple):
     """What the network says beside the noise that it smooths with. All are logs."""
 
     inflation: Float[Array, "T 2"]  # of the smoother's deviations of x and v: the noise is unsure
@@ -157,7 +159,7 @@ class Network(eqx.Module):
         self.broadcast = Dense(OVERALL, WIDTH, rng, 0.5)
         self.heads = Dense(2 * WIDTH + 4, 12, rng, 0.05)
 
-    def report(self, belief: Belief, context: Context) -> Report:
+    def report(self, belief: SweepMemory, context: Context) -> NetworkReport:
         seen = belief.hidden, belief.local / 5
         h = ramp(self.prepare(*seen) + self.broadcast(belief.summary)[None])
         heads = 2 * self.heads(h, *seen)
@@ -170,7 +172,7 @@ class Network(eqx.Module):
         overall = jnp.where(inside, heads[:, 8:], 0).sum(axis=0) / jnp.maximum(inside.sum(), 1)
         inflation, slow = bounded(heads[:, 4:6] / 4, 2), bounded(2 * heads[:, 6] - 3, LIMITS[0])
         (Q, R), spreads = sizes[:, :2].T, sizes[:, 2:]
-        return Report(inflation, slow, Q, R, spreads, heads[:, 7] - 4, *overall)
+        return NetworkReport(inflation, slow, Q, R, spreads, heads[:, 7] - 4, *overall)
 
 
 def bending(level: Array, velocity: Array) -> Array:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..._core import SEQUENTIAL, Model, Posterior
+from ..._core import SEQUENTIAL, Model, Posterior, follows_paper
 from ..._runtime.programs import stored
 from .posterior import conclude
 from .sweeps import findings_of
@@ -20,7 +20,7 @@ _conclude = stored(conclude, compiler_options={"xla_backend_optimization_level":
 
 
 def fits(model: Model, y: Float[np.ndarray, "T ny"]) -> bool:
-    return model._method is not None and len(y) <= ROWS and y.shape[1] <= COLUMNS
+    return not follows_paper(model) and len(y) <= ROWS and y.shape[1] <= COLUMNS
 
 
 def smooth(model: Any, y: Float[np.ndarray, "T ny"]) -> Posterior:

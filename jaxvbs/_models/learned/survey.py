@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._core import loops
+from ..._core.tracing import loops
 from ..column import Column
 from ..dynamics import damped
 from .system import VAGUE

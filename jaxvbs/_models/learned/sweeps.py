@@ -7,11 +7,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._core import SEQUENTIAL, TimeLoop, loops
+from ..._core import SEQUENTIAL, TimeLoop
 from ..._core.kalman.system import System
+from ..._core.tracing import loops
 from ..column import Column, shifted
 from . import features
-from .network import OVERALL, SHARED, START, WIDTH, Belief, Context, Network, Report, Update
+from .network import (
+    OVERALL,
+    SHARED,
+    START,
+    WIDTH,
+    Context,
+    Network,
+    NetworkReport,
+    SweepMemory,
+    Update,
+)
 from .survey import survey
 from .system import Noise, system_of
 from .weights import trained
@@ -24,7 +35,7 @@ class Findings(NamedTuple):
     """Of one column, for each row. A row with no measurement takes those of the one before."""
 
     noise: Noise
-    report: Report
+    report: NetworkReport
     origin: Float[Array, " T"]  # the latest measurement, in the unit of y
     roughness: Float[Array, ""]
     period: Float[Array, ""]
@@ -65,23 +76,23 @@ def learn(
     `tracks` has a one for each pair of different columns that belong to one track.
     `unroll` compiles for longer, and halves the time of a gradient.
     """
-    series = jax.vmap(_Series.of, (0, 0, 0, None, None))(y, dt, accuracy, discounts, loop)
+    series = jax.vmap(_ColumnRecord.of, (0, 0, 0, None, None))(y, dt, accuracy, discounts, loop)
 
-    def sweep(belief: Belief, update: Update) -> tuple[Belief, Array]:
-        found, overall, errors = jax.vmap(_Series.smoothed)(series, belief)
+    def sweep(belief: SweepMemory, update: Update) -> tuple[SweepMemory, Array]:
+        found, overall, errors = jax.vmap(_ColumnRecord.smoothed)(series, belief)
         h = jax.vmap(update.observe)(belief, series.context, found)
         theirs = _of_others(h[..., :SHARED], series.column, ~jnp.isnan(y), tracks)
         return jax.vmap(update.revise)(belief, series.context, overall, h, theirs), errors
 
     start = jnp.broadcast_to(jnp.array(START, y.dtype), (*y.shape, len(START)))
     blank = jnp.zeros((*y.shape, WIDTH), y.dtype), jnp.zeros((len(y), OVERALL), y.dtype)
-    belief = Belief(start[..., :4], start[:, 0, 4:], *blank)
+    belief = SweepMemory(start[..., :4], start[:, 0, 4:], *blank)
     belief, errors = loops.scan(sweep, belief, network.updates, unroll=unroll)
     report = jax.vmap(network.report)(belief, series.context)
-    return jax.vmap(_Series.by_row, (0, 0, 0, 1))(series, belief, report, errors)
+    return jax.vmap(_ColumnRecord.by_row, (0, 0, 0, 1))(series, belief, report, errors)
 
 
-class _Series(NamedTuple):
+class _ColumnRecord(NamedTuple):
     """What the sweeps keep of one column."""
 
     column: Column  # in roughnesses, from its first value
@@ -94,7 +105,7 @@ class _Series(NamedTuple):
     @classmethod
     def of(
         cls, y: Array, dt: Array, accuracy: Array, discounts: Array, loop: TimeLoop
-    ) -> "_Series":
+    ) -> "_ColumnRecord":
         given = Column.of(y, dt, accuracy)
         roughness = given.roughness()
         values = jnp.where(given.within(), given.values - given.values[0], 0) / roughness
@@ -104,12 +115,14 @@ class _Series(NamedTuple):
         changes = shifted(given.changes / roughness, -1)
         return cls(column, context, given.values, changes, roughness, slope)
 
-    def smoothed(self, belief: Belief) -> tuple[features.Features, Array, Array]:
+    def smoothed(self, belief: SweepMemory) -> tuple[features.Features, Array, Array]:
         noise, dt = _noise(belief, self.column), shifted(self.column.gaps, -1)
         system = system_of(noise, dt, self.changes, self.context.inside, self.slope)
         return features.of_pass(system._replace(loop=self.context.loop), self.column)
 
-    def by_row(self, belief: Belief, report: Report, errors: Array) -> tuple[Findings, Array]:
+    def by_row(
+        self, belief: SweepMemory, report: NetworkReport, errors: Array
+    ) -> tuple[Findings, Array]:
         column, latest = self.column, jnp.maximum(self.column.latest, 0)
         report = report._replace(R=report.R + 2 * jnp.log(column.accuracy))
         units = self.roughness, column.period, self.slope
@@ -127,7 +140,7 @@ def _of_others(
     return total[..., :-1] / jnp.maximum(total[..., -1:], 1)
 
 
-def _noise(belief: Belief, column: Column) -> Noise:
+def _noise(belief: SweepMemory, column: Column) -> Noise:
     """A stated accuracy scales both errors, unless the network undoes that."""
     (white, level, velocity, coloured), relative = jnp.exp(belief.local).T, column.accuracy**2
     # Below about 1e-3 the damping falls steeply, so that none at all is within reach.

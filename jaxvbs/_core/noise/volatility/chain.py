@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ...time_loop import TimeLoop
-from .likelihood import Likelihood
+from .likelihood import SizeLikelihood
 from .messages import Message, messages, next_step, node_sums, previous_step
 from .prior import JUMP_DEVIATION, PerBlock, PerStep, Transitions
 
@@ -104,7 +104,7 @@ def _futures(loop: TimeLoop, likelihoods: OnGrid, chain: Chain, targets: Message
 
 
 def find_jumps(
-    loop: TimeLoop, likelihood: Likelihood, typical: PerBlock, transitions: Transitions
+    loop: TimeLoop, likelihood: SizeLikelihood, typical: PerBlock, transitions: Transitions
 ) -> Jumps:
     """By the forward-backward algorithm, on a grid about the `typical` log size."""
     distances = SPACING * node_offsets(NODES, typical.dtype)

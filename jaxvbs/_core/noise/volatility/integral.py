@@ -2,7 +2,7 @@
 
     p(y) = p(y | h₀) ∫ p(h) Π L(h[k]) / L(h₀[k]) dh
 
-holds as far as `Likelihood` does, where h₀ is the path that the sweeps found. This module gives the
+holds as far as `SizeLikelihood` does, where h₀ is the path that the sweeps found. This module gives the
 integral, by the chain's forward pass on a grid that is finer than that of the sweeps.
 """
 
@@ -20,7 +20,7 @@ from ...algebra import safe_sqrt
 from ...time_loop import SEQUENTIAL
 from ..law import SIZE_DEVIATION
 from .chain import Chain, after_a_jump, node_offsets, predictions
-from .likelihood import Likelihood
+from .likelihood import SizeLikelihood
 from .prior import JUMP_DEVIATION, RATE_PRIOR, PerBlock, Rates, log_rate_prior
 from .schedule import Schedule
 
@@ -35,7 +35,7 @@ STRIDE = 0.5
 
 
 def log_average(
-    likelihood: Likelihood,
+    likelihood: SizeLikelihood,
     schedule: Schedule,
     rates: Rates,
     learned: tuple[bool, bool],
@@ -67,7 +67,7 @@ def log_average(
 
 
 def _at_rates(
-    likelihood: Likelihood,
+    likelihood: SizeLikelihood,
     schedule: Schedule,
     rates: Rates,
     typical: PerBlock,

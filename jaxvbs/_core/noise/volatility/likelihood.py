@@ -24,18 +24,20 @@ a size needs a quarter for a twice integrated noise, and a half for a random wal
 rate of jumps may run away."""
 
 
-class Likelihood(NamedTuple):
+class SizeLikelihood(NamedTuple):
     log_size: PerStep  # h₀
     fit: PerStep
     freedom: PerStep
     revealed: PerStep  # n
 
     @classmethod
-    def of(cls, log_size: PerStep, fit: PerStep, freedom: PerStep, seen: PerStep) -> "Likelihood":
+    def of(
+        cls, log_size: PerStep, fit: PerStep, freedom: PerStep, seen: PerStep
+    ) -> "SizeLikelihood":
         """`seen` is the fraction of the block's noise that the data reveal."""
         return cls(log_size, fit, freedom, 1 - SHARED * jnp.maximum(1 - seen, 0))
 
-    def tempered_to(self, values: Float[Array, " blocks"]) -> "Likelihood":
+    def tempered_to(self, values: Float[Array, " blocks"]) -> "SizeLikelihood":
         """To the power at which all steps together tell as much as so many seen values would."""
         alone = (self.freedom * self.revealed).sum(axis=0)
         power = (values / jnp.maximum(alone, jnp.finfo(alone.dtype).eps))[None]
@@ -58,7 +60,7 @@ class Likelihood(NamedTuple):
         tiny = float(jnp.finfo(nodes.dtype).tiny)
         centre = nodes.mean(axis=-1, keepdims=True)  # so that neither exponential overflows
         growth = jnp.exp(centre.T - self.log_size)[..., None] * jnp.exp(nodes - centre)[None]
-        each_node = Likelihood(*(x[..., None] for x in self))
+        each_node = SizeLikelihood(*(x[..., None] for x in self))
         D = each_node._divisor(growth)
         best = jnp.clip(self.fit / jnp.maximum(self.freedom, tiny**0.25), D[..., 0], D[..., -1])
         peak = self._log_density(best)

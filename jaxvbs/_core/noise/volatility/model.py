@@ -17,12 +17,12 @@ from ..base import least_size
 from ..bounds import BoundedNoise, log_limit, with_size_report
 from ..composite import elements, map_elements
 from ..drifting import BOUNDARY
-from ..evidence import Evidence
 from ..law import NoiseLaw, Take
 from ..posterior import LogSize, NoisePosterior
+from ..smoothed_noise import SmoothedNoise
 from ..structure import as_structure
 from .integral import log_average
-from .likelihood import Likelihood
+from .likelihood import SizeLikelihood
 from .messages import previous_step
 from .path import Path
 from .prior import PerBlock, PerStep, Rates, draw_log_sizes
@@ -39,7 +39,7 @@ PACE = 0.7
 whole steps take up to twice as many sweeps."""
 
 
-class _State(NamedTuple):
+class _ChainState(NamedTuple):
     """The rates are those of one period, and None if they are given."""
 
     log_size: PerStep  # over the nominal size
@@ -111,15 +111,15 @@ class Volatility(BoundedNoise):
     def with_size(self, factors: Float[Array, " d"]) -> "Volatility":
         return edited(self, _first=jnp.log(factors[self.structure.firsts]))
 
-    def init(self, steps: int) -> _State:
+    def init(self, steps: int) -> _ChainState:
         zeros = jnp.zeros(len(self.structure.members), self.nominal.dtype)
-        return _State(
+        return _ChainState(
             log_size=(zeros if self._first is None else self._first)[None].repeat(steps, axis=0),
             log_variance=zeros + 2 * math.log(FIRST_DRIFT) if self.drift is None else None,
             log_jumps=zeros + math.log(FIRST_JUMPS) if self.jumps is None else None,
         )
 
-    def covariance(self, state: _State) -> Float[Array, "T d d"]:
+    def covariance(self, state: _ChainState) -> Float[Array, "T d d"]:
         return self._covariance_at(state.log_size)
 
     def _covariance_at(self, log_size: PerStep) -> Float[Array, "T d d"]:
@@ -132,13 +132,13 @@ class Volatility(BoundedNoise):
             return jnp.maximum(log_size, math.log(least_size(log_size.dtype)))
         return jnp.clip(log_size, -limit, limit)
 
-    def encode(self, state: _State) -> _State:
+    def encode(self, state: _ChainState) -> _ChainState:
         return state
 
-    def decode(self, encoded: _State) -> _State:
+    def decode(self, encoded: _ChainState) -> _ChainState:
         return encoded
 
-    def has_collapsed(self, encoded: _State) -> bool:
+    def has_collapsed(self, encoded: _ChainState) -> bool:
         return False
 
     def _intervals_of(self, steps: int) -> Float[Array, "T 1"]:
@@ -150,7 +150,7 @@ class Volatility(BoundedNoise):
     def precompute(self, observed: Bool[Array, "T #d"], loop: TimeLoop) -> Schedule:
         return Schedule.of(self.structure.informed(observed), self._intervals_of(len(observed)))
 
-    def _rates(self, state: _State, period: Array | float = 1) -> Rates:
+    def _rates(self, state: _ChainState, period: Array | float = 1) -> Rates:
         """For a unit of time: as given, or else as the state holds them for a `period`."""
         ones = jnp.ones_like(state.log_size[0])
         if self.drift is None:
@@ -163,7 +163,7 @@ class Volatility(BoundedNoise):
             jumps = -jnp.log1p(-self.jumps) * ones
         return Rates(variance, jumps)
 
-    def _likelihood(self, state: _State, evidence: Evidence) -> Likelihood:
+    def _likelihood(self, state: _ChainState, evidence: SmoothedNoise) -> SizeLikelihood:
         informed, pool = evidence.schedule.informed, self.structure.pool
         fit, freedom = evidence.fit_and_freedom(self.covariance(state))
         fit, freedom = (informed * jnp.maximum(pool(x), 0) for x in (fit, freedom))
@@ -175,9 +175,9 @@ class Volatility(BoundedNoise):
         # A weight on a step's second moment, 1 + fit - freedom for each entry, adds to the fit.
         weight = evidence.weight[:, None]
         fit = jnp.maximum(weight * fit + (weight - 1) * informed * (entries - freedom), 0)
-        return Likelihood.of(state.log_size, fit, freedom, freedom / jnp.maximum(entries, 1))
+        return SizeLikelihood.of(state.log_size, fit, freedom, freedom / jnp.maximum(entries, 1))
 
-    def update(self, state: _State, evidence: Evidence) -> _State:
+    def update(self, state: _ChainState, evidence: SmoothedNoise) -> _ChainState:
         schedule, likelihood = evidence.schedule, self._likelihood(state, evidence)
         rates = self._rates(state, schedule.period)
         path = Path.of(evidence.loop, likelihood, schedule, rates)
@@ -188,9 +188,9 @@ class Volatility(BoundedNoise):
             log_variance += path.drift_step(schedule, rates.variance)
         if log_jumps is not None:
             log_jumps += path.jump_step(schedule, rates.jump_rate)
-        return _State(log_size, log_variance, log_jumps)
+        return _ChainState(log_size, log_variance, log_jumps)
 
-    def posterior(self, state: _State, evidence: Evidence) -> NoisePosterior:
+    def posterior(self, state: _ChainState, evidence: SmoothedNoise) -> NoisePosterior:
         schedule, likelihood = evidence.schedule, self._likelihood(state, evidence)
         rates, d = self._rates(state, schedule.period), self.shape[-1]
         tempered = likelihood
@@ -232,7 +232,7 @@ class Volatility(BoundedNoise):
             "of a noise model of your own here. Put it in the model itself, in Blocks or StudentT."
         )
 
-    def _log_average(self, state: _State, evidence: Evidence) -> Float[Array, ""]:
+    def _log_average(self, state: _ChainState, evidence: SmoothedNoise) -> Float[Array, ""]:
         """log p(y) - log p(y | the state's sizes), with the path and the rates integrated out."""
         schedule, likelihood = evidence.schedule, self._likelihood(state, evidence)
         rates = self._rates(state, schedule.period)

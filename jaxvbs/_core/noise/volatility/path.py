@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from ...time_loop import TimeLoop
 from ..sites import within
 from .chain import SPACING, Jumps, find_jumps
-from .likelihood import Likelihood
+from .likelihood import SizeLikelihood
 from .messages import next_step
 from .prior import JUMP_DEVIATION, RATE_PRIOR, PerBlock, PerStep, Rates, Transitions
 from .schedule import Schedule
@@ -31,7 +31,9 @@ class Path(NamedTuple):
     walk: Walk  # its mean is that of the log size
 
     @classmethod
-    def of(cls, loop: TimeLoop, likelihood: Likelihood, schedule: Schedule, rates: Rates) -> "Path":
+    def of(
+        cls, loop: TimeLoop, likelihood: SizeLikelihood, schedule: Schedule, rates: Rates
+    ) -> "Path":
         transitions = rates.over(schedule.intervals)
         jumps = find_jumps(loop, likelihood, schedule.mean(likelihood.log_size), transitions)
         # The walk takes the likelihood as Gaussian about the last log size. That only holds near
@@ -60,7 +62,7 @@ class Path(NamedTuple):
     def _walk_variance(self) -> PerStep:
         return 1 / (self.walk.precision + JUMP_DEVIATION**-2)
 
-    def smoothing_shift(self, likelihood: Likelihood) -> PerStep:
+    def smoothing_shift(self, likelihood: SizeLikelihood) -> PerStep:
         """From the mean log size to the one to smooth with.
 
         A noise that is seen directly is weighed by its mean precision, as in variational Bayes. One

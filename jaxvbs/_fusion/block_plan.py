@@ -15,7 +15,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
-from ..time_blocks import Partition
+from .._core.algebra.pattern import Pattern
+from .._core.time_blocks import Partition
 from .block_mark import Marked, blocks_p
 from .expand import (
     Entries,
@@ -31,7 +32,6 @@ from .expand import (
     steady_carry,
 )
 from .graph import Entry, Graph, operations
-from .pattern import Pattern
 
 MOST_ENTRIES = 256
 """Of one step's array, such as the terms of a product."""
@@ -44,7 +44,7 @@ RECOMPUTED = 8
 
 
 @dataclasses.dataclass(eq=False)
-class Value:
+class BlockValue:
     """An array of the program."""
 
     aval: Any
@@ -59,8 +59,8 @@ class Operation:
     """One that runs as it was traced."""
 
     traced: JaxprEqn
-    operands: list[Value]
-    results: list[Value]
+    operands: list[BlockValue]
+    results: list[BlockValue]
 
 
 @dataclasses.dataclass(eq=False)
@@ -88,19 +88,19 @@ class Scan:
     joined: dict[Entry, tuple[tuple[Entry, Entry], Entry]] = dataclasses.field(default_factory=dict)
     behind: dict[Entry, Entry] = dataclasses.field(default_factory=dict)
     carried: dict[Entry, tuple[Entry, Entry]] = dataclasses.field(default_factory=dict)
-    last: dict[Value, Entries] = dataclasses.field(default_factory=dict)
-    tables: list["Table"] = dataclasses.field(default_factory=list)
+    last: dict[BlockValue, Entries] = dataclasses.field(default_factory=dict)
+    tables: list["BlockTable"] = dataclasses.field(default_factory=list)
 
 
 @dataclasses.dataclass(eq=False)
-class Table:
+class BlockTable:
     """An array of the shape (steps of a block, columns, blocks), with an entry in each column.
 
     Its source is an array, with each column's flat index in one step of that; or a scan, with
     each column's expression in its step; or else None, with each column's expression.
     """
 
-    source: Value | Scan | None
+    source: BlockValue | Scan | None
     columns: dict[Entry, Any]
 
 
@@ -116,36 +116,38 @@ class BlockPlan:
 
     def __init__(self, partition: Partition) -> None:
         self.partition, self.graph = partition, Graph()
-        self.tables: dict[Entry, Table] = {}
-        self.untimed: dict[Entry, tuple[Value, tuple[int, ...]]] = {}
+        self.tables: dict[Entry, BlockTable] = {}
+        self.untimed: dict[Entry, tuple[BlockValue, tuple[int, ...]]] = {}
         self._looped: dict[Entry, list[Entry]] = {}  # for each that a loop carries, its sources
-        self.constants: dict[Value, Any] = {}
+        self.constants: dict[BlockValue, Any] = {}
         self.is_real = self.graph.input(np.dtype(bool), 0)
 
-    def value(self, aval: Any) -> Value:
+    def value(self, aval: Any) -> BlockValue:
         steps = self.partition.steps
-        return Value(aval, aval.shape.index(steps) if aval.shape.count(steps) == 1 else None)
+        return BlockValue(aval, aval.shape.index(steps) if aval.shape.count(steps) == 1 else None)
 
-    def input(self, array: Any, aval: Any) -> Value:
+    def input(self, array: Any, aval: Any) -> BlockValue:
         """An input of the program. If the host has its values, they become constants."""
         return self._constant(array, aval) if is_constant(array) else self.value(aval)
 
-    def hold_in_table(self, value: Value) -> Table:
+    def hold_in_table(self, value: BlockValue) -> BlockTable:
         """Say that an input is given as a table, and not as an array."""
         self.constants.pop(value, None)
         value.in_tables = True
         return self.tables[self.entries_of(value).flat[0]]
 
-    def demanded_by(self, results: Iterable[Value | Entry]) -> set[Value | Entry]:
+    def demanded_by(self, results: Iterable[BlockValue | Entry]) -> set[BlockValue | Entry]:
         """The arrays and entries that these rest on."""
-        demanded, waiting = set[Value | Entry](), list(results)
+        demanded, waiting = set[BlockValue | Entry](), list(results)
         while waiting:
             if (item := waiting.pop()) not in demanded:
                 demanded.add(item)
-                waiting += _sources_of(item) if isinstance(item, Value) else self._sources_of(item)
+                waiting += (
+                    _sources_of(item) if isinstance(item, BlockValue) else self._sources_of(item)
+                )
         return demanded
 
-    def _sources_of(self, entry: Entry) -> Iterable[Value | Entry]:
+    def _sources_of(self, entry: Entry) -> Iterable[BlockValue | Entry]:
         if entry in self.untimed:
             return [self.untimed[entry][0]]
         if entry in self._looped:
@@ -153,15 +155,15 @@ class BlockPlan:
         if entry not in self.tables:
             return entry.operands
         table = self.tables[entry]
-        if isinstance(table.source, Value):
+        if isinstance(table.source, BlockValue):
             return [] if table.source.in_tables else [table.source]
         return [table.columns[entry]]
 
-    def add(self, jaxpr: Any, arguments: Sequence[Value]) -> list[Value]:
+    def add(self, jaxpr: Any, arguments: Sequence[BlockValue]) -> list[BlockValue]:
         """The results of a jaxpr. Its constants come first among the arguments."""
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
 
-        def read(atom: Any) -> Value:
+        def read(atom: Any) -> BlockValue:
             return (
                 self._constant(atom.val, atom.aval) if isinstance(atom, Literal) else values[atom]
             )
@@ -180,7 +182,7 @@ class BlockPlan:
             values |= zip(equation.outvars, results, strict=True)
         return [*map(read, jaxpr.outvars)]
 
-    def use_pattern(self, value: Value, pattern: Pattern) -> None:
+    def use_pattern(self, value: BlockValue, pattern: Pattern) -> None:
         """Make constants of the entries that the pattern knows."""
         if not pattern.suits(value.aval.ndim, value.axis):
             return
@@ -189,7 +191,7 @@ class BlockPlan:
         fixed = constants(self.graph, np.nan_to_num(known), value.aval.dtype)
         value.entries = np.where(np.isnan(known), entries, fixed)
 
-    def entries_of(self, value: Value) -> Entries:
+    def entries_of(self, value: BlockValue) -> Entries:
         """Its expressions, or else new entries that are read from the array."""
         if value.entries is not None:
             return value.entries
@@ -203,18 +205,18 @@ class BlockPlan:
             self._store(value, {entry: index for index, entry in enumerate(value.entries.flat)})
         return value.entries
 
-    def _constant(self, array: Any, aval: Any) -> Value:
+    def _constant(self, array: Any, aval: Any) -> BlockValue:
         value = self.value(aval)
         self.constants[value] = array
         return value
 
-    def _read(self, value: Value, shape: tuple[int, ...]) -> Entries:
+    def _read(self, value: BlockValue, shape: tuple[int, ...]) -> Entries:
         entries = inputs(self.graph, shape, value.aval.dtype)
         self.untimed |= {entry: (value, index) for index, entry in np.ndenumerate(entries)}
         return entries
 
-    def _store(self, source: Value | Scan | None, columns: dict[Entry, Any]) -> None:
-        table = Table(source, columns)
+    def _store(self, source: BlockValue | Scan | None, columns: dict[Entry, Any]) -> None:
+        table = BlockTable(source, columns)
         self.tables |= dict.fromkeys(columns, table)
         if isinstance(source, Scan):
             source.tables.append(table)
@@ -226,13 +228,13 @@ class BlockPlan:
         self._store(source, {entry: x for x, entry in loaded.items()})
         return each(lambda x: loaded.get(x, x), expressions)
 
-    def _step_shape(self, value: Value) -> tuple[int, ...]:
+    def _step_shape(self, value: BlockValue) -> tuple[int, ...]:
         shape = tuple(1 if i == value.axis else n for i, n in enumerate(value.aval.shape))
         if self.partition.steps in shape or not 0 < math.prod(shape) <= MOST_ENTRIES:
             raise UnsuitedError
         return shape
 
-    def _operation(self, traced: JaxprEqn, operands: list[Value]) -> list[Value]:
+    def _operation(self, traced: JaxprEqn, operands: list[BlockValue]) -> list[BlockValue]:
         """It runs as it was traced, unless one of the rules below restates it."""
         results = [self.value(out.aval) for out in traced.outvars]
         operation = Operation(traced, operands, results)
@@ -276,7 +278,7 @@ class BlockPlan:
             value.entries, value.in_tables = entries, in_tables
             value.maker = None if in_tables else operation
 
-    def _scan(self, marked: Marked, operands: list[Value], results: list[Value]) -> None:
+    def _scan(self, marked: Marked, operands: list[BlockValue], results: list[BlockValue]) -> None:
         captured, empty, start, xs = marked.sort(operands)
         last, outputs = results[: marked.carried], results[marked.carried :]
         untimed = [*empty, *start, *last, *(value for part in captured for value in part)]
@@ -299,7 +301,7 @@ class BlockPlan:
             value.entries = self._stored(scan, entries[None])
             value.maker, value.in_tables = None, True
 
-    def _function(self, jaxpr: Any, captured: list[Value]) -> Callable[..., list[Entries]]:
+    def _function(self, jaxpr: Any, captured: list[BlockValue]) -> Callable[..., list[Entries]]:
         def function(*arguments: list[Entries]) -> list[Entries]:
             flat = [*map(self.entries_of, captured), *(x for part in arguments for x in part)]
             results = expand(self.graph, jaxpr, flat)
@@ -357,7 +359,7 @@ class BlockPlan:
             scan.joined[entry] = pairs.get(first, (first, first)), following
         return spans
 
-    def _as_input(self, value: Value) -> Entries:
+    def _as_input(self, value: BlockValue) -> Entries:
         """What takes long to compute is stored, as several scans may read it."""
         entries = self.entries_of(value)
         if operations(entries.flat) > RECOMPUTED * entries.size:
@@ -365,7 +367,7 @@ class BlockPlan:
         return self.entries_of(value)
 
 
-def _sources_of(value: Value) -> Iterable[Value | Entry]:
+def _sources_of(value: BlockValue) -> Iterable[BlockValue | Entry]:
     match value.maker:
         case Operation(operands=operands):
             return operands

@@ -10,8 +10,3 @@ That is for a CPU. For an accelerator, `block_mark` shows where the scans in blo
 `block_plan` finds their entries and tables, `block_run` computes those, and `block_program` is the
 way in. What has no rule here runs as it was written.
 """
-
-import jax
-
-IS_TESTED = jax.__version_info__ < (0, 13)
-"""The rules read JAX's primitives, whose meaning a later version may change. It gets no fusion."""

@@ -17,7 +17,7 @@ from ..algebra import (
 from ..time_loop import SEQUENTIAL, TimeLoop
 
 
-class Evidence(NamedTuple):
+class SmoothedNoise(NamedTuple):
     """What one pass of the smoother says about a noise w that was given the covariance Σ.
 
     Most noise models need only `moments` and `informed`.
@@ -61,7 +61,9 @@ class Evidence(NamedTuple):
         S = symmetric(cov + dot(cov, outer_like(cov, self.r, self.r) - symmetric(self.N), cov))
         return jnp.where(self.informed, self.weight, 0) * S
 
-    def restated(self, used: Float[Array, "*T d d"], cov: Float[Array, "*T d d"]) -> "Evidence":
+    def restated(
+        self, used: Float[Array, "*T d d"], cov: Float[Array, "*T d d"]
+    ) -> "SmoothedNoise":
         """The same moments of the noise, stated for `cov`, when the smoother was given `used`."""
 
         def restate(inputs: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -85,3 +87,7 @@ class Evidence(NamedTuple):
         """
         cov = with_time_axis(cov)
         return self.r * matrix_vector(cov, self.r), row_sums(self.N * cov)
+
+
+Evidence = SmoothedNoise
+"""Another name for `SmoothedNoise`. It is not the evidence p(y) of `log_evidence`."""

@@ -10,7 +10,9 @@ from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from ..time_blocks import Partition, Spans, Step, scan_in_blocks
+from .._core.time_blocks import Partition, Spans, Step, scan_in_blocks
+from .._core.time_loop import TimeLoop
+from .._core.tracing import loops
 from .expand import UnsuitedError
 
 T = TypeVar("T")
@@ -57,6 +59,15 @@ def marked_scan(
     operands, layout = jax.tree.flatten((captured, *map(jax.tree.leaves, (*spans[:2], xs))))
     marked = Marked(tuple(function.jaxpr for function in traced), layout, partition, reverse)
     return jax.tree.unflatten(jax.tree.structure(outline), blocks_p.bind(*operands, marked=marked))
+
+
+@jax.tree_util.register_static
+class MarkedLoop(TimeLoop):
+    """A loop over time whose every scan is one operation in the traced program."""
+
+    marked = True
+    _scan_in_turn = staticmethod(loops.scan)
+    _scan_in_blocks = staticmethod(marked_scan)
 
 
 def _in_arrays(*operands: Array, marked: Marked) -> list[Array]:

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .. import loops
-from ..long_loops import as_one_operation
+from .._core.algebra.pattern import Pattern
+from .._core.tracing import loops
+from .._core.tracing.long_loops import as_one_operation
 from .demand import Demand
 from .emit import Emitter, Table
-from .layout import Layout
-from .pattern import Pattern
+from .layout import Storage
 from .plan import Equation, Plan, Value
 
 Arrays = dict[Value, Any]
@@ -100,10 +100,10 @@ class Program:
         found = loops.last_two(count, turn, list(start.values()), state_in)
         return self._tree([*map(unpacked, self._results, found)])
 
-    def _laid_out(self, states: list[tuple[Value, Value]]) -> Layout:
-        return Layout(self._plan, self._demand, states, in_place=bool(self._emit.lanes))
+    def _laid_out(self, states: list[tuple[Value, Value]]) -> Storage:
+        return Storage(self._plan, self._demand, states, in_place=bool(self._emit.lanes))
 
-    def _blank(self, layout: Layout) -> Tables:
+    def _blank(self, layout: Storage) -> Tables:
         steps, lanes = self._plan.steps, self._emit.lanes
         return {k: jnp.zeros((steps, n, *lanes), dtype) for k, (n, dtype) in layout.tables.items()}
 
@@ -119,7 +119,7 @@ class Program:
         shape = [n for i, n in enumerate(value.aval.shape) if i != value.axis]
         return jnp.moveaxis(table.reshape(-1, *shape, *self._emit.lanes), 0, value.axis or 0)
 
-    def _run(self, layout: Layout, arrays: Arrays, tables: Tables) -> tuple[Arrays, Tables]:
+    def _run(self, layout: Storage, arrays: Arrays, tables: Tables) -> tuple[Arrays, Tables]:
         """One turn."""
         arrays, tables, passes = dict(arrays), dict(tables), self._demand.passes
         equations = [own for own in self._plan.equations if own in self._demand.equations]
@@ -138,7 +138,7 @@ class Program:
         found = (jax.vmap(bind, axes, -1) if any(axes) else bind)(*operands)
         return found if primitive.multiple_results else [found]
 
-    def _pass(self, layout: Layout, level: int, arrays: Arrays, tables: Tables) -> None:
+    def _pass(self, layout: Storage, level: int, arrays: Arrays, tables: Tables) -> None:
         """It adds what it writes to `arrays` and `tables`."""
         plan, emit, own, rows = (
             self._plan,

@@ -18,7 +18,8 @@ from jaxtyping import Array, PyTree
 
 from . import loops
 from .device import on_cpu
-from .time_blocks import Step
+
+Step = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
 
 SPLITS_LOOPS = jax.__version_info__ >= (0, 12, 2)
 

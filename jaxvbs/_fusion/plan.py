@@ -14,6 +14,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
+from .._core.algebra.pattern import Pattern
+from .._core.algebra.sizes import MOST_ENTRIES
 from .expand import (
     Entries,
     UnsuitedError,
@@ -28,10 +30,9 @@ from .expand import (
     steady_carry,
 )
 from .graph import Entry, Graph, needed
-from .pattern import Pattern
 
-MOST_ENTRIES, MOST_OPERATIONS = 81, 2500
-"""Of one step's array, and of one scan. Beyond them the vector lanes gain more on whole rows."""
+MOST_OPERATIONS = 2500
+"""Of one scan. Beyond it the vector lanes gain more on whole rows."""
 
 _SLOW = {"exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "logistic", "pow"}
 _REPEATED_SLOWLY = {"div", "sqrt", "rsqrt"}

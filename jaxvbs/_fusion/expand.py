@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
+from .._core.algebra.symmetry import SYMMETRIC_MARK
 from .graph import Graph
 
 Entries = np.ndarray
@@ -53,16 +54,6 @@ _PARAMETERS = {
 
 _UNSET = {"accuracy", "out_dtype"}
 """The rules know these only when they are None."""
-
-
-@jax.jit
-def _jaxvbs_symmetric(a: Any) -> Any:
-    return a
-
-
-def symmetric(a: Any) -> Any:
-    """The matrix itself. Entry by entry, only its upper triangle is then read or computed."""
-    return _jaxvbs_symmetric(a)
 
 
 class UnsuitedError(Exception):
@@ -235,7 +226,7 @@ def steady_carry(
 
 
 def _is_symmetric(equation: Any) -> bool:
-    return equation.primitive.name == "jit" and equation.params["name"] == "_jaxvbs_symmetric"
+    return equation.primitive.name == "jit" and equation.params["name"] == SYMMETRIC_MARK
 
 
 def called(equation: Any) -> Any:

@@ -10,7 +10,7 @@ from .graph import Entry
 from .plan import Plan, Value
 
 
-class Layout:
+class Storage:
     """An array that a pass writes has a table of its own. Stored entries share one for each dtype.
 
     Args:

@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .. import loops
-from ..deferred import Flat, deferred
-from ..time_blocks import Partition
-from .block_plan import BlockPlan, Value
+from .._core.algebra.pattern import Pattern
+from .._core.time_blocks import Partition
+from .._core.tracing import loops
+from .._core.tracing.deferred import Flat, deferred
+from .block_plan import BlockPlan, BlockValue
 from .block_run import BlockRun, Columns
 from .expand import UnsuitedError, each
 from .graph import Entry
-from .pattern import Pattern
 
 Carry = tuple[list[Columns], list[Array]]
 
@@ -54,7 +54,7 @@ class BlockProgram:
         results = self._plan.add(self._jaxpr, self._inputs)
         demanded = self._plan.demanded_by(results)
 
-        def compute(given: dict[Value, Array], series: int) -> list[Array]:
+        def compute(given: dict[BlockValue, Array], series: int) -> list[Array]:
             return [*map(BlockRun(self._plan, demanded, given).with_series, results)]
 
         return self._for_any_series(compute, [value.aval for value in results])
@@ -81,7 +81,7 @@ class BlockProgram:
         in_use = dict.fromkeys(table for entry, table in plan.tables.items() if entry in demanded)
         data = [table for table in in_use if table.source in self._inputs and table not in tables]
 
-        def compute(given: dict[Value, Array], series: int) -> list[Array]:
+        def compute(given: dict[BlockValue, Array], series: int) -> list[Array]:
             first = BlockRun(plan, demanded, given)
             fixed = {value: array for value, array in given.items() if value not in self._state}
             ready = {table: first.table(table) for table in data}  # cut once for all turns
@@ -116,7 +116,7 @@ class BlockProgram:
         return self._for_any_series(compute, like)
 
     def _for_any_series(
-        self, compute: Callable[[dict[Value, Array], int], list[Array]], like: list
+        self, compute: Callable[[dict[BlockValue, Array], int], list[Array]], like: list
     ) -> PyTree:
         """`compute(given, series)` takes and gives the series along the last axis, if any."""
         inputs = zip(self._inputs, self._arrays, strict=True)
@@ -143,7 +143,7 @@ class BlockProgram:
         return jax.tree.unflatten(self._structure, results)
 
 
-def _twins(after: dict[Entry, Entry], read: set[Value | Entry]) -> dict[Entry, Entry]:
+def _twins(after: dict[Entry, Entry], read: set[BlockValue | Entry]) -> dict[Entry, Entry]:
     """For each entry of a state, the one whose column holds it.
 
     One that no turn reads, such as the mirror image of another, shares that other's column.

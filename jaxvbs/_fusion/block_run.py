@@ -15,9 +15,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Shaped
 
-from .. import loops
-from ..time_blocks import UNROLLED_STEPS
-from .block_plan import RECOMPUTED, BlockPlan, Operation, Scan, Table, Total, Value
+from .._core.time_blocks import UNROLLED_STEPS
+from .._core.tracing import loops
+from .block_plan import RECOMPUTED, BlockPlan, BlockTable, BlockValue, Operation, Scan, Total
 from .graph import Entry, evaluate, needed, operations
 
 Columns = Shaped[Array, "steps columns blocks #series"]
@@ -38,9 +38,9 @@ class BlockRun:
     def __init__(
         self,
         plan: BlockPlan,
-        demanded: set[Value | Entry],
-        arrays: dict[Value, Array],
-        tables: dict[Table, Columns] | None = None,
+        demanded: set[BlockValue | Entry],
+        arrays: dict[BlockValue, Array],
+        tables: dict[BlockTable, Columns] | None = None,
         *,
         repeated: bool = False,
     ) -> None:
@@ -50,23 +50,23 @@ class BlockRun:
         self._untimed: Values = {}
         self._is_real = plan.partition.is_real[:, None, :, None]
 
-    def columns(self, table: Table) -> list[Entry]:
+    def columns(self, table: BlockTable) -> list[Entry]:
         """Those that something reads. The table holds no others."""
         return [entry for entry in table.columns if entry in self._demanded]
 
-    def with_series(self, value: Value) -> Array:
+    def with_series(self, value: BlockValue) -> Array:
         """The array, with a last axis that has all series, or one for all."""
         array = jnp.asarray(self._array(value))
         return array if array.ndim > value.aval.ndim else array[..., None]
 
-    def table(self, table: Table) -> Columns:
+    def table(self, table: BlockTable) -> Columns:
         if table in self._tables:
             return self._tables[table]
         sources = [table.columns[entry] for entry in self.columns(table)]
         match table.source:
             case Scan() as scan:
                 self._scan(scan)
-            case Value(axis=int(axis)) as value:
+            case BlockValue(axis=int(axis)) as value:
                 rows = jnp.moveaxis(self.with_series(value), axis, 0)
                 rows = rows.reshape(len(rows), -1, rows.shape[-1])
                 if len(sources) < rows.shape[1]:
@@ -82,7 +82,7 @@ class BlockRun:
         heavy = operations(entries) > RECOMPUTED * len(values)
         return _stack(entries, _apart(values) if heavy else values)
 
-    def _array(self, value: Value) -> Array:
+    def _array(self, value: BlockValue) -> Array:
         if value in self._arrays:
             return self._arrays[value]
         match value.maker:
@@ -104,7 +104,7 @@ class BlockRun:
                 self._keep(value, jnp.moveaxis(rows, 0, axis))
         return self._arrays[value]
 
-    def _keep(self, value: Value, array: Array) -> None:
+    def _keep(self, value: BlockValue, array: Array) -> None:
         """From an array whose last axis has all series, or one for all."""
         series = array.shape[-1:] if array.shape[-1] > 1 else ()
         self._arrays[value] = array.reshape(value.aval.shape + series)
@@ -125,7 +125,7 @@ class BlockRun:
             known |= _unstack(self.columns(table), self.table(table))
         return evaluate(entries, known, self._is_real.shape)
 
-    def _tables_in(self, results: Sequence[Entry]) -> list[Table]:
+    def _tables_in(self, results: Sequence[Entry]) -> list[BlockTable]:
         """The tables that these entries are computed from."""
         tables = self._plan.tables
         return list(dict.fromkeys(tables[entry] for entry in needed(results) if entry in tables))
