@@ -1,6 +1,19 @@
-"""The ready models, which take their priors from the data."""
+"""The entry points of the ready linear models: `auto`, and the four that name a kind of motion.
 
-from typing import Any
+Each checks its arguments, and gives every column of y an axis of integrated white noise. The prior
+comes from y (`priors.py`), and A and G from the times (`dynamics.py`). By default
+
+    Q = Drifting, with one intensity for each column
+    R = StudentT(Drifting)
+
+`auto` leaves the noise to the learned update, which runs in `smooth`. The named models run that
+update here, for their nominal Q and R, and `smooth` then runs the paper's iteration within bounds.
+
+What is not traced is computed in NumPy where possible, as that compiles nothing.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,9 +43,22 @@ from .auto import AutoModel
 from .dynamics import transition
 from .kinematic import KinematicModel
 from .learned.sweeps import DISCOUNTS
-from .priors import Opening, nominal, openings, prior
+from .priors import Opening, nominal_noise, openings, position_matrix, vague_prior
 
 Noise = NoiseModel | ArrayLike | None
+"""A ready model's argument Q or R: a noise model, a known covariance, or None for the default."""
+
+Q_DISCOUNT, R_DISCOUNT = DISCOUNTS
+
+AUTO_Q_DIVISOR = 10
+"""The nominal Q of `auto`, for each period, is the squared typical change of y over this.
+
+A rough guess will do, as the learned update does not read it. It serves `simulate`, and the paper's
+iteration after an edit.
+"""
+
+AUTO_R_DIVISOR = 4
+"""Likewise for R: the nominal deviation of a measurement is half of the typical change."""
 
 
 def auto(
@@ -70,9 +96,12 @@ def auto(
         (50, 1)
     """
     errors = tuple(error for error in as_lasting(lasting) if not error._unstated)
-    if any(error.std is None for error in errors):  # only the paper's iteration can learn that
-        return _kinematic(2, y, None, None, times, accuracy, errors, smoothness, damps=True)
-    return _auto(y, times, accuracy, errors, smoothness)
+    if any(error.std is None for error in errors):
+        # This error has a timescale but no size, which only the paper's iteration can learn.
+        return _kinematic_model(
+            2, y, None, None, times, accuracy, errors, smoothness, learns_damping=True
+        )
+    return _auto_model(y, times, accuracy, errors, smoothness)
 
 
 def local_level(
@@ -103,7 +132,7 @@ def local_level(
         >>> vbs.local_level([1.0, 3.0, 2.0], times=[0, 1, 5], Q=0.1, R=1.0).G.ravel().tolist()
         [1.0, 2.0]
     """
-    return _kinematic(1, y, Q, R, times, accuracy, lasting, smoothness)
+    return _kinematic_model(1, y, Q, R, times, accuracy, lasting, smoothness)
 
 
 def constant_velocity(
@@ -138,7 +167,7 @@ def constant_velocity(
         >>> round(float(post.mean[50, 1]), 1)
         1.0
     """
-    return _kinematic(2, y, Q, R, times, accuracy, lasting, smoothness)
+    return _kinematic_model(2, y, Q, R, times, accuracy, lasting, smoothness)
 
 
 def damped_velocity(
@@ -173,8 +202,18 @@ def damped_velocity(
         >>> round(float(model.A[1, 1]), 3)
         0.905
     """
-    options = times, accuracy, lasting, smoothness
-    return _kinematic(2, y, Q, R, *options, damps=timescale is None, timescale=timescale)
+    return _kinematic_model(
+        2,
+        y,
+        Q,
+        R,
+        times,
+        accuracy,
+        lasting,
+        smoothness,
+        learns_damping=timescale is None,
+        timescale=timescale,
+    )
 
 
 def constant_acceleration(
@@ -205,145 +244,270 @@ def constant_acceleration(
         >>> vbs.constant_acceleration([1.0, 4.0, 9.0], Q=np.eye(3), R=1.0).A[0].tolist()
         [1.0, 1.0, 0.5]
     """
-    return _kinematic(3, y, Q, R, times, accuracy, lasting, smoothness)
+    return _kinematic_model(3, y, Q, R, times, accuracy, lasting, smoothness)
+
+
+class _CheckedSeries(NamedTuple):
+    """The arguments that all the models here share, checked and as arrays."""
+
+    y: Float[Array, "T ny"]
+    clock: Clock | None
+    dt: Float[Array, "*K"]
+    accuracy: Float[Array, "T ny"] | None
+    errors: tuple[LastingError, ...]
+    smoothness: Float[Array, ""]
+
+
+# The two builders below must get y by position, as that is where their decorator looks for a mesh.
 
 
 @on_mesh_of_inputs
-def _auto(y: Any, times: Any, accuracy: Any, errors: Lasting, smoothness: ArrayLike) -> AutoModel:
-    y, clock, dt, errors, own = _accept(y, times, accuracy, errors, smoothness)
-    opening, zeros = openings(y, dt), np.zeros(y.shape[1], y.dtype)
-    # The first error keeps a place for the one that the learned update finds.
-    errors = LastingError(zeros, zeros + forever(y.dtype)), *errors
-    parts = _parts(2, opening, dt, errors, None, None)
-    Q = _default_Q(2, opening.step**2 / 10, opening.period, DISCOUNTS[0])
-    own |= {"order": 2, "guarded": (True, True), "noise_unit": None}
-    own["damping"] = checks.as_array("damping", zeros)
-    own["built"] = tuple(checks.as_array(name, parts[name]) for name in ("m0", "P0"))
-    return AutoModel.of(clock, own, **parts, Q=Q, R=_default_R(opening.step**2 / 4))
+def _auto_model(
+    y: ArrayLike,
+    times: ArrayLike | None,
+    accuracy: ArrayLike | None,
+    lasting: Lasting,
+    smoothness: ArrayLike,
+) -> AutoModel:
+    series = _checked_series(y, times, accuracy, lasting, smoothness)
+    dtype = series.y.dtype
+    opening = openings(series.y, series.dt)
+    zeros = np.zeros(series.y.shape[1], dtype)
+    # The first error, of size zero, keeps a place for the one that the learned update finds.
+    errors = LastingError(zeros, zeros + forever(dtype)), *series.errors
+    arrays = _system_arrays(2, opening, series.dt, errors, damping=None, noise_unit=None)
+    Q = _default_Q(2, opening.change**2 / AUTO_Q_DIVISOR, opening.period, Q_DISCOUNT)
+    R = _default_R(opening.change**2 / AUTO_R_DIVISOR)
+    fields = {
+        "accuracy": series.accuracy,
+        "smoothness": series.smoothness,
+        "order": 2,
+        "guarded": (True, True),
+        "noise_unit": None,
+        "damping": checks.as_array("damping", zeros),
+        "built": (checks.as_array("m0", arrays["m0"]), checks.as_array("P0", arrays["P0"])),
+    }
+    return AutoModel.from_fields(series.clock, fields, **arrays, Q=Q, R=R, lasting=errors)
 
 
 @on_mesh_of_inputs
-def _kinematic(
+def _kinematic_model(
     order: int,
-    y: Any,
+    y: ArrayLike,
     Q: Noise,
     R: Noise,
-    times: Any,
-    accuracy: Any,
+    times: ArrayLike | None,
+    accuracy: ArrayLike | None,
     lasting: Lasting,
     smoothness: ArrayLike,
     *,
-    damps: bool = False,
+    learns_damping: bool = False,
     timescale: ArrayLike | None = None,
 ) -> KinematicModel:
-    """With `damps`, the data choose the damping."""
-    y, clock, dt, errors, own = _accept(y, times, accuracy, lasting, smoothness)
-    damping = None if timescale is None else _as_damping(timescale, y)
-    opening, guarded, unit = openings(y, dt), (Q is None, R is None), None
-    if damps or any(guarded):
-        stated = np.zeros(y.shape[1], y.dtype) if damping is None else damping
-        found = nominal(order, y, dt, own["accuracy"], stated, damps=damps)
-        damping = checks.as_array("damping", found.damping) if damps else damping
-        if order == 2 and Q is None:  # the learned update's own model is this one, with the error
-            errors = tuple(
-                LastingError(None, found.timescale) if e._unstated else e for e in errors
-            )
-        if order == 3 and Q is None and y.dtype == np.float32:  # a month is 1e32 s⁵
-            unit = _noise_unit(found.intensity, opening.period)
+    """Return a model with `order` states for each column.
+
+    The velocity decays over `timescale`, or with `learns_damping` at the likeliest rate. The
+    learned update runs only if a default Q, a default R or that rate is needed.
+    """
+    series = _checked_series(y, times, accuracy, lasting, smoothness)
+    dtype = series.y.dtype
+    damping = None if timescale is None else _as_damping(timescale, series.y)
+    opening = openings(series.y, series.dt)
+    guarded = (Q is None, R is None)
+    errors = series.errors
+    noise_unit = None
+
+    if learns_damping or any(guarded):
+        rates = np.zeros(series.y.shape[1], dtype) if damping is None else damping
+        nominal = nominal_noise(
+            order, series.y, series.dt, series.accuracy, rates, learns_damping=learns_damping
+        )
+        if learns_damping:
+            damping = checks.as_array("damping", nominal.damping)
         if Q is None:
-            period, units = checks.namespace((opening.period, 1 if unit is None else unit))[0]
-            Q = _default_Q(order, found.intensity, (period / units).astype(y.dtype), 1.0)
-        R = _default_R(found.variance) if R is None else R
-    own |= {"order": order, "guarded": guarded, "noise_unit": unit, "damping": damping}
-    return KinematicModel.of(
-        clock, own, **_parts(order, opening, dt, errors, damping, unit), Q=Q, R=R
-    )
+            if order == 2:
+                # The learned update has this motion too, so the timescale that it found applies.
+                errors = _with_timescale(errors, nominal.timescale)
+            if order == 3 and dtype == np.float32:
+                noise_unit = _noise_unit(nominal.intensity, opening.period)
+            period = _in_unit(opening.period, noise_unit).astype(dtype)
+            Q = _default_Q(order, nominal.intensity, period, discount=1.0)
+        if R is None:
+            R = _default_R(nominal.variance)
 
-
-def _accept(
-    y: Any, times: Any, accuracy: Any, lasting: Lasting, smoothness: ArrayLike
-) -> tuple[Array, Any, Array, tuple[LastingError, ...], dict[str, Any]]:
-    """y, the clock, its steps, the Gauss-Markov errors, and the fields for the rest."""
-    check_aligned(y, accuracy=accuracy)
-    (y, clock, dt), errors = accept_series(y, times), as_lasting(lasting)
-    for error in errors:
-        error._check_shapes(y.shape[1])
-    own = {
-        "accuracy": None if accuracy is None else _as_accuracy(accuracy, y),
-        "smoothness": checks.as_scalar("smoothness", smoothness),
+    arrays = _system_arrays(order, opening, series.dt, errors, damping, noise_unit)
+    fields = {
+        "accuracy": series.accuracy,
+        "smoothness": series.smoothness,
+        "order": order,
+        "guarded": guarded,
+        "noise_unit": noise_unit,
+        "damping": damping,
     }
-    return y, clock, dt, errors, own
+    return KinematicModel.from_fields(series.clock, fields, **arrays, Q=Q, R=R, lasting=errors)
 
 
-def _parts(
-    order: int, opening: Opening, dt: Array, errors: Any, damping: Array | None, unit: Any
-) -> dict[str, Any]:
-    """The arguments of `Model`, but for Q and R."""
-    stds, _ = checks.namespace([error.std for error in errors if error.std is not None])
-    start = prior(order, opening, sum(std.astype(opening.step.dtype) for std in stds))
-    A, G = transition(order, len(opening.step), dt, damping, unit)
-    return {"A": A, "G": G, "lasting": errors, **start}
+def _system_arrays(
+    order: int,
+    opening: Opening,
+    dt: Float[Array, "*K"],
+    errors: Sequence[LastingError],
+    damping: Float[Array, " ny"] | None,
+    noise_unit: Float[Array, ""] | None,
+) -> dict[str, ArrayLike]:
+    """Return A, G, C, m0 and P0, under the names by which `Model` takes them."""
+    axes = len(opening.level)
+    dtype = opening.level.dtype
+    stated, _ = checks.namespace([error.std for error in errors if error.std is not None])
+    lasting_deviation = sum(std.astype(dtype) for std in stated)
+    m0, P0 = vague_prior(order, opening, lasting_deviation)
+    A, G = transition(order, axes, dt, damping, noise_unit)
+    return {"A": A, "G": G, "C": position_matrix(order, axes, dtype), "m0": m0, "P0": P0}
 
 
-def _default_Q(order: int, per_period: Array, period: Array, discount: float) -> Drifting:
-    (per_period, period), xp = checks.namespace((per_period, period))
-    with np.errstate(all="ignore"):
-        intensity = (xp.sqrt(per_period) / period ** (order - 0.5)) ** 2
+def _with_timescale(
+    errors: Sequence[LastingError], timescale: Float[Array, " ny"]
+) -> tuple[LastingError, ...]:
+    """Return the errors, with this timescale in each of which nothing was stated."""
+    return tuple(LastingError(None, timescale) if error._unstated else error for error in errors)
+
+
+# The default noise.
+
+
+def _default_Q(
+    order: int,
+    intensity_in_periods: Float[Array, " ny"],
+    period: Float[Array, " ny"],
+    discount: float,
+) -> Drifting:
+    """Return a Q that learns one intensity for each column, which all its states' noises share.
+
+    For each unit of time, the nominal intensity is `intensity_in_periods` / period^(2 order - 1).
+    """
+    (intensity_in_periods, period), xp = checks.namespace((intensity_in_periods, period))
+    with np.errstate(all="ignore"):  # the next check names the cause of an overflow
+        # The root is divided, as the whole power of the period would leave the range sooner.
+        intensity = (xp.sqrt(intensity_in_periods) / period ** (order - 0.5)) ** 2
     _check_range(intensity)
-    per_axis = Structure(tuple(i // order for i in range(len(period) * order)), scaled=True)
-    return Drifting(xp.diag(xp.repeat(intensity, order)), discount, structure=per_axis)
+    axis_of_state = tuple(state // order for state in range(len(period) * order))
+    structure = Structure(axis_of_state, scaled=True)
+    return Drifting(xp.diag(xp.repeat(intensity, order)), discount, structure=structure)
 
 
 def _default_R(variances: Float[Array, " ny"]) -> StudentT:
     variances, xp = checks.namespace(variances)
-    return StudentT(Drifting(xp.diag(variances), DISCOUNTS[1]))
+    return StudentT(Drifting(xp.diag(variances), R_DISCOUNT))
 
 
-def _noise_unit(per_period: Float[Array, " ny"], period: Float[Array, " ny"]) -> Float[Array, ""]:
-    """The unit of time, or the typical step if an intensity for each unit is near underflow."""
-    (per_period, period), xp = checks.namespace((per_period, period))
+def _noise_unit(
+    intensity_in_periods: Float[Array, " ny"], period: Float[Array, " ny"]
+) -> Float[Array, ""]:
+    """Return the time in which to count the intensity of an acceleration's noise.
+
+    That is 1, or the longest period if an intensity for each unit of time would be near underflow.
+    The intensity goes as period⁻⁵, and in seconds a month gives 1e-32, near the end of float32.
+    """
+    (intensity_in_periods, period), xp = checks.namespace((intensity_in_periods, period))
     limits = np.finfo(period.dtype)
-    near = xp.log(per_period) - 5 * xp.log(period) < np.log(limits.tiny / limits.eps)
-    return checks.as_array("noise_unit", xp.where(near.any(), period.max(), period.dtype.type(1)))
+    log_intensity = xp.log(intensity_in_periods) - 5 * xp.log(period)
+    is_near_underflow = log_intensity < np.log(limits.tiny / limits.eps)
+    unit = xp.where(is_near_underflow.any(), period.max(), period.dtype.type(1))
+    return checks.as_array("noise_unit", unit)
+
+
+def _in_unit(period: Float[Array, " ny"], unit: Float[Array, ""] | None) -> Float[Array, " ny"]:
+    """Return the periods, counted in this unit of time. None stands for 1."""
+    (period, divisor), _ = checks.namespace((period, 1 if unit is None else unit))
+    return period / divisor
+
+
+def _check_range(intensity: Float[Array, " ny"]) -> None:
+    """Refuse an intensity that has overflowed or underflowed."""
+    limits = jnp.finfo(intensity.dtype)
+    values, xp = checks.inspectable(intensity)
+    is_in_range = xp.all((values > limits.tiny) & (values < limits.max))
+    message = (
+        f"The process noise for each unit of time is beyond the range of {intensity.dtype}. Give "
+        "times in a unit near their step, rescale y, or use float64."
+    )
+    checks.enforce([checks.Rule(is_in_range, message)])
+
+
+# The checks of the arguments.
+
+
+def _checked_series(
+    y: ArrayLike,
+    times: ArrayLike | None,
+    accuracy: ArrayLike | None,
+    lasting: Lasting,
+    smoothness: ArrayLike,
+) -> _CheckedSeries:
+    check_aligned(y, accuracy=accuracy)
+    y, clock, dt = accept_series(y, times)
+    errors = as_lasting(lasting)
+    for error in errors:
+        error._check_shapes(y.shape[1])
+    return _CheckedSeries(
+        y=y,
+        clock=clock,
+        dt=dt,
+        accuracy=None if accuracy is None else _as_accuracy(accuracy, y),
+        errors=errors,
+        smoothness=checks.as_scalar("smoothness", smoothness),
+    )
 
 
 def accept_series(
-    y: Any, times: Any
+    y: ArrayLike, times: ArrayLike | None
 ) -> tuple[Float[Array, "T ny"], Clock | None, Float[Array, "*K"]]:
-    """y in its working dtype, the times in their full precision, and the steps between them."""
+    """Return y in its working dtype, the times in their full precision, and the steps between them.
+
+    With no times there is no clock, and the step is the scalar 1. It is not broadcast, so that A
+    and G need no time axis.
+    """
     check_aligned(y, times=times)
-    dated = is_dated(times, y)
-    times, y = as_times(times, y), as_measurements(y)
-    values, xp = checks.inspectable(y)
-    filled = ~xp.isnan(values).all(axis=0)
-    checks.enforce([checks.every(filled, "Column {} of y holds no value. Leave it out.")])
-    dtype = working_dtype(y)
-    warn_of_rounding(y, dtype)
-    dt = checks.as_type(1 if times is None else time_steps(times, y), dtype)
-    return checks.as_type(y, dtype), None if times is None else Clock(times, dated), dt
+    has_dates = is_dated(times, y)
+    numeric_times = as_times(times, y)
+    measurements = as_measurements(y)
+    values, xp = checks.inspectable(measurements)
+    has_value = ~xp.isnan(values).all(axis=0)
+    checks.enforce([checks.every(has_value, "Column {} of y holds no value. Leave it out.")])
+    dtype = working_dtype(measurements)
+    warn_of_rounding(measurements, dtype)
+    steps = 1 if numeric_times is None else time_steps(numeric_times, measurements)
+    dt = checks.as_type(steps, dtype)
+    measurements = checks.as_type(measurements, dtype)
+    clock = None if numeric_times is None else Clock(numeric_times, has_dates)
+    return measurements, clock, dt
 
 
-def _as_accuracy(accuracy: Any, y: Float[Array, "T ny"]) -> Float[Array, "T ny"]:
-    """In units of each column's median."""
-    accuracy = checks.as_numbers("accuracy", accuracy)
-    if accuracy.shape not in (y.shape, y.shape[:1], (len(y), 1)):
+def _as_accuracy(accuracy: ArrayLike, y: Float[Array, "T ny"]) -> Float[Array, "T ny"]:
+    """Return each value's stated accuracy over its column's median, or 1 where either is NaN."""
+    stated = checks.as_numbers("accuracy", accuracy)
+    if stated.shape not in (y.shape, y.shape[:1], (len(y), 1)):
         raise ValueError(
             f"accuracy must have shape {y.shape[:1]} or {y.shape}, one number for each row or "
-            f"value of y, but has {accuracy.shape}. One number for all says nothing: it is learned."
+            f"value of y, but has {stated.shape}. One number for all says nothing: it is learned."
         )
-    stated, xp = checks.inspectable(accuracy.reshape(len(y), -1))
+    values, xp = checks.inspectable(stated.reshape(len(y), -1))
+    is_valid_row = ~((values <= 0) | xp.isinf(values)).any(axis=1)
     message = "accuracy must be positive and finite, but row {} is not. Write NaN if it is unknown."
-    checks.enforce([checks.every(~((stated <= 0) | xp.isinf(stated)).any(axis=1), message)])
-    (accuracy, y), xp = checks.namespace((accuracy, y))
-    accuracy = xp.broadcast_to(accuracy.astype(y.dtype).reshape(len(y), -1), y.shape)
-    known = ~xp.isnan(accuracy) & ~xp.isnan(y)
-    accuracy = xp.where(known, accuracy, 1)
-    typical = xp.stack([median(*own) for own in zip(accuracy.T, known.T, strict=True)])
-    relative = accuracy / xp.where(typical > 0, typical, 1)[None]
-    return checks.as_array("accuracy", xp.where(known, relative, 1))
+    checks.enforce([checks.every(is_valid_row, message)])
+
+    (stated, y), xp = checks.namespace((stated, y))
+    deviations = xp.broadcast_to(stated.astype(y.dtype).reshape(len(y), -1), y.shape)
+    is_known = ~xp.isnan(deviations) & ~xp.isnan(y)
+    deviations = xp.where(is_known, deviations, 1)
+    columns = zip(deviations.T, is_known.T, strict=True)
+    medians = xp.stack([median(column, is_counted) for column, is_counted in columns])
+    relative = deviations / xp.where(medians > 0, medians, 1)[None]
+    return checks.as_array("accuracy", xp.where(is_known, relative, 1))
 
 
 def _as_damping(timescale: ArrayLike, y: Float[Array, "T ny"]) -> Float[Array, " ny"]:
+    """Return each column's rate of decay, 1 / timescale."""
     timescale = checks.as_array("timescale", timescale)
     if timescale.shape not in ((), y.shape[1:]):
         raise ValueError(
@@ -351,17 +515,6 @@ def _as_damping(timescale: ArrayLike, y: Float[Array, "T ny"]) -> Float[Array, "
             f"but has shape {timescale.shape}."
         )
     checks.enforce([checks.above("timescale", timescale, 0)])
-    return jnp.broadcast_to(jnp.where(timescale > 0, 1 / timescale, jnp.nan), y.shape[1]).astype(
-        y.dtype
-    )
-
-
-def _check_range(intensity: Float[Array, " ny"]) -> None:
-    limits = jnp.finfo(intensity.dtype)
-    value, xp = checks.inspectable(intensity)
-    fits = xp.all((value > limits.tiny) & (value < limits.max))
-    message = (
-        f"The process noise for each unit of time is beyond the range of {intensity.dtype}. Give "
-        "times in a unit near their step, rescale y, or use float64."
-    )
-    checks.enforce([checks.Rule(fits, message)])
+    # A traced timescale cannot be refused here. NaN makes the model invalid instead.
+    rate = jnp.where(timescale > 0, 1 / timescale, jnp.nan)
+    return jnp.broadcast_to(rate, y.shape[1]).astype(y.dtype)

@@ -1,76 +1,130 @@
-"""One column of y without its missing rows, so that nothing depends on those."""
+"""One column of y with its missing rows left out, so that no result depends on those rows.
 
-from typing import Any, NamedTuple
+Shapes must not depend on values. So the measurements are moved to the front of arrays that keep the
+length T. Time is counted in *periods*: the median time between the column's measurements.
+
+With the measurements y_i, and the gaps h_i that lead up to them, this module computes
+
+    change_i  = y_i - y_(i-1)
+    bend_i    = (b change_(i+1) - a change_i) / √(a² + (a + b)² + b²),  a = 1 / h_i, b = 1 / h_(i+1)
+    roughness = (mean √|bend_i| / E √|z|)²,                             z ~ N(0, 1)
+
+For a straight line under white noise of deviation σ, each bend has the deviation σ, however uneven
+the gaps are. So the roughness is a robust estimate of σ. The learned update counts y in it.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from .._core.model.clock import gaps, typical_step
 
 LEAST_GAP = 0.01
-"""In periods. Slopes are taken over at least this, as times may repeat."""
+"""The shortest time, in periods, over which a slope is taken. Times may repeat."""
 
 LEAST_ROUGHNESS = 1e-4
-"""Of the typical change. A noise-free line has none, and float32 could not resolve less."""
+"""The least roughness, as a fraction of the typical change.
 
-ROOT_MEAN = 0.822
-"""The mean of √|z| for a standard normal z."""
+A noise-free line has no roughness, and float32 could not resolve less than this.
+"""
+
+MEAN_ROOT_OF_NORMAL = 0.822
+"""E √|z| for a standard normal z."""
 
 
 class Column(NamedTuple):
-    """The measurements come first in each array, and zeros after them."""
+    """The measurements of one column, in order, followed by padding.
+
+    Attributes:
+        values: The measurements, and then zeros.
+        gaps: The time since the measurement before, in periods. It is zero for the first, and in
+            the padding.
+        accuracy: The relative standard deviation that was stated, or 1.
+        size: The count of measurements.
+        period: The median time between measurements, in the unit of the times.
+        rows: For each measurement, its row in y.
+        latest: For each row of y, the index of the measurement at or before it, or -1.
+    """
 
     values: Float[Array, " T"]
-    gaps: Float[Array, " T"]  # the time since the measurement before, in periods
-    accuracy: Float[Array, " T"]  # the relative standard deviation that was stated, or 1
+    gaps: Float[Array, " T"]
+    accuracy: Float[Array, " T"]
     size: Int[Array, ""]
-    period: Float[Array, ""]  # the typical time between measurements
-    rows: Int[Array, " T"]  # for each measurement, its row
-    latest: Int[Array, " T"]  # for each row, the measurement at or before it, or -1
+    period: Float[Array, ""]
+    rows: Int[Array, " T"]
+    latest: Int[Array, " T"]
 
     @classmethod
-    def of(cls, y: Float[Array, " T"], dt: Array, accuracy: Float[Array, " T"]) -> "Column":
-        present, index = ~jnp.isnan(y), jnp.arange(len(y))
-        latest = jnp.cumsum(present) - 1
-        rows = jnp.zeros_like(index).at[jnp.where(present, latest, len(y))].set(index, mode="drop")
-        between, inside = gaps(dt, present), index <= latest[-1]
-        period = typical_step(between)
-        values, accuracy = jnp.where(inside, y[rows], 0), jnp.where(inside, accuracy[rows], 1)
-        return cls(values, between / period, accuracy, latest[-1] + 1, period, rows, latest)
+    def of(
+        cls, y: Float[Array, " T"], dt: Float[Array, "*K"], accuracy: Float[Array, " T"]
+    ) -> "Column":
+        """Return the column of the values in y that are not NaN. The rows are `dt` apart."""
+        is_present = ~jnp.isnan(y)
+        index = jnp.arange(len(y))
+        latest = jnp.cumsum(is_present) - 1
+        # A missing row is sent to a place past the end, where the scatter drops it.
+        no_rows = jnp.zeros_like(index)
+        places = jnp.where(is_present, latest, len(y))
+        rows = no_rows.at[places].set(index, mode="drop")
+        time_between = gaps(dt, is_present)
+        is_measurement = index <= latest[-1]
+        period = typical_step(time_between)
+        values = jnp.where(is_measurement, y[rows], 0)
+        stated_accuracy = jnp.where(is_measurement, accuracy[rows], 1)
+        return cls(
+            values=values,
+            gaps=time_between / period,
+            accuracy=stated_accuracy,
+            size=latest[-1] + 1,
+            period=period,
+            rows=rows,
+            latest=latest,
+        )
 
     def within(self, first: int = 0, spare: int = 0) -> Bool[Array, " T"]:
-        """The measurements from `first` on, without the last `spare`."""
+        """Return a mask of the measurements from the index `first` on, less the last `spare`."""
         index = jnp.arange(len(self.values))
         return (index >= first) & (index < self.size - spare)
 
     @property
     def changes(self) -> Float[Array, " T"]:
-        """From the measurement before."""
-        return jnp.where(self.within(1), self.values - shifted(self.values, 1), 0)
+        """The change from the measurement before, or zero where there is none."""
+        return jnp.where(self.within(first=1), self.values - shifted(self.values, 1), 0)
 
     @property
     def bends(self) -> Float[Array, " T"]:
         """Second divided differences, scaled so that white noise gives its standard deviation."""
-        before = 1 / jnp.maximum(self.gaps, LEAST_GAP)
-        after, slopes = shifted(before, -1), self.changes * before
-        norm = jnp.sqrt(before**2 + (before + after) ** 2 + after**2)
-        return jnp.where(self.within(1, 1), (shifted(slopes, -1) - slopes) / norm, 0)
+        rate_before = 1 / jnp.maximum(self.gaps, LEAST_GAP)
+        rate_after = shifted(rate_before, -1)
+        slopes = self.changes * rate_before
+        norm = jnp.sqrt(rate_before**2 + (rate_before + rate_after) ** 2 + rate_after**2)
+        has_two_neighbours = self.within(first=1, spare=1)
+        return jnp.where(has_two_neighbours, (shifted(slopes, -1) - slopes) / norm, 0)
 
     def roughness(self) -> Float[Array, ""]:
-        """The size of white noise that would give such bends. It is positive for any data."""
-        sizes = jnp.abs(jnp.stack([self.bends, self.changes]))
+        """Return the standard deviation of white noise that would give these bends.
+
+        It is positive for any data. Two measurements have no bend, so their change stands in. A
+        constant column gets a small fraction of its level, or of 1 if that is zero.
+        """
+        magnitudes = jnp.abs(jnp.stack([self.bends, self.changes]))
         # A mean of roots is nearly as robust as a median, and is continuous among exact zeros.
-        roots = jnp.where(sizes > 0, jnp.sqrt(jnp.where(sizes > 0, sizes, 1)), 0).sum(axis=1)
-        counts = jnp.maximum(jnp.stack([self.size - 2, self.size - 1]), 1).astype(roots.dtype)
-        bend, change = (roots / counts / ROOT_MEAN) ** 2
-        size = jnp.where(self.size > 2, bend + LEAST_ROUGHNESS * change, change)
+        roots = jnp.where(magnitudes > 0, jnp.sqrt(jnp.where(magnitudes > 0, magnitudes, 1)), 0)
+        sums = roots.sum(axis=1)
+        counts = jnp.maximum(jnp.stack([self.size - 2, self.size - 1]), 1).astype(sums.dtype)
+        typical_bend, typical_change = (sums / counts / MEAN_ROOT_OF_NORMAL) ** 2
+        has_bends = self.size > 2
+        deviation = jnp.where(
+            has_bends, typical_bend + LEAST_ROUGHNESS * typical_change, typical_change
+        )
         level = jnp.where(self.values[0] == 0, 1, jnp.abs(self.values[0]))
-        return jnp.where(size > 0, size, LEAST_ROUGHNESS * level)
+        return jnp.where(deviation > 0, deviation, LEAST_ROUGHNESS * level)
 
 
-def shifted(array: Array, steps: int) -> Any:
-    """So many steps later along the first axis, with zeros for what comes in."""
-    steps = max(-len(array), min(steps, len(array)))
-    margins = [(steps, -steps, 0)] + [(0, 0, 0)] * (array.ndim - 1)
+def shifted(array: Shaped[Array, "T *shape"], steps: int) -> Shaped[Array, "T *shape"]:
+    """Return the array delayed along its first axis: result[i] = array[i - steps], or else zero."""
+    delay = max(-len(array), min(steps, len(array)))
+    margins = [(delay, -delay, 0)] + [(0, 0, 0)] * (array.ndim - 1)  # a negative margin cuts
     return lax.pad(array, jnp.zeros((), array.dtype), margins)

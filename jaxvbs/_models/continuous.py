@@ -1,13 +1,32 @@
-"""Models in continuous time, measured at any times."""
+"""Models in continuous time, measured at any times.
+
+    dx = (F x + B u) dt + L dw,    y = C x + d + v
+
+where w has the intensity Q. Over a step of length h, in which u is constant, the discrete model has
+
+    A = exp(F h),    b = ∫ exp(F s) B u ds,    W(Q) = ∫ exp(F s) L Q Lᵀ exp(F s)ᵀ ds
+
+with s from 0 to h. The sweeps change Q, and should not have to integrate again. But the covariance
+W that the noise adds is linear in Q:
+
+    W(Q) = Σ Q_ij W(E_ij) + W(Q_known)
+
+The sum is over the entries in one triangle of Q that are learned, and E_ij has ones at (i, j) and
+(j, i). So these Gramians are computed once, and stand in the place of G as a `Diffusion`.
+
+`_core/model/discretise.py` does the integrals for a matrix F, and `_core/model/flow.py` for a
+function.
+"""
 
 import functools
-from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._core import SEQUENTIAL, Clock, Known, Lasting, Model, NoiseModel, StudentT, checks
 from .._core.algebra import block_diagonal, dot
@@ -23,6 +42,11 @@ from .._core.noise.blocks import Blocks
 from .._core.noise.matrix import MatrixNoise
 from .._runtime.times import as_times, is_dated, time_steps
 from .ready import ReadyModel
+
+Result = TypeVar("Result")
+
+_ARGUMENT_OF_FIELD = {"A": "F", "G": "L", "A_inputs": "inputs", "dt": "diff(times)"}
+"""What a message calls each field, as `continuous` takes it under another name."""
 
 
 def continuous(
@@ -81,13 +105,8 @@ def continuous(
         >>> round(float(vbs.forecast(spring, post, 1, times=[np.pi]).y.mean[0, 0]), 2)
         -1.0
     """
-    dt: Any = 1.0
-    clock = None
-    dated = is_dated(times)
-    if (times := as_times(times)) is not None:
-        checks.enforce([checks.finite("times", times)])
-        dt = time_steps(times, np.zeros((len(times), 1)))
-        clock = Clock(times, dated)
+    clock, dt = _clock_and_steps(times)
+    transitions = None if isinstance(dt, float) else len(dt)
     if callable(L):
         raise TypeError(
             "L must be a matrix, which may have a time axis. For a gain that depends on the "
@@ -95,42 +114,76 @@ def continuous(
         )
     if B is not None and (inputs is None or callable(F)):
         raise ValueError("B is the gain of the inputs of a matrix F. Give both, or leave it out.")
-    inputs = _as_inputs(inputs, callable(F), None if times is None else len(dt))
-    own = {"dt": checks.as_array("times", dt), "B": None if B is None else checks.as_matrix("B", B)}
-    parts: dict[str, Any] = {"A": F, "G": L, "C": C, "Q": Q, "R": R, "m0": m0, "P0": P0, "d": d}
-    parts |= {"diffuse": diffuse, "lasting": lasting, "angles": angles, "C_inputs": C_inputs}
-    parts |= {
-        "guess": guess,
-        "sigma_points": sigma_points,
-        "A_inputs": inputs if callable(F) else None,
+    inputs = _as_inputs(inputs, transitions, for_function=callable(F))
+    fields = {
+        "dt": checks.as_array("times", dt),
+        "B": None if B is None else checks.as_matrix("B", B),
     }
-    model = ContinuousModel.of(clock, own, **parts)._with(A_inputs=inputs)
-    model._check_shapes(None if times is None else len(dt) + 1)
+    model = ContinuousModel.from_fields(
+        clock,
+        fields,
+        A=F,
+        G=L,
+        C=C,
+        Q=Q,
+        R=R,
+        m0=m0,
+        P0=P0,
+        d=d,
+        diffuse=diffuse,
+        lasting=lasting,
+        angles=angles,
+        A_inputs=inputs if callable(F) else None,
+        C_inputs=C_inputs,
+        guess=guess,
+        sigma_points=sigma_points,
+    )
+    # `Model` refuses inputs for a matrix. So they are set afterwards, and it is checked again.
+    model = model._with(A_inputs=inputs)
+    model._check_shapes(None if transitions is None else transitions + 1)
     checks.enforce(model._rules())
     return model
 
 
-def _as_inputs(inputs: PyTree, of_a_function: bool, transitions: int | None) -> PyTree:
+def _clock_and_steps(times: ArrayLike | None) -> tuple[Clock | None, Float[Array, " T-1"] | float]:
+    """Return the clock of the times and the steps between them, or with no times None and 1."""
+    has_dates = is_dated(times)
+    numeric_times = as_times(times)
+    if numeric_times is None:
+        return None, 1.0
+    checks.enforce([checks.finite("times", numeric_times)])
+    # `time_steps` reads y only to find padding. There is no y yet, so no row counts as padding.
+    dt = time_steps(numeric_times, np.zeros((len(numeric_times), 1)))
+    return Clock(numeric_times, has_dates), dt
+
+
+def _as_inputs(inputs: PyTree, transitions: int | None, *, for_function: bool) -> PyTree:
+    """Return u with a row for each transition: any pytree for a function F, or else a matrix."""
     if inputs is None:
         return None
-    if of_a_function:
-        inputs = as_inputs("inputs", inputs)
-    else:
-        inputs = checks.as_array("inputs", inputs)
-        inputs = checks.reshaped(inputs, (*inputs.shape, 1)) if inputs.ndim == 1 else inputs
-    return without_spare_row(inputs, transitions)
+    if for_function:
+        return without_spare_row(as_inputs("inputs", inputs), transitions)
+    u = checks.as_array("inputs", inputs)
+    if u.ndim == 1:
+        u = checks.reshaped(u, (len(u), 1))
+    return without_spare_row(u, transitions)
 
 
 class ContinuousModel(ReadyModel):
-    """A and G hold F and L, and `A_inputs` holds u, until `_discrete` puts them in steps."""
+    """A model whose fields A, G and `A_inputs` hold F, L and u, until `_discrete` replaces them.
+
+    Attributes:
+        B: The gain of the inputs of a matrix F, or None for the identity.
+        dt: The time that each transition takes, or that all do. None once the model is discrete.
+    """
 
     B: Float[Array, "nx nu"] | None
-    dt: Float[Array, "*K"] | None  # None once it is discrete
+    dt: Float[Array, "*K"] | None
 
     _time_axes = TIME_AXES | {"dt": TimeAxis(0, 1)}
 
     @property
-    def F(self) -> Any:
+    def F(self) -> Float[Array, "*K nx nx"] | Function:
         return self.A
 
     @property
@@ -141,92 +194,152 @@ class ContinuousModel(ReadyModel):
         return {**super().domains(), "B": Finite(), "dt": Above(0, inclusive=True)}
 
     def _named(self, field: str) -> str:
-        return {"A": "F", "G": "L", "A_inputs": "inputs", "dt": "diff(times)"}.get(field, field)
+        return _ARGUMENT_OF_FIELD.get(field, field)
 
-    def _field_from(self, field: str, value: Any, steps: int) -> Any:
+    def _field_from(self, field: str, value: PyTree, steps: int) -> PyTree:
         if field == "A_inputs":
-            return _as_inputs(value, callable(self.A), steps)
+            return _as_inputs(value, steps, for_function=callable(self.A))
         return super()._field_from(field, value, steps)
 
     def _check_shapes(self, steps: int | None = None) -> None:
         super()._check_shapes(steps)
         if callable(self.A) or self.A_inputs is None:
             return
-        nx, shape = len(self.m0), self.A_inputs.shape
-        if (given := (nx, nx) if self.B is None else self.B.shape) != (nx, *shape[1:]):
+        nx = len(self.m0)
+        inputs_shape = self.A_inputs.shape
+        B_shape = (nx, nx) if self.B is None else self.B.shape
+        if B_shape != (nx, *inputs_shape[1:]):
             raise ValueError(
-                f"B must have shape (states, inputs), but has {given}, while F has {nx} states and "
-                f"inputs has shape {shape}."
+                f"B must have shape (states, inputs), but has {B_shape}, while F has {nx} states "
+                f"and inputs has shape {inputs_shape}."
             )
 
     def _motion(self, dt: Float[Array, "*K"]) -> dict[str, Array]:
         return {"dt": dt}
 
     def _discrete(self) -> Self:
-        if (dt := self.dt) is None:
+        """Return the model in steps: with A and b, and a `Diffusion` in the place of G."""
+        dt = self.dt
+        if dt is None:
             return self
         built = self._as_built()
-        nx, nw, u = len(self.m0), self.Q.shape[-1], self.A_inputs
-        free, known = _free_and_known(self.Q, dt.dtype)
-        pairs = tuple(map(tuple, np.argwhere(np.tril(free)).tolist()))
-        units = np.zeros((len(pairs), nw, nw), dt.dtype)
-        for unit, pair in zip(units, pairs, strict=True):
-            unit[pair] = unit[pair[::-1]] = 1
+        nx = len(self.m0)
+        nw = self.Q.shape[-1]
+        is_learned, known_Q = _learned_and_known(self.Q, dt.dtype)
+        pairs = tuple(tuple(pair) for pair in np.argwhere(np.tril(is_learned)).tolist())
+        basis = _symmetric_basis(pairs, nw, dt.dtype)
+        L = jnp.eye(nx, dtype=dt.dtype) if self.G is None else self.G
+        noise_arguments = (dt, 0), (L, 2), (known_Q, 2)
 
-        def intensities(dt: Array, L: Array, known: Array) -> Float[Array, "terms nx nx"]:
-            return dt * jax.vmap(lambda Q: dot(L, Q, L.T))(jnp.vstack([units, known[None]]))
-
-        def step(F: Array, u: Array, dt: Array, *noise: Array) -> tuple[Array, ...]:
-            motion = over_a_step(
-                F * dt, dt * (u if self.B is None else dot(self.B, u)), intensities(dt, *noise)
-            )
-            return motion.A, motion.b, motion.gramians
-
-        noise = (dt, 0), (jnp.eye(nx, dtype=dt.dtype) if self.G is None else self.G, 2), (known, 2)
+        A: Flow | Array
         if callable(self.A):
-            A, b, gramians = (
-                Flow(built.A, None if dt.ndim else dt),
-                None,
-                _each(intensities, *noise),
-            )
-            u = {k: v for k, v in (("dt", dt if dt.ndim else None), ("u", u)) if v is not None}
+            # The Gramians depend on the path. So `Flow` gets the intensities, and integrates them.
+            A = Flow(built.A, None if dt.ndim else dt)
+            b = None
+            gramians = _at_each_step(functools.partial(_intensities, basis), *noise_arguments)
+            A_inputs = _inputs_of_flow(dt, self.A_inputs)
         else:
-            pushed = jnp.zeros(nx, dt.dtype) if u is None else u.astype(dt.dtype)
-            A, b, gramians = _each(step, (self.A, 2), (pushed, 1), *noise)
-            b, u = None if u is None else b, None
+            has_inputs = self.A_inputs is not None
+            u = self.A_inputs.astype(dt.dtype) if has_inputs else jnp.zeros(nx, dt.dtype)
+            linear_step = functools.partial(_linear_step, basis, self.B)
+            A, pushed, gramians = _at_each_step(linear_step, (self.A, 2), (u, 1), *noise_arguments)
+            b = pushed if has_inputs else None
+            A_inputs = None
+
+        patterns = self._patterns
+        if isinstance(patterns, Patterns):
+            patterns = patterns.discretised()
         G = Diffusion(gramians, pairs, nw)
-        own = (
-            self._patterns.discretised() if isinstance(self._patterns, Patterns) else self._patterns
-        )
-        return built._with(A=A, b=b, G=G, A_inputs=u or None, B=None, dt=None, _patterns=own)
+        return built._with(A=A, b=b, G=G, A_inputs=A_inputs, B=None, dt=None, _patterns=patterns)
 
     def _lines(self) -> list[str]:
         return ["continuous time: Q is an intensity", *super()._lines()]
 
 
-def _each(f: Any, *arguments: tuple[Array, int]) -> Any:
-    """`f` at each step, or once if no argument has more axes than its rank."""
-    timed = [x if x.ndim > rank else None for x, rank in arguments]
+def _learned_and_known(
+    noise: NoiseModel, dtype: DTypeLike
+) -> tuple[Bool[np.ndarray, "nw nw"], Float[Array, "*K nw nw"]]:
+    """Return a mask of the entries of Q that the sweeps may change, and the values of the others.
 
-    def one(own: list[Any]) -> Any:
-        return f(*(x if y is None else y for (x, _), y in zip(arguments, own, strict=True)))
-
-    return SEQUENTIAL.map(one, timed) if jax.tree.leaves(timed) else one(timed)
-
-
-def _free_and_known(noise: NoiseModel, dtype: Any) -> tuple[np.ndarray, Float[Array, "*K d d"]]:
-    """The entries of Q that the sweeps may change, and the values of the others.
-
-    Each of the first costs a Gramian for every step.
+    Each learned entry costs a Gramian for every step, so the mask is as small as the structure
+    of Q allows. Of a user's noise model nothing is known, and all entries count as learned.
     """
-    d = noise.shape[-1]
+    nw = noise.shape[-1]
     if type(noise) is Known:
-        return np.zeros((d, d), bool), noise.covariance(None)
+        return np.zeros((nw, nw), bool), noise.covariance(None)
     if isinstance(noise, Blocks):
-        free, known = zip(
-            *map(functools.partial(_free_and_known, dtype=dtype), noise.parts), strict=True
-        )
-        return np.asarray(block_diagonal(*free)), block_diagonal(*known)
-    inner = noise.noise if isinstance(noise, StudentT) else noise
-    own = isinstance(inner, MatrixNoise)
-    return inner.structure.pattern if own else np.ones((d, d), bool), jnp.zeros((d, d), dtype)  # type: ignore[attr-defined]
+        each_block = [_learned_and_known(block, dtype) for block in noise.parts]
+        masks, known_values = zip(*each_block, strict=True)
+        return np.asarray(block_diagonal(*masks)), block_diagonal(*known_values)
+    scale = noise.noise if isinstance(noise, StudentT) else noise
+    mask = scale.structure.pattern if isinstance(scale, MatrixNoise) else np.ones((nw, nw), bool)
+    return mask, jnp.zeros((nw, nw), dtype)
+
+
+def _symmetric_basis(
+    pairs: Sequence[tuple[int, ...]], nw: int, dtype: DTypeLike
+) -> Float[np.ndarray, "pairs nw nw"]:
+    """Return E_ij for each pair (i, j): a matrix of zeros, with ones at (i, j) and (j, i)."""
+    basis = np.zeros((len(pairs), nw, nw), dtype)
+    for matrix, (i, j) in zip(basis, pairs, strict=True):
+        matrix[i, j] = 1
+        matrix[j, i] = 1
+    return basis
+
+
+def _intensities(
+    basis: Float[np.ndarray, "pairs nw nw"],
+    dt: Float[Array, ""],
+    L: Float[Array, "nx nw"],
+    known_Q: Float[Array, "nw nw"],
+) -> Float[Array, "pairs+1 nx nx"]:
+    """Return dt L Q Lᵀ for each Q of the basis, and last for the known part of Q.
+
+    These are the intensities of the state's noise when time is counted in steps.
+    """
+    terms_of_Q = jnp.vstack([basis, known_Q[None]])
+    return dt * jax.vmap(lambda Q: dot(L, Q, L.T))(terms_of_Q)
+
+
+def _linear_step(
+    basis: Float[np.ndarray, "pairs nw nw"],
+    B: Float[Array, "nx nu"] | None,
+    F: Float[Array, "nx nx"],
+    u: Float[Array, " nu"],
+    dt: Float[Array, ""],
+    L: Float[Array, "nx nw"],
+    known_Q: Float[Array, "nw nw"],
+) -> tuple[Float[Array, "nx nx"], Float[Array, " nx"], Float[Array, "pairs+1 nx nx"]]:
+    """Return A, b and the Gramians of one step, for a matrix F."""
+    F_per_step = F * dt
+    input_per_step = dt * (u if B is None else dot(B, u))
+    motion = over_a_step(F_per_step, input_per_step, _intensities(basis, dt, L, known_Q))
+    return motion.A, motion.b, motion.gramians
+
+
+def _inputs_of_flow(dt: Float[Array, "*K"], u: PyTree) -> dict[str, PyTree] | None:
+    """Return what a `Flow` takes at each step: dt if that varies, and the user's u if given."""
+    inputs = {}
+    if dt.ndim:
+        inputs["dt"] = dt
+    if u is not None:
+        inputs["u"] = u
+    return inputs or None
+
+
+def _at_each_step(function: Callable[..., Result], *arguments: tuple[Array, int]) -> Result:
+    """Return the function's result for each step, or just once if no argument has a time axis.
+
+    Each argument is a pair of an array and the rank of one step's value. An array with more axes
+    than that has a time axis.
+    """
+    arrays = [array for array, _ in arguments]
+    varying = [array if array.ndim > rank else None for array, rank in arguments]
+
+    def at_one_step(values: list[Array | None]) -> Result:
+        pairs = zip(arrays, values, strict=True)
+        return function(*(constant if value is None else value for constant, value in pairs))
+
+    if all(array is None for array in varying):
+        return at_one_step(varying)
+    return SEQUENTIAL.map(at_one_step, varying)

@@ -1,11 +1,26 @@
-"""The AR part: its stationary law, and its coefficients by maximum likelihood."""
+"""The AR part of a structural model: its stationary start, and the estimate of its coefficients.
+
+With the companion matrix A of the coefficients φ, and the variance q of the noise in the first
+state, the stationary covariance of the states solves
+
+    P = A P Aᵀ + q e₁ e₁ᵀ
+
+The process is stationary exactly if all its partial autocorrelations κ_j lie within (-1, 1). The
+recursion of Levinson and Durbin turns them into the coefficients, one order at a time:
+
+    φ⁽ʲ⁾ = (φ⁽ʲ⁻¹⁾ - κ_j reversed(φ⁽ʲ⁻¹⁾), κ_j)
+
+So the search for the coefficients runs over artanh κ, in which every point is stationary. It finds
+the peak of the likelihood under constant Gaussian noise, times weak normal priors.
+"""
 
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float
 
 from ..._core import Known, NoiseModel, bind, cast, checks
 from ..._core.algebra import symmetrize
@@ -18,84 +33,146 @@ from .components import autoregression_of
 from .model import StructuralModel
 
 PARTIAL_DEVIATION = 1.5
-"""Of the prior on the inverse tanh of each partial autocorrelation. It keeps them off ±1."""
+"""The prior's standard deviation of each artanh κ. It keeps the κ off ±1."""
+
+FIRST_PARTIAL_START = 0.7
+"""The search starts with this artanh κ_1, which is a κ_1 of 0.6, and all else at zero.
+
+With no autocorrelation, the AR part could not be told from the white noise.
+"""
 
 
-def as_coefficients(given: Any, dtype: Any) -> Float[Array, " p"]:
-    """If they are not stationary they are refused, or under tracing are NaN."""
+class AutoregressionFit(NamedTuple):
+    """The AR coefficients, with the sizes of the noise that go with them.
+
+    Attributes:
+        coefficients: φ.
+        Q_factors: A factor on each variance of the default Q, or a single 1 if Q is known.
+        R_factor: The factor on the default R, or 1 if R is known.
+    """
+
+    coefficients: Float[Array, " p"]
+    Q_factors: Float[Array, " #nw"]
+    R_factor: Float[Array, " 1"]
+
+
+def as_coefficients(given: ArrayLike, dtype: DTypeLike) -> Float[Array, " p"]:
+    """Return the coefficients that the user stated, as a vector.
+
+    If they are not stationary they are refused, or under tracing become NaN.
+    """
     coefficients = checks.as_numbers("ar", given).reshape(-1).astype(dtype)
-    (rest, xp), holds = checks.inspectable(coefficients), True
-    while len(rest):  # the recursion of Levinson and Durbin, backwards
-        holds &= (inside := xp.abs(partial := rest[-1]) < 1)
-        rest = (rest[:-1] + partial * rest[:-1][::-1]) / xp.where(inside, 1 - partial**2, 1)
-    checks.enforce([checks.Rule(holds, "ar must be stationary. Let the trend take what wanders.")])
-    return xp.where(holds, coefficients, np.nan)
+    phi, xp = checks.inspectable(coefficients)
+    is_stationary = True
+    while len(phi):  # the recursion of Levinson and Durbin, from the highest order down
+        partial = phi[-1]
+        is_inside = xp.abs(partial) < 1
+        is_stationary &= is_inside
+        phi = (phi[:-1] + partial * phi[:-1][::-1]) / xp.where(is_inside, 1 - partial**2, 1)
+    message = "ar must be stationary. Let the trend take what wanders."
+    checks.enforce([checks.Rule(is_stationary, message)])
+    return xp.where(is_stationary, coefficients, np.nan)
 
 
 def _from_partials(partials: Float[Array, " p"]) -> Float[Array, " p"]:
+    """Return the coefficients that have these partial autocorrelations."""
     coefficients = partials[:0]
     for partial in partials:
         coefficients = jnp.append(coefficients - partial * coefficients[::-1], partial)
     return coefficients
 
 
-def _states(model: StructuralModel) -> slice:
-    own = sorted(set(range(len(model.m0))) - set(model.diffuse or ()))
-    return slice(own[0], own[-1] + 1)
+def _ar_states(model: StructuralModel) -> slice:
+    """Return the states of the AR part, which are the only ones that are not diffuse."""
+    states = sorted(set(range(len(model.m0))) - set(model.diffuse or ()))
+    return slice(states[0], states[-1] + 1)
 
 
 def _first_covariance(noise: NoiseModel) -> Float[Array, "d d"]:
+    """Return the covariance at the first step, before anything is learned."""
     return jnp.array(noise.covariance(noise.init(1)), ndmin=3)[0]
 
 
 @jit
-def with_stationary_start(model: StructuralModel, coefficients: Array) -> StructuralModel:
-    """With these coefficients, and their states' stationary law under the first Q."""
-    A, own, index = autoregression_of(coefficients).A, _states(model), model.noises.index("ar")
-    units = jnp.eye(A.size, dtype=A.dtype)
-    cov = symmetrize(jnp.linalg.solve(units - jnp.kron(A, A), units[0]).reshape(A.shape))
-    cov *= _first_covariance(model.Q)[index, index].astype(A.dtype)
-    return model._with(A=model.A.at[own, own].set(A), P0=model.P0.at[own, own].set(cov))
+def with_stationary_start(
+    model: StructuralModel, coefficients: Float[Array | np.ndarray, " p"]
+) -> StructuralModel:
+    """Return the model with these coefficients in A, and their stationary covariance in P0.
 
-
-def estimated(
-    model: StructuralModel, default: StructuralModel, y: Float[Array, "T 1"]
-) -> tuple[Float[Array, " p"], ...]:
-    """The likeliest coefficients under constant Gaussian noise, and factors on the default Q and R.
-
-    A noise that `model` knows stays as it is.
+    That covariance is under the first Q. It comes from (I - A ⊗ A) vec P = q vec(e₁ e₁ᵀ).
     """
-    length = len(y) if checks.is_transformed(y) or model.regressors else padded_length(len(y))
-    noises = {name: getattr(model, name) for name in "QR"}
-    known = {name: own for name, own in noises.items() if type(own) is Known and own.cov.ndim == 2}
-    found = _estimated(
-        tuple(known), default._with(**known), y if length == len(y) else padded(y, length)
-    )
+    A = jnp.asarray(autoregression_of(coefficients).A)
+    states = _ar_states(model)
+    entry = model.noises.index("ar")
+    identity = jnp.eye(A.size, dtype=A.dtype)
+    flat_cov = jnp.linalg.solve(identity - jnp.kron(A, A), identity[0])
+    unit_cov = symmetrize(flat_cov.reshape(A.shape))
+    cov = unit_cov * _first_covariance(model.Q)[entry, entry].astype(A.dtype)
+    return model._with(A=model.A.at[states, states].set(A), P0=model.P0.at[states, states].set(cov))
+
+
+def fit_autoregression(
+    model: StructuralModel, default: StructuralModel, y: Float[Array, "T 1"]
+) -> AutoregressionFit:
+    """Return the likeliest coefficients under constant Gaussian noise, and the sizes of that noise.
+
+    Args:
+        model: The model with the user's Q and R. Either stays as it is if it is known and constant.
+        default: The same model with the default Q and R, whose sizes are fitted otherwise.
+        y: The measurements.
+    """
+    known_noises = {}
+    for name, noise in (("Q", model.Q), ("R", model.R)):
+        if type(noise) is Known and noise.cov.ndim == 2:
+            known_noises[name] = noise
+    # Padding lets many lengths share a program. It is done in NumPy, and regressors fix the length.
+    can_pad = not (checks.is_transformed(y) or model.regressors)
+    length = padded_length(len(y)) if can_pad else len(y)
+    padded_y = y if length == len(y) else padded(y, length)
+    fit = _likeliest_fit(tuple(known_noises), default._with(**known_noises), padded_y)
     message = "The AR part has no likeliest value. Lower its order, or state its coefficients."
-    checks.enforce([checks.finite("ar", found[0])._replace(message=message)])
-    return found
+    checks.enforce([checks.finite("ar", fit.coefficients)._replace(message=message)])
+    return fit
 
 
 @functools.partial(jit, static=1)
-def _estimated(known: tuple[str, ...], model: StructuralModel, y: Array) -> tuple[Array, ...]:
-    own, model = _states(model), cast(model, y.dtype)
-    order = own.stop - own.start
-    counts = [getattr(model, name).shape[-1] * (name not in known) for name in "QR"]
+def _likeliest_fit(
+    known_names: tuple[str, ...], model: StructuralModel, y: Float[Array, "T 1"]
+) -> AutoregressionFit:
+    """Return the fit at the peak of the posterior density, or NaN if none is found.
 
-    def parameters(z: Array) -> tuple[Array, ...]:
-        partials, *logs = jnp.split(z, [order, order + counts[0]])
-        factors = (jnp.exp(log) if len(log) else jnp.ones(1, z.dtype) for log in logs)
-        return _from_partials(jnp.tanh(partials)), *factors
+    The search is over z: artanh κ, and then the log of a factor on each variance of Q and of R,
+    but for a noise that is among `known_names`.
+    """
+    states = _ar_states(model)
+    order = states.stop - states.start
+    model = cast(model, y.dtype)
+    Q_count = 0 if "Q" in known_names else model.Q.shape[-1]
+    R_count = 0 if "R" in known_names else model.R.shape[-1]
+    prior_deviations = np.repeat([PARTIAL_DEVIATION, SIZE_DEVIATION], [order, Q_count + R_count])
 
-    def height(z: Array, data: tuple[StructuralModel, Array]) -> Array:
-        (model, y), (coefficients, q, r) = data, parameters(z)
-        Q, R = _first_covariance(model.Q) * q[None], _first_covariance(model.R) * r[None]
-        model = with_stationary_start(model._with(Q=Known(Q), R=Known(R)), coefficients)
+    def fit_at(z: Float[Array, " n"]) -> AutoregressionFit:
+        artanh_partials, Q_logs, R_logs = jnp.split(z, [order, order + Q_count])
+        return AutoregressionFit(
+            coefficients=_from_partials(jnp.tanh(artanh_partials)),
+            Q_factors=jnp.exp(Q_logs) if Q_count else jnp.ones(1, z.dtype),
+            R_factor=jnp.exp(R_logs) if R_count else jnp.ones(1, z.dtype),
+        )
+
+    def log_density(z: Float[Array, " n"], data: tuple[StructuralModel, Array]) -> Float[Array, ""]:
+        # The model and y come as an argument, as `peak_of` stops their gradient during its search.
+        nominal_model, measurements = data
+        fit = fit_at(z)
+        Q = _first_covariance(nominal_model.Q) * fit.Q_factors[None]
+        R = _first_covariance(nominal_model.R) * fit.R_factor[None]
+        candidate = nominal_model._with(Q=Known(Q), R=Known(R))
+        candidate = with_stationary_start(candidate, fit.coefficients)
         # The wide P0 of the other states serves as well as a flat prior, at half the cost.
-        problem = bind(model._with(diffuse=None), y)
-        deviations = np.repeat([PARTIAL_DEVIATION, SIZE_DEVIATION], [order, sum(counts)])
-        prior = standard_normal(z / deviations.astype(z.dtype))
-        return prior + likelihood(problem.given(problem.initial()))[0]
+        problem = bind(candidate._with(diffuse=None), measurements)
+        log_prior = standard_normal(z / prior_deviations.astype(z.dtype))
+        log_likelihood, _ = likelihood(problem.given(problem.initial()))
+        return log_prior + log_likelihood
 
-    start = jnp.zeros(order + sum(counts), y.dtype).at[0].set(0.7)
-    return parameters(peak_of(height, (model, y), start)[0])
+    start = jnp.zeros(order + Q_count + R_count, y.dtype).at[0].set(FIRST_PARTIAL_START)
+    peak, _ = peak_of(log_density, (model, y), start)
+    return fit_at(peak)
