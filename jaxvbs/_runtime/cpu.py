@@ -1,4 +1,7 @@
-"""The one call that changes global settings."""
+"""`configure_cpu`, which sets XLA's flags and the count of CPU devices for the whole process.
+
+The library never changes those unless the user calls it.
+"""
 
 import os
 import warnings
@@ -7,8 +10,14 @@ import jax
 import jaxlib.version
 
 _ONE_KERNEL = "xla_cpu_small_while_loop_byte_threshold"
+"""XLA compiles a loop as one kernel if it touches fewer bytes than this option allows."""
+
+_ANY_LOOP_BYTES = 2**40
+"""A value for that option which is meant never to be reached."""
+
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 _NEW_EMITTERS = "--xla_cpu_use_fusion_emitters"
+_DEVICE_COUNT = "xla_force_host_platform_device_count"
 
 
 def configure_cpu(devices: int | None = None) -> None:
@@ -25,16 +34,18 @@ def configure_cpu(devices: int | None = None) -> None:
     Examples:
         >>> vbs.configure_cpu()
     """
-    before = os.environ.get("XLA_FLAGS", "")
-    chosen = jax.config.values["jax_num_cpu_devices"]
-    if devices is None and chosen < 1 and "xla_force_host_platform_device_count" not in before:
+    flags = os.environ.get("XLA_FLAGS", "")
+    configured_devices = jax.config.values["jax_num_cpu_devices"]  # -1 if it was never set
+    if devices is None and configured_devices < 1 and _DEVICE_COUNT not in flags:
         import loky  # only here, as a machine that is set up for a GPU may lack it
 
         devices = loky.cpu_count()
-    try:  # JAX refuses a change once it has started, which is the only way to tell
-        jax.config.update("jax_num_cpu_devices", abs(chosen) + 1)
+    try:
+        # JAX refuses another count once it has started, which is the only way to tell that it has.
+        jax.config.update("jax_num_cpu_devices", abs(configured_devices) + 1)
     except RuntimeError:
-        if _ONE_KERNEL not in before or devices not in (None, chosen):
+        is_in_effect = _ONE_KERNEL in flags and devices in (None, configured_devices)
+        if not is_in_effect:
             warnings.warn(
                 "configure_cpu() came after JAX had started, and has no effect. "
                 "Call it first in your program.",
@@ -42,13 +53,25 @@ def configure_cpu(devices: int | None = None) -> None:
                 stacklevel=2,
             )
         return
-    jax.config.update("jax_num_cpu_devices", chosen if devices is None else devices)
-    flags = before
-    if _ONE_KERNEL not in flags:
-        option = f"{_EXTRA_OPTIONS}{_ONE_KERNEL}={2**40}"
-        merged = flags.replace(_EXTRA_OPTIONS, f"{option},")
-        flags = merged if merged != flags else f"{flags} {option}"
-    # The older ones compile in little over half the time. Later versions abort on the flag.
-    if jaxlib.version.__version_info__ < (0, 11) and _NEW_EMITTERS not in flags:
-        flags += f" {_NEW_EMITTERS}=false"
-    os.environ["XLA_FLAGS"] = flags.strip()
+    jax.config.update("jax_num_cpu_devices", configured_devices if devices is None else devices)
+    os.environ["XLA_FLAGS"] = _with_older_emitters(_with_loops_as_kernels(flags)).strip()
+
+
+def _with_loops_as_kernels(flags: str) -> str:
+    """Return XLA's flags with the option `_ONE_KERNEL`, unless the user has set it."""
+    if _ONE_KERNEL in flags:
+        return flags
+    option = f"{_EXTRA_OPTIONS}{_ONE_KERNEL}={_ANY_LOOP_BYTES}"
+    if _EXTRA_OPTIONS in flags:  # it joins the user's list of extra options
+        return flags.replace(_EXTRA_OPTIONS, f"{option},")
+    return f"{flags} {option}"
+
+
+def _with_older_emitters(flags: str) -> str:
+    """Return XLA's flags with its older code generators, unless the user has chosen.
+
+    They compile in little over half the time. From version 0.11 on, jaxlib aborts on the flag.
+    """
+    if jaxlib.version.__version_info__ >= (0, 11) or _NEW_EMITTERS in flags:
+        return flags
+    return f"{flags} {_NEW_EMITTERS}=false"

@@ -1,4 +1,8 @@
-"""What a call's program looks like on a CPU, and on an accelerator."""
+"""The form of a program: the choices that fit it to a CPU, or to an accelerator.
+
+All forms give the same posterior, up to rounding. A form is chosen before the call is compiled,
+while the model's values are still at hand, and is then a static part of the program.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -11,7 +15,13 @@ from .structure import lanes_for, with_patterns
 
 
 class Form(NamedTuple):
-    """The choices for one kind of device. They are made while the model's values are at hand."""
+    """The choices for one kind of device.
+
+    Attributes:
+        loop: Whether the steps are taken in turn, or in blocks of time.
+        patterns: The zeros and ones of the model's matrices that the program uses, if any.
+        lanes: How many series sweep side by side in a CPU's vector lanes, or 0 if none do.
+    """
 
     loop: TimeLoop
     patterns: Patterns | None
@@ -26,22 +36,25 @@ class Form(NamedTuple):
         parallel: bool | None,
         iterations: int | None = None,
     ) -> "Form":
-        """For the device that is being traced for, and so many series at once."""
+        """Return the form for so many series at once, on the device that is being traced for."""
         loop = loop_for(parallel, series)
         lanes = lanes_for(model, steps, series, None if loop.parallel else iterations)
         patterns = with_patterns(model, steps, series, lanes=lanes)._patterns
+        # Where no patterns are to be used, the model still holds the `Hint` that it was built with.
         return cls(loop, patterns if isinstance(patterns, Patterns) else None, lanes)
 
     def applied(self, model: Model) -> Model:
-        return model._with(_patterns=self.patterns) if self.patterns else model
+        """Return the model with this form's patterns. The result is for the core alone."""
+        return model if self.patterns is None else model._with(_patterns=self.patterns)
 
     def given_to(self, inputs: Inputs) -> Inputs:
+        """Return the inputs with this form's patterns and time loop."""
         model, y, settings = inputs
         return Inputs(self.applied(model), y, dataclasses.replace(settings, loop=self.loop))
 
 
 class Forms(NamedTuple):
-    """For a traced call, which may end up on either kind of device."""
+    """The forms of a traced call, which may end up being compiled for either kind of device."""
 
     cpu: Form
     accelerator: Form
@@ -55,13 +68,13 @@ class Forms(NamedTuple):
         parallel: bool | None,
         iterations: int | None = None,
     ) -> "Forms":
-        def form(*, cpu: bool) -> Form:
+        def form_for(*, cpu: bool) -> Form:
             with tracing_for(cpu=cpu):
                 return Form.of(model, steps, series, parallel, iterations)
 
-        return cls(form(cpu=True), form(cpu=False))
+        return cls(cpu=form_for(cpu=True), accelerator=form_for(cpu=False))
 
     @property
     def chosen(self) -> Form:
-        """For the device that is being traced for."""
+        """The form for the device that is being traced for."""
         return self.cpu if on_cpu() else self.accelerator

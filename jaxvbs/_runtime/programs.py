@@ -1,4 +1,11 @@
-"""Compiling the library's programs, and making room for them in the process."""
+"""Compiling the library's programs, and making room for them in the process.
+
+Each of these wraps `jax.jit`, and adds to the one before:
+
+    jit             drops old programs before the process runs out of memory mappings
+    stored          also keeps the program on disk, once the user has called `keep_programs`
+    with_options    also passes options to XLA, as far as its version knows them
+"""
 
 import contextlib
 import functools
@@ -9,78 +16,108 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from jax.stages import Wrapped
+from jaxtyping import PyTree
 
 from . import store
 
-LEAN = "xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
-"""By default XLA orders a program for concurrency, which keeps the arrays of all scans alive at
-once. This order needs half the memory."""
+XlaOption = tuple[str, str | int | bool]
+"""The name and the value of an option of the compiler."""
 
-ONE_CORE = "xla_disable_hlo_passes", "cpu-parallel-task-assigner"
-"""Where each core has its own series, it only delays the others to ask them for help."""
+LEAN: XlaOption = ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED")
+"""Order a program's operations to need half the memory.
 
-WIDE = "xla_cpu_prefer_vector_width", 512
-"""Eight series in one register, where the CPU has such."""
+By default XLA orders them for concurrency, which keeps the arrays of all scans alive at once.
+"""
 
-UNTUNED = "xla_gpu_experimental_enable_fusion_autotuner", False
-"""XLA would compile each of a GPU's kernels at least once more, to try other forms of it."""
+ONE_CORE: XlaOption = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
+"""Keep each operation on one core. Where every core has its own series, sharing only delays."""
 
-_loaded: dict[Path, Any] = {}
+WIDE: XlaOption = ("xla_cpu_prefer_vector_width", 512)
+"""Use 512-bit registers where the CPU has them, so that eight series fit in one."""
+
+UNTUNED: XlaOption = ("xla_gpu_experimental_enable_fusion_autotuner", False)
+"""Do not try other forms of each GPU kernel, for which XLA would compile it at least once more."""
+
+_loaded: dict[Path, Wrapped] = {}
+"""The programs that this process has taken from the store, by their entries."""
+
 _loading = threading.RLock()
 
 
 def make_room(fraction: float = 2 / 3) -> None:
-    """Drop all compiled programs once they fill this fraction of the memory mappings.
+    """Drop all compiled programs once the process uses this fraction of its memory mappings.
 
-    Each of a program's kernels maps memory, and Linux ends a process that maps too often. The
-    largest programs take a fifth of its usual limit.
+    Each of a program's kernels maps memory, and Linux ends a process that has too many mappings.
+    The largest programs take a fifth of its usual limit, for which the default leaves room.
     """
     with contextlib.suppress(OSError):  # other systems have no such limit
         limit = int(Path("/proc/sys/vm/max_map_count").read_text())
-        if Path("/proc/self/maps").read_bytes().count(b"\n") > fraction * limit:
+        mappings = Path("/proc/self/maps").read_bytes().count(b"\n")
+        if mappings > fraction * limit:
             jax.clear_caches()
             gc.collect()
 
 
-def jit(f: Callable[..., Any], static: int = 0, **options: Any) -> Any:
-    """`jax.jit(f)`, whose first arguments are `static`, and which makes room for each program."""
+def jit(function: Callable[..., PyTree], static: int = 0, **options: Any) -> Wrapped:
+    """Return `jax.jit(function, **options)`, which makes room whenever it traces a new program.
 
-    @functools.wraps(f)
-    def traced(*arguments: Any) -> Any:
+    The first `static` arguments are static. All arguments must be passed by position.
+    """
+
+    @functools.wraps(function)
+    def traced(*arguments: object) -> PyTree:
         make_room()
-        return f(*arguments)
+        return function(*arguments)
 
     return jax.jit(traced, static_argnums=tuple(range(static)), **options)
 
 
-def stored(f: Callable[..., Any], static: int = 0, **options: Any) -> Any:
-    """`jit` of a module's own function, which goes through the store after `keep_programs`."""
-    jitted = jit(f, static, **options)
+def stored(
+    function: Callable[..., PyTree], static: int = 0, **options: Any
+) -> Callable[..., PyTree]:
+    """Return `jit` of the function, which after `keep_programs` goes through the store on disk.
 
-    @functools.wraps(f)
-    def call(*arguments: Any) -> Any:
-        fixed, inputs = arguments[:static], arguments[static:]
-        if not (path := store.entry_for((f.__module__, f.__qualname__, fixed), inputs)):
+    The store knows a program by the function's module and name, and by the pickle of its static
+    arguments. So the function, and any function among those arguments, must be defined at the top
+    level of a module or in a class there.
+    """
+    jitted = jit(function, static, **options)
+
+    @functools.wraps(function)
+    def call(*arguments: object) -> PyTree:
+        static_arguments = arguments[:static]
+        inputs = arguments[static:]
+        identity = (function.__module__, function.__qualname__, static_arguments)
+        entry = store.entry_for(identity, inputs)
+        if entry is None:
             return jitted(*arguments)
         with _loading:
-            if path not in _loaded:
-                program = store.exported(path, functools.partial(f, *fixed), inputs)
-                _loaded[path] = jit(program, **options)
-                return _loaded[path](*inputs)  # so that other threads wait for it to compile
-        return _loaded[path](*inputs)
+            if entry not in _loaded:
+                of_inputs = functools.partial(function, *static_arguments)
+                _loaded[entry] = jit(store.exported(entry, of_inputs, inputs), **options)
+                # The first call compiles. It holds the lock, so that other threads wait for that.
+                return _loaded[entry](*inputs)
+        return _loaded[entry](*inputs)
 
     return call
 
 
 @functools.cache
-def with_options(f: Callable[..., Any], static: int, *options: tuple[str, Any]) -> Any:
-    """`stored`, with options for XLA. JAX takes those only outside any transformation."""
-    return stored(f, static, compiler_options=dict(filter(_is_known, options)))
+def with_options(
+    function: Callable[..., PyTree], static: int, *options: XlaOption
+) -> Callable[..., PyTree]:
+    """Return `stored` of the function, compiled with those of the options that XLA knows.
+
+    JAX takes such options only outside any transformation, so this is for direct calls.
+    """
+    known_options = dict(filter(_is_known, options))
+    return stored(function, static, compiler_options=known_options)
 
 
 @functools.cache
-def _is_known(option: tuple[str, Any]) -> bool:
-    """XLA's options come and go between versions."""
+def _is_known(option: XlaOption) -> bool:
+    """Return whether an empty program compiles with the option. They come and go with versions."""
     try:
         jax.jit(lambda: None, compiler_options=dict([option])).lower().compile()
     except jax.errors.JaxRuntimeError:

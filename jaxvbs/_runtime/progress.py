@@ -1,4 +1,4 @@
-"""Progress bars that appear only on long work."""
+"""Progress bars and a running clock, which by default appear only on long work in a terminal."""
 
 import contextlib
 import contextvars
@@ -9,6 +9,10 @@ from collections.abc import Iterator
 from tqdm import tqdm
 
 DELAY = 3.0
+"""The seconds before a bar appears unasked, so that short work prints nothing."""
+
+TICK = 0.5
+"""The seconds between updates of the running clock, which shows whole seconds."""
 
 _is_inside_a_bar = contextvars.ContextVar("is_inside_a_bar", default=False)
 
@@ -17,11 +21,11 @@ _is_inside_a_bar = contextvars.ContextVar("is_inside_a_bar", default=False)
 def progress_bar(
     total: int | None, unit: str, show: bool | None, initial: int = 0, layout: str | None = None
 ) -> Iterator[tqdm]:
-    """A bar on standard error.
+    """Yield a bar on standard error. `layout` is tqdm's `bar_format`.
 
-    With `show=None` it appears after a few seconds, on a terminal that shows no other bar.
+    With `show=None` it appears after `DELAY`, and only on a terminal that shows no other bar.
     """
-    is_shown = _is_wanted(show)
+    is_shown = _should_show(show)
     delay = DELAY if show is None else 0
     token = _is_inside_a_bar.set(is_shown or _is_inside_a_bar.get())
     try:
@@ -41,18 +45,18 @@ def progress_bar(
 
 @contextlib.contextmanager
 def running_clock(task: str, show: bool | None = None) -> Iterator[bool]:
-    """Shows the time that has passed, as a compiled loop cannot report how far it is.
+    """Show the time that has passed, as a compiled loop cannot report how far it has come.
 
-    `show` is as in `progress_bar`. It yields whether the clock runs.
+    `show` is as in `progress_bar`. The context yields whether the clock runs.
     """
-    if not _is_wanted(show):
+    if not _should_show(show):
         yield False
         return
     done = threading.Event()
     with progress_bar(None, "", show, layout=f"{task}… {{elapsed}}") as bar:
 
         def tick() -> None:
-            while not done.wait(0.5):
+            while not done.wait(TICK):
                 bar.update()
 
         ticker = threading.Thread(target=tick, daemon=True)
@@ -64,7 +68,8 @@ def running_clock(task: str, show: bool | None = None) -> Iterator[bool]:
             ticker.join()
 
 
-def _is_wanted(show: bool | None) -> bool:
+def _should_show(show: bool | None) -> bool:
     if show is not None:
         return show
-    return sys.stderr is not None and sys.stderr.isatty() and not _is_inside_a_bar.get()
+    is_terminal = sys.stderr is not None and sys.stderr.isatty()
+    return is_terminal and not _is_inside_a_bar.get()

@@ -1,7 +1,10 @@
-"""What follows from a posterior: states between the samples, and sampled paths."""
+"""`interpolate`, `moments` and `sample`: what follows from a posterior, under its learned noise.
+
+Each checks that the model, y and the posterior belong together, and then compiles a query of the
+`Method` that gave the posterior. `forecast`, `reuse` and the live filter share those checks.
+"""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -54,27 +57,56 @@ def interpolate(model: Model, y: ArrayLike, posterior: Posterior, times: ArrayLi
     if checks.is_traced((times, model.clock)):
         raise TypeError("interpolate needs concrete times. Close over the model and the times.")
     check_unit(model.clock, times)
-    (method, model), dtype = as_fitted(model, posterior), posterior.mean.dtype
+    method, model = as_fitted(model, posterior)
     check_no_offset(posterior.Q, posterior.R)
-    checks.enforce([unedited := model._same_motion(), checks.Rule(model.b is None, EDITED)])
-    y = _smoothed_measurements(y, posterior)
-    known = np.arange(len(y)) if model.clock is None else np.asarray(model.clock.times)
-    known, wanted = known[~np.isnan(known)], np.asarray(as_times(times), float)
-    if not (np.isfinite(wanted) & (wanted >= known[0])).all():
-        raise ValueError(f"times must be finite, and not before the first sample's, {known[0]}.")
-    if (wanted > known[-1]).any():
+    is_unedited = model._same_motion()
+    checks.enforce([is_unedited, checks.Rule(model.b is None, EDITED)])
+    y = _as_smoothed_measurements(y, posterior)
+    row_times = np.arange(len(y)) if model.clock is None else np.asarray(model.clock.times)
+    row_times = row_times[~np.isnan(row_times)]  # rows of padding may have NaN for a time
+    new_times = np.asarray(as_times(times), float)
+    _check_new_times(model, posterior, new_times, row_times)
+
+    # The new times become rows with no measurement, and the merged series is smoothed once more.
+    all_times = np.concatenate([row_times, new_times])
+    order = np.argsort(all_times, kind="stable")
+    is_row = order < len(row_times)
+    latest_row = np.cumsum(is_row) - 1
+    clock = Clock(all_times[order])
+    dtype = posterior.mean.dtype
+    _, xp = checks.namespace(is_unedited.holds)
+    dt = xp.where(is_unedited.holds, clock.steps(dtype), np.nan)  # a traced edit cannot raise
+    grid = Grid(latest_row, is_row, dt)  # type: ignore[arg-type]
+    states = _states_at(method, model._with(clock=clock), y.astype(dtype), posterior, grid)
+
+    places_of_new_times = np.argsort(order)[len(row_times) :]
+    return jax.tree.map(lambda leaf: leaf[places_of_new_times], states)
+
+
+def _check_new_times(
+    model: Model,
+    posterior: Posterior,
+    new_times: Float[np.ndarray, " n"],
+    row_times: Float[np.ndarray, " T"],
+) -> None:
+    """Refuse times before the first row, and after the last if the motion there is unknown."""
+    first_time = row_times[0]
+    if not (np.isfinite(new_times) & (new_times >= first_time)).all():
+        raise ValueError(f"times must be finite, and not before the first sample's, {first_time}.")
+    if (new_times > row_times[-1]).any():
         check_future(posterior)
-        varying = {name for name, _, shorter in model._lengths() if shorter}
-        if varying - {"Q", *model._motion(jnp.ones(()))}:
+        varying_in_transitions = {field for field, _, shorter in model._lengths() if shorter}
+        # Q keeps its last value, and the fields of the motion follow from the time steps.
+        known_in_future = {"Q", *model._motion(jnp.ones(()))}
+        if varying_in_transitions - known_in_future:
             raise ValueError("After the last row the model's inputs are unknown. Use forecast.")
 
-    merged = np.concatenate([known, wanted])
-    order = np.argsort(merged, kind="stable")
-    is_row, clock = order < len(known), Clock(merged[order])
-    dt = checks.namespace(unedited.holds)[1].where(unedited.holds, clock.steps(dtype), np.nan)
-    grid = Grid(np.cumsum(is_row) - 1, is_row, dt)  # type: ignore[arg-type]
-    states = _states_at(method, model._with(clock=clock), y.astype(dtype), posterior, grid)
-    return jax.tree.map(lambda leaf: leaf[np.argsort(order)[len(known) :]], states)
+
+@functools.partial(stored, static=1)
+def _states_at(
+    method: Method, model: Model, y: Float[Array, "T ny"], posterior: Posterior, grid: Grid
+) -> States:
+    return method.states_at(model, y, posterior, grid)
 
 
 def moments(model: Model, y: ArrayLike, posterior: Posterior) -> StateMoments:
@@ -100,15 +132,15 @@ def moments(model: Model, y: ArrayLike, posterior: Posterior) -> StateMoments:
         (1.0, (2, 1, 1))
     """
     method, model = as_fitted(model, posterior)
-    y = _smoothed_measurements(y, posterior).astype(posterior.mean.dtype)
+    y = _as_smoothed_measurements(y, posterior).astype(posterior.mean.dtype)
     return _moments(method, model, y, posterior)
 
 
-def _smoothed_measurements(y: ArrayLike, posterior: Posterior) -> Float[Array, "T ny"]:
-    y = as_measurements(y, posterior.observed.shape[-1])
-    if len(y) != len(posterior.mean):
-        raise ValueError(f"y has {len(y)} rows, but the posterior has {len(posterior.mean)}.")
-    return y
+@functools.partial(jit, static=1)
+def _moments(
+    method: Method, model: Model, y: Float[Array, "T ny"], posterior: Posterior
+) -> StateMoments:
+    return method.moments(model, y, posterior)
 
 
 def sample(
@@ -132,36 +164,49 @@ def sample(
         (8, 100, 1)
     """
     keys = jax.random.split(key, checks.positive_integer("count", count))
-    return posterior.mean[None] + _deviations(*as_fitted(model, posterior), posterior, keys)
+    method, model = as_fitted(model, posterior)
+    return posterior.mean[None] + _deviations(method, model, posterior, keys)
 
 
-@functools.partial(stored, static=1)
-def _states_at(method: Method, *arguments: Any) -> States:
-    return method.states_at(*arguments)
-
-
-_moments = jit(lambda method, *arguments: method.moments(*arguments), 1)
-_deviations = jit(lambda method, *arguments: method.deviations(*arguments), 1)
+@functools.partial(jit, static=1)
+def _deviations(
+    method: Method, model: Model, posterior: Posterior, keys: PRNGKeyArray
+) -> Float[Array, "count T nx"]:
+    return method.deviations(model, posterior, keys)
 
 
 def as_fitted(model: Model, posterior: Posterior) -> tuple[Method, Model]:
-    """The method that gave the posterior, and the model with its errors as they were learned."""
+    """Return the method that gave the posterior, and the model with its learned lasting errors.
+
+    It raises if the posterior cannot be that of one series under this model.
+    """
     if posterior.mean.shape[1:] != model.m0.shape or model.m0.ndim != 1:
         raise ValueError(
             f"The posterior's mean has shape {posterior.mean.shape}, which is not one series of "
             f"this model's {model.m0.shape[-1]} states. For a batch, use jax.vmap."
         )
-    errors = posterior.lasting.errors if posterior.lasting else ()
+    errors = () if posterior.lasting is None else posterior.lasting.errors
     if len(model.lasting) != len(errors):
         raise ValueError("The posterior is not of this model: their Gauss-Markov errors differ.")
-    if posterior._findings is not None and follows_paper(model):
+    is_from_sweeps = posterior._findings is None  # only another method than the paper's has any
+    if not is_from_sweeps and follows_paper(model):
         raise ValueError("The posterior is not of this model, but of one from auto.")
     model._check_shapes(len(posterior.mean))
-    method = Method() if posterior._findings is None else method_of(model)
-    return method, model._with(lasting=errors) if errors else model
+    method = Method() if is_from_sweeps else method_of(model)
+    fitted_model = model._with(lasting=errors) if errors else model
+    return method, fitted_model
+
+
+def _as_smoothed_measurements(y: ArrayLike, posterior: Posterior) -> Float[Array, "T ny"]:
+    """Return y with the shape (T, ny), which must be that of the y that was smoothed."""
+    y = as_measurements(y, posterior.observed.shape[-1])
+    if len(y) != len(posterior.mean):
+        raise ValueError(f"y has {len(y)} rows, but the posterior has {len(posterior.mean)}.")
+    return y
 
 
 def check_no_offset(*noises: NoisePosterior) -> None:
+    """Refuse a noise that has a mean, which is known only at the steps that were smoothed."""
     if any(noise.offset is not None for noise in noises):
         raise TypeError(
             "The noise has a mean, which is unknown at other times. Add those times as steps of "
@@ -170,11 +215,14 @@ def check_no_offset(*noises: NoisePosterior) -> None:
 
 
 def check_future(posterior: Posterior) -> None:
-    if posterior._findings is None and not len(posterior.Q.mean):
+    """Refuse a posterior that gives no covariance for the process noise after its last row."""
+    if posterior._findings is None and len(posterior.Q.mean) == 0:
         raise ValueError("One step says nothing of the process noise. Append rows of NaN to y.")
-    if (dof := posterior.Q.tail_dof) is not None:
+    if posterior.Q.tail_dof is not None:
+        dof, _ = checks.inspectable(posterior.Q.tail_dof)
+        has_variance = ~(dof <= 2).any()  # NaN, as from a run that failed, passes
         message = (
             "A Student-t Q with a dof of 2 or less has no variance, so the future has no "
             "covariance. Use a dof above 2, or let it be learned."
         )
-        checks.enforce([checks.Rule(~(checks.inspectable(dof)[0] <= 2).any(), message)])
+        checks.enforce([checks.Rule(has_variance, message)])

@@ -1,10 +1,12 @@
-"""Carrying what was learned to another recording."""
+"""`reuse`: carrying the noise that was learned from one recording over to another.
 
-from typing import Any
+Each noise becomes known and constant, at the mean of its effective covariance E[Σₖ⁻¹]⁻¹ over the
+steps k that have a measurement. For Q those are the transitions that lead to such a step.
+"""
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._core import Clock, Known, Model, NoiseModel, NoisePosterior, Posterior, StudentT, checks
 from .._core.model.measurements import as_measurements, working_dtype
@@ -12,7 +14,7 @@ from .._core.noise.blocks import Blocks
 from .index import check_index
 from .queries import as_fitted
 from .times import as_times, check_unit, time_steps
-from .varying import varying_parts
+from .varying import as_keywords, varying_parts
 
 
 def reuse(
@@ -21,7 +23,7 @@ def reuse(
     y: ArrayLike,
     *,
     times: ArrayLike | None = None,
-    **parts: Any,
+    **parts: PyTree[ArrayLike],
 ) -> Model:
     """The model with the noise of a posterior as its known noise, ready for another recording.
 
@@ -47,65 +49,76 @@ def reuse(
         4
     """
     _, model = as_fitted(model, posterior)
-    indexed = None if model.clock is None else y
+    # The dates in the index of y serve as times only for a model that was built with times.
+    indexed_y = None if model.clock is None else y
     if model._knows_time:
-        check_unit(model.clock, times, indexed)
+        check_unit(model.clock, times, indexed_y)
     if times is None:
         check_index(model, y)
-    times = as_times(times, indexed)
+    new_times = as_times(times, indexed_y)
     y = as_measurements(y, model._sensors)
     y = y.astype(working_dtype(y, model))
     fields, missing = varying_parts(model, parts, len(y))
     if missing:
-        wanted = " and ".join(f"{name}=" for name in missing.values())
+        wanted = as_keywords(missing.values())
         raise ValueError(f"The model varies in time. Give {wanted} for the new recording.")
-    seen = posterior.observed.any(axis=1)
-    Q, R = (
-        _as_known("Q", model.Q, posterior.Q, seen[1:]),
-        _as_known("R", model.R, posterior.R, seen),
-    )
-    model = _at_times(model, times, y)._with(**fields, Q=Q, R=R)._started_from(y)
-    checks.enforce(model._rules())
-    return model
+
+    is_measured = posterior.observed.any(axis=1)
+    Q = _as_known("Q", model.Q, posterior.Q, is_measured[1:])
+    R = _as_known("R", model.R, posterior.R, is_measured)
+    reused = _at_times(model, new_times, y)._with(**fields, Q=Q, R=R)._started_from(y)
+    checks.enforce(reused._rules())
+    return reused
 
 
-def _at_times(model: Model, times: Any, y: Array) -> Model:
+def _at_times(model: Model, times: Float[Array, " T"] | None, y: Float[Array, "T ny"]) -> Model:
+    """Return the model with the clock and the motion for the new recording's times.
+
+    With no times, a model that has a clock goes on in steps of 1, if all its steps were 1. Where a
+    traced model breaks a rule, so that this cannot raise, its time steps are NaN.
+    """
     if times is None and model.clock is None:
         return model
     if not model._knows_time:
         raise TypeError("This model knows only of steps, so it takes no times.")
     rules = [model._same_motion()]
     if times is None:
-        steps, xp = checks.inspectable(model._time_steps(y.dtype))
-        rules.append(
-            checks.Rule(xp.all(steps == 1), "The model was built with times. Give times=.")
-        )
-        times = np.arange(len(y), dtype=float)
+        past_dt, xp = checks.inspectable(model._time_steps(y.dtype))
+        has_unit_steps = xp.all(past_dt == 1)
+        rules.append(checks.Rule(has_unit_steps, "The model was built with times. Give times=."))
     checks.enforce(rules)
-    dt = jnp.where(checks.all_hold(rules), checks.as_type(time_steps(times, y), y.dtype), jnp.nan)
-    dt = jnp.broadcast_to(dt, len(y) - 1) if callable(model.A) else dt  # which may be its input
-    dated = model.clock is not None and bool(model.clock.dated)
-    return model._over(dt)._with(clock=Clock(times, dated))
+    is_valid = checks.all_hold(rules)
+
+    row_times = np.arange(len(y), dtype=float) if times is None else times
+    dt = checks.as_type(time_steps(row_times, y), y.dtype)
+    dt = jnp.where(is_valid, dt, jnp.nan)
+    if callable(model.A):  # dt may be the function's input, which needs a row for each transition
+        dt = jnp.broadcast_to(dt, len(y) - 1)
+    is_dated = model.clock is not None and bool(model.clock.dated)
+    return model._over(dt)._with(clock=Clock(row_times, is_dated))
 
 
 def _as_known(
-    name: str, noise: NoiseModel, learned: NoisePosterior, seen: Bool[Array, " T"]
+    name: str, noise: NoiseModel, learned: NoisePosterior, is_measured: Bool[Array, " T"]
 ) -> NoiseModel:
+    """Return a known noise with the learned covariance, and the blocks and tails of `noise`."""
     if learned.offset is not None:
         raise TypeError(f"{name} has a mean, which is unknown in another recording.")
-    if not len(seen):
+    if len(is_measured) == 0:
         raise ValueError("One step says nothing of the process noise.")
-    weights = (seen / seen.sum()).astype(learned.mean.dtype)
-    mean = jnp.sum(weights[:, None, None] * learned.effective, axis=0)
-    dofs = None if learned.tail_dof is None else jnp.broadcast_to(learned.tail_dof, len(mean))
+    weights = (is_measured / is_measured.sum()).astype(learned.mean.dtype)
+    cov = jnp.sum(weights[:, None, None] * learned.effective, axis=0)
+    dofs = None if learned.tail_dof is None else jnp.broadcast_to(learned.tail_dof, len(cov))
 
-    def known(noise: NoiseModel, first: int) -> NoiseModel:
-        own = slice(first, first + noise.shape[-1])
-        if isinstance(noise, Blocks):
-            starts = (first + part.start for part in noise._slices)
-            return Blocks(*map(known, noise.parts, starts))
-        if isinstance(noise, StudentT) and dofs is not None:
-            return StudentT(known(noise.noise, first), dofs[first], per_sensor=noise.per_sensor)
-        return Known(mean[own, own])
+    def known_block(block: NoiseModel, start: int) -> NoiseModel:
+        """Return the known noise for a block whose first entry is at `start` in the whole."""
+        if isinstance(block, Blocks):
+            starts = (start + inner.start for inner in block._slices)
+            return Blocks(*map(known_block, block.parts, starts))
+        if isinstance(block, StudentT) and dofs is not None:
+            scale = known_block(block.noise, start)
+            return StudentT(scale, dofs[start], per_sensor=block.per_sensor)
+        entries = slice(start, start + block.shape[-1])
+        return Known(cov[entries, entries])
 
-    return known(noise, 0)
+    return known_block(noise, 0)
