@@ -1,16 +1,19 @@
-"""Smoothing many series."""
+"""`smooth_batch`: check the inputs, choose the route, and run it.
+
+The routes are described in `routes.py`. Here y has a leading axis of series, and so has every
+array of the model if there is one model for each series.
+"""
 
 import dataclasses
 import functools
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec, Sharding
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core import (
@@ -28,25 +31,23 @@ from .._core.noise.drifting import DISCOUNT
 from .._core.noise.volatility.model import is_volatile
 from .._core.smoother.pooled import pooled_posterior_of
 from .._core.tracing.derivatives import with_derivative_of
-from .._core.tracing.device import on_cpu
 from .devices import concatenated, devices_for, entries_of, in_chunks, series_at_once
 from .forms import Form, Forms
-from .placement import Parallel, as_parallel, for_any_device, for_devices, loop_for, where_placed
-from .programs import jit
-from .sequential import divided
-from .shared import Repeated, shares_covariances, smooth_together
-from .smooth import (
-    MAX_ITERATIONS,
-    accept,
-    as_run,
-    has_lazy_derivative,
-    kernel_in,
-    lazy_kernel,
-    settings_for,
+from .placement import (
+    Parallel,
+    as_parallel,
+    first_committed,
+    for_any_device,
+    for_devices,
+    loop_for,
+    where_placed,
 )
+from .programs import jit
+from .routes import BatchRequest, Route, choose_route
+from .sequential import divided
+from .shared import Repeated, smooth_together
+from .smooth import MAX_ITERATIONS, accept, as_run, kernel_in, lazy_kernel, settings_for
 from .structure import with_seen_blocks
-
-_pooled = jit(pooled_posterior_of, 1)
 
 
 def smooth_batch(
@@ -91,73 +92,90 @@ def smooth_batch(
         >>> vbs.smooth_batch(model, np.stack([y, -y, 2 * y])).mean.shape
         (3, 100, 1)
     """
-    y, given = _as_batch(y), (model, y)
-    models, one_each = as_models(model, len(y))
-    first = (
-        jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:], leaf.dtype), models)
-        if one_each
-        else models
-    )
-    # Shapes are common to all series. Values that are not go to each one's status.
-    accept(first, np.zeros(y.shape[1:]), values=not one_each)
-    dtype = working_dtype(y, first)
-    y = y if y.ndim == 3 else y[..., None]
-    warn_of_rounding(y, dtype, first)
-    y, settings = y.astype(dtype), settings_for(dtype, iterations, tol, max_iterations)
-    parallel, (series, steps, _) = as_parallel(parallel), y.shape
-    if share := _as_share(share, first, steps):
-        each = (
-            models
-            if one_each
-            else jax.tree.map(lambda x: jnp.broadcast_to(x, (len(y), *x.shape)), models)
-        )
-        with where_placed(given):
-            settings = dataclasses.replace(settings, loop=loop_for(parallel, series))
-            return _pooled(share, Inputs(each, y, settings))
-    models = models if one_each else with_seen_blocks(models)
+    arguments = (model, y)
+    y = _as_batch(y)
+    models, has_model_for_each = as_models(model, len(y))
+    # All series have the same shapes, so one of zeros stands for them in the checks. A value that
+    # belongs to one series goes to the status of that series.
+    specimen = _zeros_like_one(models) if has_model_for_each else models
+    accept(specimen, np.zeros(y.shape[1:]), values=not has_model_for_each)
+    dtype = working_dtype(y, specimen)
+    if y.ndim == 2:
+        y = y[..., None]
+    warn_of_rounding(y, dtype, specimen)
+    y = y.astype(dtype)
+    settings = settings_for(dtype, iterations, tol, max_iterations)
+    parallel = as_parallel(parallel)
+    share = _as_share(share, specimen, steps=y.shape[1])
+    if not (share or has_model_for_each):
+        models = with_seen_blocks(models)
     inputs = Inputs(models, y, settings)
-    if checks.is_transformed(inputs):
-        forms = Forms.of(models, steps, series, parallel, settings.iterations)
-        run = functools.partial(_transformable, forms, one_each)
-        if has_lazy_derivative(inputs, parallel):
-            axes = Inputs(0 if one_each else None, 0, None)  # type: ignore[arg-type]
-            lazy = jax.vmap(functools.partial(lazy_kernel, forms.accelerator), (axes,))
-            return with_derivative_of(lazy, run)(inputs)
-        return run(inputs)
+    batch = BatchRequest(share, has_model_for_each, chunk_size, arguments)
 
-    devices = devices_for(given)
-    with for_devices(devices):
-        shareable = on_cpu() and not (one_each or parallel) and chunk_size is None
-        if shareable and shares_covariances(first, y):
-            posterior = smooth_together(models, y, settings, devices)
-        else:
-            entries = entries_of(steps, len(first.m0), first._sensors, outputs=True)
-            at_once = series_at_once(series, entries, devices, chunk_size)
-            form = Form.of(models, steps, at_once, parallel, settings.iterations)
-            own, shared = _partitioned(form.given_to(inputs), one_each)
-            chunks = in_chunks(kernel_in(form.lanes), shared, own, entries, chunk_size, devices)
-            posterior = concatenated(chunks, series, progress)
-    if (placement := _placement(given)) is not None:
-        return jax.device_put(posterior, placement)
-    return jax.tree.map(lambda x: x if isinstance(x, Repeated) else jax.device_put(x), posterior)
+    route = choose_route(inputs, parallel, batch)
+
+    if route is Route.POOLED:
+        return _run_pooled(inputs, parallel, batch)
+    if route.is_traced:
+        return _run_traced(route, inputs, parallel, batch)
+    return _run_directly(route, inputs, parallel, batch, progress)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _transformable(forms: Forms, one_each: bool, inputs: Inputs) -> Posterior:
-    def run(inputs: Inputs) -> Posterior:
-        own, shared = _partitioned(forms.chosen.given_to(inputs), one_each)
-        return divided(kernel_in(forms.chosen.lanes), shared, own)
-
-    return for_any_device(run, inputs)
+# Checking the inputs.
 
 
-def _partitioned(inputs: Inputs, one_each: bool) -> tuple[Inputs, Inputs]:
-    """What has a leading axis of series, and what all series share."""
-    return eqx.partition(inputs, Inputs(one_each, True, False))  # type: ignore[arg-type]
+def _as_batch(y: ArrayLike) -> Float[Array, "series T *ny"]:
+    if isinstance(y, Sequence):
+        lengths = {np.shape(series)[:1] for series in y}
+        if len(lengths) > 1:
+            raise ValueError("The series in y differ in length. Pad the short ones with NaN.")
+    array = checks.as_numbers("y", y)
+    if array.ndim not in (2, 3) or array.size == 0:
+        raise ValueError(
+            f"y must have shape (series, T, ny) or (series, T), but has {array.shape}."
+        )
+    return array
 
 
-def _as_share(share: Any, model: Model, steps: int) -> tuple[str, ...]:
-    names = tuple(sorted({share} if isinstance(share, str) else set(share or ())))
+def as_models(model: Model | Sequence[Model], series: int) -> tuple[Model, bool]:
+    """Return the user's models as one pytree, and whether it holds a model for each series.
+
+    If it does, the series are the leading axis of its arrays.
+    """
+    if isinstance(model, Sequence):
+        models = _stacked([as_run(member) for member in model])
+    else:
+        models = as_run(model)
+    has_model_for_each = isinstance(models, Model) and models.m0.ndim > 1
+    if has_model_for_each and len(models.m0) != series:
+        raise ValueError(f"There are {len(models.m0)} models, but y holds {series} series.")
+    return models, has_model_for_each
+
+
+def _stacked(models: Sequence[Model]) -> Model:
+    def structure_and_shapes(model: Model) -> tuple[object, ...]:
+        return jax.tree.structure(model), *map(np.shape, jax.tree.leaves(model))
+
+    def stack(*leaves: Array) -> Array:
+        leaves, xp = checks.namespace(leaves)
+        return xp.stack(leaves)
+
+    if len({structure_and_shapes(model) for model in models}) != 1:
+        raise ValueError(
+            "model must list one model for each series, alike in their noise models, functions and "
+            "shapes. Smooth each kind in a batch of its own."
+        )
+    return jax.tree.map(stack, *models)
+
+
+def _zeros_like_one(models: Model) -> Model:
+    """Return a model of zeros, with the shapes and dtypes of one of these stacked models."""
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:], leaf.dtype), models)
+
+
+def _as_share(share: str | Sequence[str], model: Model, steps: int) -> tuple[str, ...]:
+    """Return the sorted names of the shared noises, after checking that they can be shared."""
+    names = (share,) if isinstance(share, str) else tuple(sorted(set(share or ())))
     if not set(names) <= {"Q", "R"}:
         raise ValueError(f'share must be "Q", "R" or ("Q", "R"), but is {share!r}.')
     if names and not follows_paper(model):
@@ -170,6 +188,7 @@ def _as_share(share: Any, model: Model, steps: int) -> tuple[str, ...]:
 
 
 def _check_that_it_can_be_constant(name: str, noise: NoiseModel, steps: int) -> None:
+    """Refuse a `Volatility`, and warn of a discount under which the user expects a drift."""
     if is_volatile(noise):
         raise TypeError(
             f"A shared noise is constant, so {name} cannot be a Volatility. Use "
@@ -178,53 +197,127 @@ def _check_that_it_can_be_constant(name: str, noise: NoiseModel, steps: int) -> 
     discounts = discounts_of(noise)
     if not discounts or not checks.is_printable(discounts):
         return
-    least = min(np.min(np.asarray(x)) for x in discounts)
-    # The default was not asked for, and a window of 2 / (1 - discount) steps may cover the series.
-    if not np.isclose(least, DISCOUNT) and steps * (1 - least) > 2:
+    least_discount = min(np.min(np.asarray(discount)) for discount in discounts)
+    is_default = np.isclose(least_discount, DISCOUNT)  # which the user did not ask for
+    # The window is 2 / (1 - discount) steps long. One that covers the series lets nothing drift.
+    is_longer_than_window = steps * (1 - least_discount) > 2
+    if is_longer_than_window and not is_default:
         warnings.warn(
             f"A shared noise is constant, so the discount of {name} is not used. Give it a "
             "discount of 1, or do not share it.",
-            stacklevel=4,
+            stacklevel=4,  # the caller of `smooth_batch`
         )
 
 
-def _placement(inputs: tuple[Any, Any]) -> Any:
-    """Where the results go: where y was put, or the model, with only the series divided."""
-    for x in jax.tree.leaves(inputs[::-1]):
-        if isinstance(x, jax.Array) and x.committed:
-            if not isinstance(x.sharding, NamedSharding):
-                return x.sharding
-            return x.sharding.update(spec=PartitionSpec(*x.sharding.spec[: x is inputs[1]]))
-    return None
+# The pooled route.
+
+_pooled = jit(pooled_posterior_of, static=1)
 
 
-def _as_batch(y: Any) -> Float[Array, "series T *ny"]:
-    if isinstance(y, Sequence) and len({np.shape(series)[:1] for series in y}) > 1:
-        raise ValueError("The series in y differ in length. Pad the short ones with NaN.")
-    y = checks.as_numbers("y", y)
-    if y.ndim not in (2, 3) or y.size == 0:
-        raise ValueError(f"y must have shape (series, T, ny) or (series, T), but has {y.shape}.")
-    return y
+def _run_pooled(inputs: Inputs, parallel: bool | None, batch: BatchRequest) -> Posterior:
+    models, y, settings = inputs
+    series = len(y)
+    if not batch.has_model_for_each:
+        models = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (series, *leaf.shape)), models)
+    with where_placed(batch.arguments):
+        settings = dataclasses.replace(settings, loop=loop_for(parallel, series))
+        return _pooled(batch.share, Inputs(models, y, settings))
 
 
-def as_models(model: Model | Sequence[Model], series: int) -> tuple[Model, bool]:
-    """One model, or those of all series along a leading axis; and whether it is the second."""
-    models = _stacked([*map(as_run, model)]) if isinstance(model, Sequence) else as_run(model)
-    one_each = isinstance(models, Model) and models.m0.ndim > 1
-    if one_each and len(models.m0) != series:
-        raise ValueError(f"There are {len(models.m0)} models, but y holds {series} series.")
-    return models, one_each
+# The traced routes.
 
 
-def _stacked(models: Sequence[Model]) -> Model:
-    if len({(jax.tree.structure(m), *map(np.shape, jax.tree.leaves(m))) for m in models}) != 1:
-        raise ValueError(
-            "model must list one model for each series, alike in their noise models, functions and "
-            "shapes. Smooth each kind in a batch of its own."
-        )
+def _run_traced(
+    route: Route, inputs: Inputs, parallel: bool | None, batch: BatchRequest
+) -> Posterior:
+    series, steps, _ = inputs.y.shape
+    forms = Forms.of(inputs.model, steps, series, parallel, inputs.settings.iterations)
+    run = functools.partial(_transformable, forms, batch.has_model_for_each)
+    if route is Route.TRACED_WITH_LAZY_DERIVATIVE:
+        model_axis = 0 if batch.has_model_for_each else None
+        axes = Inputs(model=model_axis, y=0, settings=None)  # type: ignore[arg-type]
+        run_lazily = jax.vmap(functools.partial(lazy_kernel, forms.accelerator), (axes,))
+        return with_derivative_of(run_lazily, run)(inputs)
+    return run(inputs)
 
-    def stack(*leaves: Array) -> Array:
-        leaves, xp = checks.namespace(leaves)
-        return xp.stack(leaves)
 
-    return jax.tree.map(stack, *models)
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _transformable(forms: Forms, has_model_for_each: bool, inputs: Inputs) -> Posterior:
+    """Return the posteriors of all series, in the form for the device that it is compiled for."""
+
+    def run(inputs: Inputs) -> Posterior:
+        form = forms.chosen
+        per_series, shared = _partitioned(form.given_to(inputs), has_model_for_each)
+        return divided(kernel_in(form.lanes), shared, per_series)
+
+    return for_any_device(run, inputs)
+
+
+def _partitioned(inputs: Inputs, has_model_for_each: bool) -> tuple[Inputs, Inputs]:
+    """Return the arrays that have a leading axis of series, and those that all series share."""
+    is_per_series = Inputs(model=has_model_for_each, y=True, settings=False)  # type: ignore[arg-type]
+    return eqx.partition(inputs, is_per_series)
+
+
+# The direct routes.
+
+
+def _run_directly(
+    route: Route, inputs: Inputs, parallel: bool | None, batch: BatchRequest, progress: bool | None
+) -> Posterior:
+    devices = devices_for(batch.arguments)
+    with for_devices(devices):
+        if route is Route.COMMON_COVARIANCES:
+            posterior = smooth_together(inputs.model, inputs.y, inputs.settings, devices)
+        else:
+            posterior = _smooth_in_chunks(inputs, parallel, batch, devices, progress)
+    return _moved_to_devices(posterior, batch)
+
+
+def _smooth_in_chunks(
+    inputs: Inputs,
+    parallel: bool | None,
+    batch: BatchRequest,
+    devices: list[jax.Device],
+    progress: bool | None,
+) -> Posterior:
+    """Return the posteriors of all series, as NumPy arrays."""
+    series, steps, ny = inputs.y.shape
+    nx = inputs.model.m0.shape[-1]
+    entries = entries_of(steps, nx, ny, outputs=True)
+    at_once = series_at_once(series, entries, devices, batch.chunk_size)
+    form = Form.of(inputs.model, steps, at_once, parallel, inputs.settings.iterations)
+    per_series, shared = _partitioned(form.given_to(inputs), batch.has_model_for_each)
+    smooth_one = kernel_in(form.lanes)
+    chunks = in_chunks(smooth_one, shared, per_series, entries, batch.chunk_size, devices)
+    return concatenated(chunks, series, progress)
+
+
+def _moved_to_devices(posterior: Posterior, batch: BatchRequest) -> Posterior:
+    """Return a posterior of NumPy arrays where the user put the inputs, or on the default device.
+
+    In the second case a `Repeated` array stays in NumPy, as JAX would copy it for each series.
+    """
+    sharding = _sharding_of_results(batch)
+    if sharding is not None:
+        return jax.device_put(posterior, sharding)
+
+    def on_default_device(leaf: np.ndarray) -> Array | Repeated:
+        return leaf if isinstance(leaf, Repeated) else jax.device_put(leaf)
+
+    return jax.tree.map(on_default_device, posterior)
+
+
+def _sharding_of_results(batch: BatchRequest) -> Sharding | None:
+    """Return where y was put, or else the model, or None if the user placed neither.
+
+    On a mesh only the axis of the series is divided, and only if that of y is.
+    """
+    model, y = batch.arguments
+    placed = first_committed((y, model))
+    if placed is None:
+        return None
+    if not isinstance(placed.sharding, NamedSharding):
+        return placed.sharding
+    series_spec = placed.sharding.spec[:1] if placed is y else ()
+    return placed.sharding.update(spec=PartitionSpec(*series_spec))

@@ -1,7 +1,16 @@
-"""A batch whose covariances are the same for all series, so that they are computed once."""
+"""Smoothing a batch whose series all have the same covariances, without repeating that work.
+
+In a linear model with known noise, the covariances and the gains of the Kalman smoother depend on
+where y is missing, but not on its values. So series with the same gaps differ only in their means,
+residuals, log-likelihoods and statuses. This is `Route.COMMON_COVARIANCES`.
+
+No second smoother is needed for it. `vmap` computes once whatever does not depend on its batched
+argument, so it is enough to take the gaps from a series that is not batched.
+"""
 
 import math
-from typing import Any
+from types import NotImplementedType
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -17,11 +26,18 @@ from .devices import chunk_size_for, concatenated, in_chunks
 from .padding import padded
 
 LEAST_GROUP = 16
-"""Each group of series finds the covariances anew. It is as large as one kernel can take."""
+"""The series that a group may hold even if that takes its scans out of one kernel.
+
+Each group finds the covariances anew, so a smaller one would share too little of the work.
+"""
 
 
 class Repeated(np.ndarray):
-    """One array for all series, without copies. It becomes a JAX array for what NumPy lacks."""
+    """One array for all series, as a read-only view with no copies.
+
+    The other arrays of a posterior are JAX's. So for whatever NumPy lacks, such as `.at` or a
+    traced index, this one turns into a JAX array.
+    """
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or not hasattr(jax.Array, name):
@@ -29,72 +45,111 @@ class Repeated(np.ndarray):
         return getattr(jax.device_put(np.asarray(self)), name)
 
     def __getitem__(self, index: Any) -> Any:
-        if any(isinstance(part, jax.Array) for part in jax.tree.leaves(index)):
-            return jax.device_put(np.asarray(self))[index]  # which may be traced
+        if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(index)):
+            return jax.device_put(np.asarray(self))[index]  # the index may be traced
         return super().__getitem__(index)
 
-    def __iadd__(self, other: Any) -> Any:  # type: ignore[misc]
+    def __iadd__(self, other: object) -> NotImplementedType:  # type: ignore[misc]
         return NotImplemented  # so `P += x` makes a new array, as in JAX
 
     __isub__ = __imul__ = __itruediv__ = __ipow__ = __imatmul__ = __iadd__
 
-    def block_until_ready(self) -> "Repeated":
+    def block_until_ready(self) -> Self:
         return self
 
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+    def __array_wrap__(
+        self, array: np.ndarray, context: Any = None, return_scalar: bool = False
+    ) -> Any:
+        # Without this, a reduction such as `.sum()` would give an array of this class.
         return array[()] if return_scalar else super().__array_wrap__(array, context)
 
 
 def has_fixed_covariances(model: Model) -> bool:
-    """Whether they rest on where y is missing, and not on its values."""
-    known = all(type(noise) is Known for noise in (model.Q, model.R))
-    return known and model._is_linear and not (model.lasting or model.diffuse)
+    """Return whether the posterior's covariances depend only on where y is missing."""
+    has_known_noise = type(model.Q) is Known and type(model.R) is Known
+    return has_known_noise and model._is_linear and not (model.lasting or model.diffuse)
 
 
-def shares_covariances(model: Model, y: Any) -> bool:
+def shares_covariances(model: Model, y: Float[Array, "series T ny"]) -> bool:
+    """Return whether all series of a concrete batch have the same covariances under one model.
+
+    An infinity in y rules that out, as its series must get a status of its own.
+    """
     if not has_fixed_covariances(model):
         return False
-    missing = np.isnan(y := np.asarray(y))
-    return bool((missing == missing[0]).all() and not np.isinf(y).any())
+    values = np.asarray(y)
+    is_missing = np.isnan(values)
+    return bool((is_missing == is_missing[0]).all() and not np.isinf(values).any())
 
 
 def posterior_with_gaps(inputs: Inputs, gaps: Float[Array, "T ny"]) -> Posterior:
-    """Of a y with the same gaps as this series. So `vmap` over y finds the covariances once."""
+    """Return the posterior of a y that is missing exactly where the series `gaps` is.
+
+    Only the measured values are taken from y, and all else from `gaps`. So a `vmap` over y alone
+    finds the covariances once.
+    """
     model, y, settings = inputs
     model = with_compact_R(model)
     problem = bind(model, gaps)
-    steps = problem.system.steps._replace(y=bind(model, y).system.steps.y)
+    measured_values = bind(model, y).system.steps.y
+    steps = problem.system.steps._replace(y=measured_values)
     problem = problem._replace(system=problem.system._replace(steps=steps))
-    return conclude(run_count(problem, settings.iterations or 1), settings.tol)
+    outcome = run_count(problem, settings.iterations or 1)  # known noise needs only one sweep
+    return conclude(outcome, settings.tol)
 
 
 def smooth_together(
-    model: Model, y: Float[Array, "series T ny"], settings: Settings, devices: list[Any]
+    model: Model, y: Float[Array, "series T ny"], settings: Settings, devices: list[jax.Device]
 ) -> Posterior:
-    """As NumPy arrays."""
-    count, cores = len(y), min(len(y), len(devices))
-    most = max(LEAST_GROUP, (LIBRARY_SUM - 1) // model.P0.size)
-    size = chunk_size_for(count, 1, devices[:cores], cores * most) // cores
-    groups = padded(y, size * math.ceil(count / size), edge=True).reshape(-1, size, *y.shape[1:])
-    entries = groups[0].size + y.shape[1] * model.P0.size
-    inputs = (model, None, settings), (None, groups, None)
-    own, common = concatenated(
-        in_chunks(_smooth_group, *inputs, entries, None, devices), len(groups)
-    )
+    """Return the posteriors of a batch that passes `shares_covariances`, as NumPy arrays.
 
-    return eqx.combine(
-        jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], own),
-        jax.tree.map(lambda x: np.broadcast_to(x[0], (count, *x.shape[1:])).view(Repeated), common),
-    )
+    The series run in groups, which are spread over the devices. The arrays that all series have in
+    common are `Repeated`.
+    """
+    count, steps, ny = y.shape
+    group_size = _group_size(count, model, devices)
+    group_count = math.ceil(count / group_size)
+    groups = padded(y, group_count * group_size, edge=True).reshape(-1, group_size, steps, ny)
+    entries = group_size * steps * ny + steps * model.P0.size  # a group's y, and its one P
+    shared = (model, None, settings)
+    per_group = (None, groups, None)
+    chunks = in_chunks(_smooth_group, shared, per_group, entries, devices=devices)
+    individual, common = concatenated(chunks, group_count)
+
+    def ungrouped(leaf: np.ndarray) -> np.ndarray:
+        return leaf.reshape(-1, *leaf.shape[2:])[:count]
+
+    def repeated(leaf: np.ndarray) -> Repeated:
+        return np.broadcast_to(leaf[0], (count, *leaf.shape[1:])).view(Repeated)
+
+    return eqx.combine(jax.tree.map(ungrouped, individual), jax.tree.map(repeated, common))
 
 
-def _smooth_group(inputs: tuple[Model, Float[Array, "group T ny"], Settings]) -> tuple:
-    """The parts of the posterior that depend on y, and the others."""
-    model, y, settings = inputs
+def _group_size(count: int, model: Model, devices: list[jax.Device]) -> int:
+    """Return the size of nearly equal groups, each as large as one kernel can take.
 
-    def one(own: Float[Array, "T ny"]) -> tuple[Posterior, Posterior]:
-        post = posterior_with_gaps(Inputs(model, own, settings), y[0])
-        varying = {id(x) for x in (post.mean, post._residuals, post.log_likelihood, post.status)}
-        return eqx.partition(post, lambda leaf: id(leaf) in varying)
+    From `LIBRARY_SUM` entries on, XLA hands a sum to a library, and the scan is no longer one
+    kernel. A product of a matrix with the states of a group has nx² terms for each series.
+    """
+    cores = min(count, len(devices))
+    largest = max(LEAST_GROUP, (LIBRARY_SUM - 1) // model.P0.size)
+    return chunk_size_for(count, 1, devices[:cores], cores * largest) // cores
 
-    return jax.vmap(one, out_axes=(0, None))(y)
+
+def _smooth_group(
+    inputs: tuple[Model, Float[Array, "group T ny"], Settings],
+) -> tuple[Posterior, Posterior]:
+    """Return the arrays of a group's posteriors that depend on y, and the others once."""
+    model, group, settings = inputs
+
+    def smooth_series(y: Float[Array, "T ny"]) -> tuple[Posterior, Posterior]:
+        posterior = posterior_with_gaps(Inputs(model, y, settings), gaps=group[0])
+        individual = (
+            posterior.mean,
+            posterior._residuals,
+            posterior.log_likelihood,
+            posterior.status,
+        )
+        return eqx.partition(posterior, lambda leaf: any(leaf is array for array in individual))
+
+    return jax.vmap(smooth_series, out_axes=(0, None))(group)

@@ -1,15 +1,20 @@
-"""The entry point: check the inputs, and choose how the core's program is run."""
+"""`smooth`: check the inputs, choose the route, and run it.
+
+The routes are described in `routes.py`. All of them end in the core's `Method`, whose `learn` runs
+the sweeps and whose `conclude` runs the last pass. The other entry points share the checks and the
+kernel that are defined here.
+"""
 
 import dataclasses
 import functools
 import weakref
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core import (
@@ -22,23 +27,18 @@ from .._core import (
     TimeLoop,
     as_measurements,
     checks,
-    follows_paper,
     warn_of_rounding,
     working_dtype,
 )
 from .._core.model.absent_inputs import absent_inputs_are_unread
-from .._core.smoother.method import (
-    checked_posterior_of,
-    method_of,
-    posterior_of,
-)
+from .._core.smoother.method import checked_posterior_of, method_of, posterior_of
 from .._core.tracing.derivatives import with_derivative_of
 from .._core.tracing.device import on_cpu
 from .._fusion.backend import FUSION
 from .._fusion.lanes import posteriors_in_lanes
 from .forms import Form, Forms
 from .index import check_index
-from .padding import padded_inputs, trimmed
+from .padding import lengthened, trimmed
 from .placement import (
     Parallel,
     as_parallel,
@@ -49,60 +49,24 @@ from .placement import (
 )
 from .programs import LEAN, jit, stored, with_options
 from .progress import running_clock
-from .sequential import Laned, mesh_of, on_mesh_of_inputs, sequential_on_cpu
+from .routes import Route, choose_route
+from .sequential import Laned, on_mesh_of_inputs, with_batching_rule
 from .structure import for_lanes, lanes_for, with_seen_blocks
 
 MAX_ITERATIONS = 1000
+"""The default count of sweeps after which a run gives up on convergence."""
 
-LARGE = 2**20
-"""With more entries in its state covariances, a call is compiled to save memory."""
+FLOAT64_TOL = 1e-6
+"""The default `tol`, which trades the accuracy of the noise against the count of sweeps."""
 
-_accepted = weakref.WeakValueDictionary[int, Model]()
-"""Models that have passed and cannot change. A second check would cost each call 0.4 ms."""
+FLOAT32_TOL = 1e-4
+"""The default `tol` in float32, where it must stay above the rounding error of a sweep."""
 
-kernel = jit(on_mesh_of_inputs(checked_posterior_of))
-"""`smooth` for one series, on inputs whose shapes have been accepted."""
+_accepted_models = weakref.WeakValueDictionary[int, Model]()
+"""By `id`, the models that have passed their checks and whose arrays cannot change.
 
-
-def _several(shared: Inputs, own: Inputs) -> Posterior:
-    return posteriors_in_lanes(lambda x: eqx.combine(x, shared), own, lambda _, found: found)
-
-
-def kernel_in(lanes: int) -> Callable[[Inputs], Posterior]:
-    return Laned(kernel, _several, lanes) if lanes else kernel
-
-
-def _for_batch(inputs: Inputs, series: int) -> tuple[Callable, Inputs]:
-    """The form of the kernel, and of its inputs, for so many series under `vmap`."""
-    model, y, settings = inputs
-    loop = loop_for(settings.loop.parallel, series)
-    lanes = lanes_for(model, y.shape[-2], series, None if loop.parallel else settings.iterations)
-    model = for_lanes(model) if lanes else model
-    return kernel_in(lanes), Inputs(model, y, dataclasses.replace(settings, loop=loop))
-
-
-_batchable, _direct = sequential_on_cpu(kernel, _for_batch), stored(posterior_of)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _transformable(forms: Forms, inputs: Inputs) -> Posterior:
-    return for_any_device(lambda inputs: _batchable(forms.chosen.given_to(inputs)), inputs)
-
-
-def has_lazy_derivative(inputs: Inputs, parallel: bool | None) -> bool:
-    """Whether `lazy_kernel` applies: a CPU and no mesh, steps in turn, the paper's method."""
-    return on_cpu() and not parallel and mesh_of(inputs).empty and follows_paper(inputs.model)
-
-
-@functools.partial(jit, static=1)
-def lazy_kernel(accelerator: Form, inputs: Inputs) -> Posterior:
-    """`kernel` for a derivative. On a CPU it traces and compiles only what the loss reads."""
-
-    def run(inputs: Inputs) -> Posterior:
-        form = Form(TimeLoop(lazy=True), None, 0) if on_cpu() else accelerator
-        return checked_posterior_of(form.given_to(inputs))
-
-    return lazily_for_any_device(run, inputs)
+A second check would cost each call 0.4 ms.
+"""
 
 
 def smooth(
@@ -152,69 +116,173 @@ def smooth(
     warn_of_rounding(y, dtype, model)
     inputs = Inputs(model, y.astype(dtype), settings_for(dtype, iterations, tol, max_iterations))
     parallel = as_parallel(parallel)
-    if checks.is_transformed(inputs) or mesh_of(inputs).explicit_axes:
-        forms = Forms.of(model, len(y), 1, parallel)
-        run = functools.partial(_transformable, forms)
-        if has_lazy_derivative(inputs, parallel):
-            lazy = functools.partial(lazy_kernel, forms.accelerator)
-            return with_derivative_of(lazy, run)(inputs)
-        return run(inputs)
-    with where_placed(inputs), running_clock("smoothing", progress) as is_watched:
-        posterior = _called_directly(Form.of(model, len(y), 1, parallel).given_to(inputs))
-        return jax.block_until_ready(posterior) if is_watched else posterior
+
+    route = choose_route(inputs, parallel)
+
+    if route.is_traced:
+        return _run_traced(route, inputs, parallel)
+    with where_placed(inputs), running_clock("smoothing", progress) as is_clock_running:
+        posterior = _run_directly(route, inputs, parallel)
+        # JAX returns before the work is done, which would stop the clock too early.
+        return jax.block_until_ready(posterior) if is_clock_running else posterior
 
 
-def _called_directly(inputs: Inputs) -> Posterior:
-    steps = len(inputs.y)
-    if (longer := padded_inputs(inputs)) is not inputs:
-        posterior = _run(longer, steps - 1)
-        if int(posterior.status) != Status.NOT_FINITE:  # an unstable A may overflow in the padding
-            return jax.device_put(trimmed(posterior, steps))
-    return _run(inputs, steps - 1)
-
-
-def _run(inputs: Inputs, last: int) -> Posterior:
-    if len(inputs.y) * inputs.model.P0.size <= LARGE or not on_cpu():
-        return _direct(inputs, last)
-    # As two programs, the sweeps free their memory before the outputs take theirs.
-    kind = type(method := method_of(inputs.model))
-    learn, conclude = (with_options(f, 1, LEAN) for f in (kind.learn, kind.conclude))
-    return conclude(method, inputs, learn(method, inputs), last)
+# Checking the inputs.
 
 
 def as_run(model: Model) -> Model:
+    """Return the model that is smoothed, which for an edited one may be of another kind.
+
+    Anything that is not a model is returned as it is, for `accept` to refuse.
+    """
     return model._as_run() if isinstance(model, Model) else model
 
 
 def accept(model: Model, y: ArrayLike, *, values: bool = True) -> Float[Array, "T ny"]:
-    """Check a model's shapes and `values`, and return its measurements as (T, ny)."""
+    """Return y with the shape (T, ny), after checking it and the model's shapes.
+
+    With `values`, the values of a concrete model are checked too. Its constructor has done so
+    already, but `eqx.tree_at` builds a model without the constructor.
+    """
     if not isinstance(model, Model):
         raise TypeError(f"model must be a jaxvbs.Model, but is {type(model).__name__}.")
     check_index(model, y)
     y = as_measurements(y, model._sensors)
     model._check_shapes(len(y))
-    if values and id(model) not in _accepted and not checks.is_traced(model):
-        checks.enforce(model._rules())  # `eqx.tree_at` builds a model without its checks
-        if all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(model)):
-            _accepted[id(model)] = model
+    if values and id(model) not in _accepted_models and not checks.is_traced(model):
+        checks.enforce(model._rules())
+        is_immutable = all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(model))
+        if is_immutable:
+            _accepted_models[id(model)] = model
     return y
 
 
 def settings_for(
     dtype: np.dtype,
     iterations: int | None,
-    tol: Any = None,
-    max_iterations: Any = MAX_ITERATIONS,
+    tol: ArrayLike | None = None,
+    max_iterations: ArrayLike = MAX_ITERATIONS,
     loop: TimeLoop = SEQUENTIAL,
 ) -> Settings:
-    tol = _as_limit((1e-6 if dtype == jnp.float64 else 1e-4) if tol is None else tol, dtype)
+    """Return the core's settings for these arguments of `smooth`, after checking them."""
+    if tol is None:
+        tol = FLOAT64_TOL if dtype == jnp.float64 else FLOAT32_TOL
+    tol = _as_limit(tol, dtype)
     checks.enforce([checks.above("tol", tol, 0, inclusive=True)])
     if not checks.is_traced(max_iterations):
         checks.positive_integer("max_iterations", max_iterations)
-    count = None if iterations is None else checks.positive_integer("iterations", iterations)
-    return Settings(tol, _as_limit(max_iterations, jnp.int32), count, loop, FUSION)
+    if iterations is not None:
+        iterations = checks.positive_integer("iterations", iterations)
+    return Settings(tol, _as_limit(max_iterations, jnp.int32), iterations, loop, FUSION)
 
 
-def _as_limit(value: Any, dtype: Any) -> Any:
-    """In NumPy if it can be, as a compiled call takes that over faster than `device_put` does."""
-    return (jnp if checks.is_traced(value) else np).array(value, dtype)
+def _as_limit(value: ArrayLike, dtype: DTypeLike) -> Array:
+    """Return the value as an array, in NumPy unless it is traced.
+
+    A compiled call takes over a NumPy array faster than `device_put` does.
+    """
+    xp = jnp if checks.is_traced(value) else np
+    return xp.array(value, dtype)
+
+
+# The direct routes.
+
+
+def _run_directly(route: Route, inputs: Inputs, parallel: bool | None) -> Posterior:
+    """Return the posterior of concrete inputs. The caller has stated the kind of device."""
+    steps = len(inputs.y)
+    last_row = steps - 1  # of the user's y, from which a live filter can go on
+    formed = Form.of(inputs.model, steps, 1, parallel).given_to(inputs)
+    is_large = route in (Route.LARGE_PADDED, Route.LARGE_UNPADDED)
+    run = _in_two_programs if is_large else _in_one_program
+    if route in (Route.UNPADDED, Route.LARGE_UNPADDED):
+        return run(formed, last_row)
+
+    posterior = run(lengthened(formed), last_row)
+    if int(posterior.status) == Status.NOT_FINITE:  # an unstable A may overflow in the padding
+        return _run_directly(choose_route(inputs, parallel, may_pad=False), inputs, parallel)
+    return jax.device_put(trimmed(posterior, steps))
+
+
+_in_one_program = stored(posterior_of)
+
+
+def _in_two_programs(inputs: Inputs, last_row: int) -> Posterior:
+    """Return `posterior_of(inputs, last_row)`, from programs that are compiled to save memory."""
+    method = method_of(inputs.model)
+    learn = with_options(type(method).learn, 1, LEAN)
+    conclude = with_options(type(method).conclude, 1, LEAN)
+    return conclude(method, inputs, learn(method, inputs), last_row)
+
+
+# The traced routes.
+
+
+def _run_traced(route: Route, inputs: Inputs, parallel: bool | None) -> Posterior:
+    forms = Forms.of(inputs.model, len(inputs.y), 1, parallel)
+    run = functools.partial(_transformable, forms)
+    if route is Route.TRACED_WITH_LAZY_DERIVATIVE:
+        run_lazily = functools.partial(lazy_kernel, forms.accelerator)
+        return with_derivative_of(run_lazily, run)(inputs)
+    return run(inputs)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _transformable(forms: Forms, inputs: Inputs) -> Posterior:
+    """Return `kernel(inputs)`, in the form for whichever device the call is compiled for."""
+
+    def run(inputs: Inputs) -> Posterior:
+        return _batchable_kernel(forms.chosen.given_to(inputs))
+
+    return for_any_device(run, inputs)
+
+
+@functools.partial(jit, static=1)
+def lazy_kernel(accelerator: Form, inputs: Inputs) -> Posterior:
+    """Return `kernel(inputs)`, from a program that is meant to be differentiated.
+
+    On a CPU it traces and compiles only what the loss reads. `accelerator` is the form that it
+    takes if it is compiled for another device after all.
+    """
+
+    def run(inputs: Inputs) -> Posterior:
+        form = Form(TimeLoop(lazy=True), patterns=None, lanes=0) if on_cpu() else accelerator
+        return checked_posterior_of(form.given_to(inputs))
+
+    return lazily_for_any_device(run, inputs)
+
+
+# The kernel, which batches and studies map over their series.
+
+kernel = jit(on_mesh_of_inputs(checked_posterior_of))
+"""`smooth` for one series, on inputs whose shapes are accepted. Bad values go to the status."""
+
+
+def kernel_in(lanes: int) -> Callable[[Inputs], Posterior]:
+    """Return the kernel for a batch that sweeps in so many vector lanes, or with 0 in none."""
+    return Laned(kernel, _kernel_in_lanes, lanes) if lanes else kernel
+
+
+def _kernel_in_lanes(shared: Inputs, per_series: Inputs) -> Posterior:
+    """Return the posteriors of a few series. A stored program names this function by pickle."""
+
+    def inputs_of(series: Inputs) -> Inputs:
+        return eqx.combine(series, shared)
+
+    return posteriors_in_lanes(inputs_of, per_series, lambda _, posterior: posterior)
+
+
+def _kernel_for_batch(inputs: Inputs, series: int) -> tuple[Callable[[Inputs], Posterior], Inputs]:
+    """Return the kernel and its inputs in their form for `vmap` over so many series.
+
+    `smooth` chose the form for one series, as it could not see the batch.
+    """
+    model, y, settings = inputs
+    loop = loop_for(settings.loop.parallel, series)
+    lanes = lanes_for(model, y.shape[-2], series, None if loop.parallel else settings.iterations)
+    if lanes:
+        model = for_lanes(model)
+    return kernel_in(lanes), Inputs(model, y, dataclasses.replace(settings, loop=loop))
+
+
+_batchable_kernel = with_batching_rule(kernel, _kernel_for_batch)
