@@ -1,4 +1,7 @@
-"""A status in words that name the state, the sensor or the variance behind it."""
+"""The sentences of `Posterior.diagnosis`, which name the state, sensor or variance behind a status.
+
+They are built on the host, from concrete values.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -15,7 +18,7 @@ MOST_NAMED = 4
 RUNAWAY = 1e4
 """A variance that is this far from its nominal one, either way, is said to have run away.
 
-That is a hundred times in its deviation, where a rough guess is wrong by ten.
+That is a hundred times in its standard deviation, where a rough guess is wrong by ten.
 """
 
 
@@ -36,50 +39,56 @@ class Symptoms(eqx.Module):
 
 
 def what_moved(symptoms: Symptoms) -> str:
-    """The entry that is furthest from rest."""
+    """Return a sentence on the state or the variance that the last sweep changed most."""
     moves = np.nan_to_num(np.asarray(symptoms.state_moves), nan=np.inf)
     largest = moves.max()
     sentence = f"x[{moves.argmax()}] still moves by {largest:.2g} standard deviations in a sweep."
     for name, changes in (("Q", symptoms.Q_changes), ("R", symptoms.R_changes)):
-        logs = np.nan_to_num(np.asarray(changes))
-        if logs.max() > largest:
-            largest = logs.max()
-            entry = _variance(name, int(logs.argmax()))
+        log_changes = np.nan_to_num(np.asarray(changes))
+        if log_changes.max() > largest:
+            largest = log_changes.max()
+            entry = _diagonal_entry(name, int(log_changes.argmax()))
             sentence = f"{entry} still changes by {100 * np.expm1(largest):.2g}% in a sweep."
     return sentence
 
 
 def runaways(name: str, noise: NoisePosterior) -> Iterator[str]:
-    """A sentence for each variance that has, at some step, run far from its nominal value."""
+    """Yield a sentence for each variance that has, at some step, run far from its nominal value."""
     if noise.size_ratio is None or not len(noise.weights):
         return
     variances = np.asarray(noise.variances)
     for i in np.flatnonzero(np.asarray(noise.size_ratio) > 0).tolist():
-        column = variances[:, i]
-        ratios = column * (float(noise.size_ratio[i]) / column.mean())
-        if ratios.max() > RUNAWAY:
-            step = ratios.argmax()
-        elif ratios.min() < 1 / RUNAWAY:
-            step = ratios.argmin()
+        variance = variances[:, i]
+        # The posterior keeps no nominal value, only the mean ratio to it.
+        over_nominal = variance * (float(noise.size_ratio[i]) / variance.mean())
+        if over_nominal.max() > RUNAWAY:
+            row = over_nominal.argmax()
+        elif over_nominal.min() < 1 / RUNAWAY:
+            row = over_nominal.argmin()
         else:
             continue
+        std = variance[row] ** 0.5
         yield (
-            f"{_variance(name, i)} ran away, to a standard deviation of {column[step] ** 0.5:.2g} "
-            f"in row {step}. Bound it with within=, or state it."
+            f"{_diagonal_entry(name, i)} ran away, to a standard deviation of {std:.2g} "
+            f"in row {row}. Bound it with within=, or state it."
         )
 
 
 def what_is_missed(
-    symptoms: Symptoms | None, z: Float[Array, "T ny"], observed: Bool[Array, "T ny"]
+    symptoms: Symptoms | None, residuals: Float[Array, "T ny"], observed: Bool[Array, "T ny"]
 ) -> str:
-    """The sensors that a poor fit misses."""
-    if symptoms is not None and (stretch := worst_stretch(z, observed)).is_lost:
-        first, last = stretch.rows
-        return (
-            f"The fit misses {_entries('y', stretch.is_missed)} in rows {first} to {last}, by more "
-            "than the noise allows. It may have lost the track: try a better m0 or a guess."
-        )
-    sensors = "y" if symptoms is None else _entries("y", symptoms.is_missed)
+    """Return the sentences for a poor fit. Only a nonlinear model's can name sensors and rows."""
+    sensors = "y"
+    if symptoms is not None:
+        stretch = worst_stretch(residuals, observed)
+        if stretch.is_lost:
+            first, last = stretch.rows
+            return (
+                f"The fit misses {_entries('y', stretch.is_missed)} in rows {first} to {last}, by "
+                "more than the noise allows. It may have lost the track: try a better m0 or a "
+                "guess."
+            )
+        sensors = _entries("y", symptoms.is_missed)
     return (
         f"The fit misses {sensors} by far more than a naive forecast does. The model may be too "
         "stiff, or lack a state."
@@ -89,7 +98,7 @@ def what_is_missed(
 def what_is_undetermined(
     is_open: Bool[ArrayLike, " nx"], parts: Sequence[tuple[str, tuple[int, ...]]]
 ) -> str:
-    """The diffuse states that y leaves open, by the names of their parts if they have any."""
+    """Return the sentences on the diffuse states that y leaves open, or on their named parts."""
     names = [name for name, states in parts if np.asarray(is_open)[list(states)].any()]
     return (
         f"y cannot determine {', '.join(names) or _entries('x', is_open)}. Those states are NaN, "
@@ -97,11 +106,14 @@ def what_is_undetermined(
     )
 
 
-def _variance(name: str, i: int) -> str:
+def _diagonal_entry(name: str, i: int) -> str:
     return f"{name}[{i}, {i}]"
 
 
 def _entries(name: str, is_named: Bool[ArrayLike, " n"]) -> str:
+    """Return a list such as "y[0], y[2]"."""
     indices = np.flatnonzero(is_named)
     listed = ", ".join(f"{name}[{i}]" for i in indices[:MOST_NAMED])
-    return listed + f" and {len(indices) - MOST_NAMED} more" * (len(indices) > MOST_NAMED)
+    if len(indices) > MOST_NAMED:
+        return f"{listed} and {len(indices) - MOST_NAMED} more"
+    return listed

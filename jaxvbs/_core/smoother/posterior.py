@@ -1,15 +1,17 @@
-"""The result of smoothing."""
+"""The results that users get: the `Posterior` with its `Status`, and the states of the queries.
+
+`conclusion.py` fills a posterior in. The properties here read it, and check the fit on demand.
+"""
 
 import dataclasses
 import enum
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..algebra import diagonal
 from ..checks import is_printable
@@ -28,9 +30,11 @@ from .diagnosis import (
 from .diagnostics import autocorrelation, volatility_is_left, whiteness
 
 WHITE_ENOUGH = 0.01
+"""Residuals pass the check of the fit if the p-value `Posterior.whiteness` is at least this."""
+
 NOTABLE = 0.2
-"""Residuals fail the check of the fit when `Posterior.whiteness` is below the first, and their
-autocorrelation at some lag is above the second. In a long series a harmless one is significant."""
+"""They also pass if no lag's autocorrelation is above this. In a long series, even a harmless one
+is significant."""
 
 
 class Status(enum.IntEnum):
@@ -56,14 +60,16 @@ class Status(enum.IntEnum):
     """y says nothing of some diffuse state or, in `fit`, parameter; or of a combination of them."""
 
 
-_IN_GENERAL = {
+_GENERAL_DIAGNOSES = {
     Status.OUT_OF_SWEEPS: "The noise was still changing.",
     Status.COLLAPSED: "A learned covariance shrank to nothing. Bound it with within=, or state it.",
     Status.NOT_FINITE: "The arithmetic broke down. Check the units, or use float64.",
 }
+"""What `Posterior.diagnosis` says where it finds no state or variance to name."""
 
 
 def describe(status: int) -> str:
+    """Return a status in words, such as "out of sweeps"."""
     return Status(status).name.lower().replace("_", " ")
 
 
@@ -85,7 +91,8 @@ class States(eqx.Module):
 
     def interval(self, level: float = 0.9) -> tuple[Float[Array, "T nx"], Float[Array, "T nx"]]:
         """The lower and upper ends of a central interval for each entry of the state."""
-        half_width = -ndtri(jnp.asarray(tail_probability(level), self.mean.dtype)) * self.std
+        tail = jnp.asarray(tail_probability(level), self.mean.dtype)
+        half_width = -ndtri(tail) * self.std
         return self.mean - half_width, self.mean + half_width
 
     def __repr__(self) -> str:
@@ -145,20 +152,20 @@ class Posterior(States):
     _residuals: Float[Array, "T ny"]
     lasting: LastingPosterior | None = None
     _points: Sides | None = None  # where a nonlinear model was linearised
-    _findings: Any = None  # what another method than the paper's keeps for later queries
+    _findings: PyTree = None  # what a method other than the paper's keeps for later queries
     _symptoms: Symptoms | None = None  # of a nonlinear model
+    # The names of a model's parts, each with the indices of the states that add up to it.
     _parts: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True, default=())
 
     @property
     def parts(self) -> dict[str, States]:
         """Of a `structural` model, by name: the level, each season and so on, of one column."""
-        return {
-            name: States(
-                self.mean[..., np.array(own)].sum(axis=-1, keepdims=True),
-                self.cov[..., *np.ix_(own, own)].sum(axis=(-2, -1), keepdims=True),
-            )
-            for name, own in self._parts
-        }
+        return {name: self._sum_of_states(indices) for name, indices in self._parts}
+
+    def _sum_of_states(self, indices: tuple[int, ...]) -> States:
+        mean = self.mean[..., np.array(indices)].sum(axis=-1, keepdims=True)
+        cov = self.cov[..., *np.ix_(indices, indices)].sum(axis=(-2, -1), keepdims=True)
+        return States(mean, cov)
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -185,7 +192,7 @@ class Posterior(States):
             sentences.append(what_is_missed(self._symptoms, self._residuals, self.observed))
         elif self._symptoms is not None:
             sentences.append(what_moved(self._symptoms))
-        return " ".join(sentences) or _IN_GENERAL[status]
+        return " ".join(sentences) or _GENERAL_DIAGNOSES[status]
 
     @property
     def residuals(self) -> Float[Array, "T ny"]:
@@ -207,14 +214,20 @@ class Posterior(States):
 
     @property
     def _autocorrelated(self) -> bool:
+        """Whether the residuals' autocorrelation is both significant and large enough to matter."""
         if self.whiteness >= WHITE_ENOUGH:
             return False
-        return bool(np.abs(autocorrelation(self._residuals, self.observed)[0]).max() > NOTABLE)
+        correlation, _ = autocorrelation(self._residuals, self.observed)
+        return bool(np.abs(correlation).max() > NOTABLE)
 
     @property
     def _outruns_its_window(self) -> bool:
-        windowed = any(noise.dof is not None and noise.drift is None for noise in (self.Q, self.R))
-        if self._findings is not None or not windowed:
+        """Whether a noise that is learned over a window changes faster than the window follows."""
+        # A posterior with a dof was learned, and only that of a `Volatility` has a drift.
+        has_window = any(
+            noise.dof is not None and noise.drift is None for noise in (self.Q, self.R)
+        )
+        if self._findings is not None or not has_window:
             return False
         return volatility_is_left(np.asarray(self._residuals), np.asarray(self.observed))
 
@@ -222,50 +235,63 @@ class Posterior(States):
         if not is_printable(self):
             return eqx.tree_pformat(self)
         *batch, steps, nx = self.mean.shape
-        size = f"{steps} steps, {nx} state{'s' * (nx > 1)}"
+        size = f"{steps} steps, {nx} {'states' if nx > 1 else 'state'}"
         if batch:
-            counts = zip(*np.unique(np.asarray(self.status), return_counts=True), strict=True)
-            ends = ", ".join(f"{count} {describe(status)}" for status, count in counts)
-            return f"Posterior({' × '.join(map(str, batch))} series of {size}: {ends})"
-        if self._findings is not None:
-            verdict = "noise set by the learned update"
-        elif self._autocorrelated:
-            verdict = "residuals NOT white: the intervals are too narrow"
-        else:
-            verdict = f"residuals {'white' if self.whiteness >= WHITE_ENOUGH else 'nearly white'}"
-        lines = [
-            f"{size}: {describe(int(self.status))} after {self.iterations} sweeps",
-            f"Q: {self.Q._summary()}",
-            f"R: {self.R._summary()}",
-            *(
-                f"lasting: {_summary(error)}"
-                for error in (self.lasting.errors if self.lasting else ())
-                if not error._absent
-            ),
-            f"log-likelihood {self.log_likelihood:.6g}, {verdict}",
-        ]
-        if self._symptoms is not None or self.status == Status.NOT_IDENTIFIED:
-            lines += [self.diagnosis] * (self.status != Status.CONVERGED).item()
+            series = " × ".join(map(str, batch))
+            statuses, counts = np.unique(np.asarray(self.status), return_counts=True)
+            endings = ", ".join(
+                f"{count} {describe(status)}"
+                for status, count in zip(statuses, counts, strict=True)
+            )
+            return f"Posterior({series} series of {size}: {endings})"
+        heading = f"{size}: {describe(int(self.status))} after {self.iterations} sweeps"
+        return "Posterior({})".format("\n  ".join([heading, *self._printed_lines()]))
+
+    def _printed_lines(self) -> list[str]:
+        """Return the printout of one series, below its heading."""
+        lines = [f"Q: {self.Q._summary()}", f"R: {self.R._summary()}"]
+        if self.lasting is not None:
+            errors = [error for error in self.lasting.errors if not error._absent]
+            lines += [f"lasting: {_summary_of_error(error)}" for error in errors]
+        lines.append(f"log-likelihood {self.log_likelihood:.6g}, {self._verdict()}")
+        can_name_a_cause = self._symptoms is not None or self.status == Status.NOT_IDENTIFIED
+        if can_name_a_cause and self.status != Status.CONVERGED:
+            lines.append(self.diagnosis)
         if self._outruns_its_window:
             lines.append(
                 "the noise changes FASTER than its window follows, so its intervals are too "
                 "narrow: use Volatility"
             )
-        return "Posterior({})".format("\n  ".join(lines))
+        return lines
+
+    def _verdict(self) -> str:
+        """Return the result of the check of the fit, in words."""
+        if self._findings is not None:
+            return "noise set by the learned update"
+        if self._autocorrelated:
+            return "residuals NOT white: the intervals are too narrow"
+        return "residuals white" if self.whiteness >= WHITE_ENOUGH else "residuals nearly white"
 
 
 def invalid_unless(valid: Bool[Array, ""], posterior: Posterior) -> Posterior:
-    """NaN by a factor and not a selection, so that the derivatives are NaN too."""
+    """Return the posterior if `valid`, and otherwise as NaN, with `Status.INVALID_INPUT`.
+
+    The NaN comes by a factor and not by a selection, so that the derivatives are NaN too.
+    """
     factor = jnp.where(valid, 1, jnp.nan).astype(posterior.mean.dtype)
-    posterior = jax.tree.map(lambda x: x * factor if eqx.is_inexact_array(x) else x, posterior)
-    status = jnp.where(valid, posterior.status, jnp.int32(Status.INVALID_INPUT))
-    return dataclasses.replace(posterior, status=status)
-
-
-def _summary(error: LastingError) -> str:
-    timescale = np.asarray(error.timescale)
-    spans = ["ever" if t >= forever(timescale.dtype) / 2 else f"{t:.3g}" for t in timescale]
-    parts = (
-        f"{std:.3g} for {span}" for std, span in zip(np.asarray(error.std), spans, strict=True)
+    marked = jax.tree.map(
+        lambda leaf: leaf * factor if eqx.is_inexact_array(leaf) else leaf, posterior
     )
-    return f"standard deviations {', '.join(parts)}"
+    status = jnp.where(valid, marked.status, jnp.int32(Status.INVALID_INPUT))
+    return dataclasses.replace(marked, status=status)
+
+
+def _summary_of_error(error: LastingError) -> str:
+    """Return a Gauss-Markov error's size and timescale in each sensor, for the printout."""
+    timescales = np.asarray(error.timescale)
+    sensors = []
+    for std, timescale in zip(np.asarray(error.std), timescales, strict=True):
+        is_constant = timescale >= forever(timescales.dtype) / 2
+        duration = "ever" if is_constant else f"{timescale:.3g}"
+        sensors.append(f"{std:.3g} for {duration}")
+    return f"standard deviations {', '.join(sensors)}"
