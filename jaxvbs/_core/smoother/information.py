@@ -1,10 +1,23 @@
-"""How much y tells of each learned size, when the others are unknown too.
+"""How much y tells of each learned size, when the other sizes are unknown too.
 
 Q and R can stand in for each other, which the factorised posterior does not see. Its intervals
-would be too narrow.
+would be too narrow. So the noises' posteriors are given a count of the values that y is worth.
+
+A *size* is a constant factor on the covariance of one group of a noise's entries. With ∂ᵢ the
+derivative in the log of size i, and v and F each step's innovation and its covariance, the Fisher
+information on the log sizes is
+
+    Jᵢⱼ = Σ_k tr(F⁻¹ ∂ᵢF F⁻¹ ∂ⱼF) / 2 + ∂ᵢvᵀ F⁻¹ ∂ⱼv.
+
+Under a wide prior of precision p on each, the marginal variance of a log size is a diagonal entry
+of (J + p I)⁻¹. A directly seen value gives an information of one half, so y is worth
+
+    nᵢ = 2 (1 / [(J + p I)⁻¹]ᵢᵢ - p)
+
+such values of size i.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,85 +38,128 @@ from ..kalman.filter import Innovation, fisher_information, kalman_filter
 from ..kalman.likelihood import with_proper_prior
 from ..kalman.sensitivity import innovation_slopes
 from ..kalman.system import System
-from ..noise.base import size_members
+from ..noise.base import NoiseModel, size_members
 from ..noise.composite import elements
 from ..noise.law import SIZE_DEVIATION
-from .problem import Pair, each
+from .state import Pair, each
 
 FEW_SIZES = 3
-"""A back end cannot restate a scan under `vmap`. For so few sizes, each gets a scan of its own."""
+"""A back end cannot restate a scan under `vmap`. So with up to this many sizes, each gets a scan of
+its own, which it can restate. Each such scan is more code to compile."""
+
+Members = Pair[Bool[np.ndarray, "sizes d"]]
+"""For each noise, which of its entries each learned size scales. The rows are the sizes of both."""
 
 
-def members_of(noises: Pair, steps: int) -> Pair:
-    """For each noise, which of all the learned sizes each of its entries has."""
-    blocks: Any = [size_members(own, steps) for own in elements(noises)]
-    members = block_diagonal(*blocks)
+def members_of(noises: Pair[NoiseModel], steps: int) -> Members:
+    """Return the entries that each learned size scales. The sizes of Q come before those of R."""
+    blocks: list[Any] = [size_members(element, steps) for element in elements(noises)]
+    members = block_diagonal(*blocks)  # of NumPy arrays, so it is one too
     return Pair(*np.split(members, [noises.Q.shape[-1]], axis=1))
 
 
+def marginal_counts(
+    fisher: Float[Array, "sizes sizes"], members: Members
+) -> Pair[Float[Array, " d"]]:
+    """Return, for each entry, the count n of its size. This is `SmoothedNoise.information`."""
+    prior_precision = SIZE_DEVIATION**-2
+    J = lift(symmetrize(fisher))
+    precision = J + prior_precision * jnp.eye(len(J), dtype=J.dtype)
+    variances = diagonal(inverse_once(precision))
+    counts = 2 * jnp.maximum(1 / variances - prior_precision, 0)
+    return each(lambda is_member: dot(is_member.T.astype(counts.dtype), counts), members)
+
+
 def fisher_matrix(
-    system: System, members: Pair, innovations: Innovation | None = None
+    system: System, members: Members, innovations: Innovation | None = None
 ) -> Float[Array, "sizes sizes"]:
-    """On the logs of the sizes."""
+    """Return J, the Fisher information on the log sizes, from any innovations that are at hand."""
     system, _ = with_proper_prior(system)
     if has_many_sensors(system):
         return _fisher_of_many_sensors(Collapse.of(system), members)
-    innovations = innovations or kalman_filter(system)
+    if innovations is None:
+        innovations = kalman_filter(system)
+    slopes = _slopes_in_each_size(system, innovations, members)
+    of_each_step = system.loop.map(lambda step: fisher_information(*step), (innovations, slopes))
+    return of_each_step.sum(axis=0)
 
-    directions = each(_rates, members, Pair(system.steps.Q, system.steps.R))
+
+def _slopes_in_each_size(system: System, innovations: Innovation, members: Members) -> Innovation:
+    """Return ∂ᵢv and ∂ᵢF, with the axis of sizes after that of time."""
+    rates = each(_growth_rates, members, Pair(system.steps.Q, system.steps.R))
+
+    def slopes_for(rates_of_size: Pair[Float[Array, "n n"]]) -> Innovation:
+        return innovation_slopes(system, innovations, *rates_of_size)
+
     if system.loop.marked and len(members.Q) <= FEW_SIZES:
-        apart = [innovation_slopes(system, innovations, *x) for x in zip(*directions, strict=True)]
-        slopes = jax.tree.map(lambda *parts: jnp.stack(parts, axis=1), *apart)
-    else:
-        slopes = system.loop.map(lambda x: innovation_slopes(system, innovations, *x), directions)
-        slopes = jax.tree.map(lambda x: x.swapaxes(0, 1), slopes)
-    steps = innovations, slopes
-    return system.loop.map(lambda step: fisher_information(*step), steps).sum(axis=0)
+        separate = [slopes_for(Pair(of_Q, of_R)) for of_Q, of_R in zip(*rates, strict=True)]
+        return jax.tree.map(lambda *leaves: jnp.stack(leaves, axis=1), *separate)
+    sizes_first = system.loop.map(slopes_for, rates)
+    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), sizes_first)
 
 
-def _rates(members: Bool[np.ndarray, "sizes d"], cov: Array) -> Float[np.ndarray, "sizes n n"]:
-    """The relative rate at which each entry of the covariance grows with each log size."""
-    rows = np.pad(members, [(0, 0), (0, cov.shape[-1] - members.shape[1])]).astype(cov.dtype)
-    return (rows[:, None] + rows[..., None]) / 2
+def _growth_rates(
+    is_member: Bool[np.ndarray, "sizes d"], cov: Float[Array, "*T n n"]
+) -> Float[np.ndarray, "sizes n n"]:
+    """Return the relative rate at which each entry of the covariance grows with each log size.
 
-
-def _fisher_of_many_sensors(collapse: Collapse, members: Pair) -> Float[Array, "sizes sizes"]:
-    """The same matrix, from the collapsed filter and each size's share M of its noise.
-
-    To the information in y* comes that in the errors about each row's least-squares state, and in
-    their covariance with y*. With d the count of a size's observed sensors, those add
-
-        δᵢⱼ (d / 2 + tr((F⁻¹ - I) Mᵢ)) + tr((I / 2 - F⁻¹) Mᵢ Mⱼ).
+    A size scales its members' standard deviations by its root. So the rate is 1 where both the row
+    and the column are members, and 1/2 where one is. Any entries after the noise's d are a
+    linearisation's error, which no size scales.
     """
-    system, count = collapse.collapsed, len(members.R)
-    labels = np.where(members.R.any(axis=0), members.R.argmax(axis=0), count)
-    shares, innovations = collapse.shares(labels, count), kalman_filter(system)
+    padding = cov.shape[-1] - is_member.shape[1]
+    indicators = np.pad(is_member, [(0, 0), (0, padding)]).astype(cov.dtype)
+    return (indicators[:, None] + indicators[..., None]) / 2
+
+
+class _FisherFactors(NamedTuple):
+    """What one size contributes to J, for collapsed sensors.
+
+    Jᵢⱼ is the sum of the entrywise products of `left` of i and `right` of j, plus δᵢⱼ `alone`.
+    """
+
+    left: tuple[Float[Array, "*T nx nx"], Float[Array, "*T nx"], Float[Array, "*T nx nx"]]
+    right: tuple[Float[Array, "*T nx nx"], Float[Array, "*T nx"], Float[Array, "*T nx nx"]]
+    alone: Float[Array, "*T"]
+
+
+def _fisher_of_many_sensors(collapse: Collapse, members: Members) -> Float[Array, "sizes sizes"]:
+    """Return J for many sensors, from the filter of the collapsed measurement y*.
+
+    The noise of y* has the covariance I, of which the sensors of size i make up the share Mᵢ. To
+    the information in y* comes that in the errors about each row's least-squares state, and in
+    their covariance with y*. With dᵢ the count of the size's observed sensors, a step's errors add
+
+        δᵢⱼ (dᵢ / 2 + tr((F⁻¹ - I) Mᵢ)) + tr((I / 2 - F⁻¹) Mᵢ Mⱼ).
+
+    Every term but the first is a factor of i times a factor of j. So the factors are found for one
+    size at a time, and matrix products then sum over the steps for all pairs at once.
+    """
+    system = collapse.collapsed
+    sizes = len(members.R)
+    # The label `sizes` stands for a sensor whose noise is known.
+    size_of_sensor = np.where(members.R.any(axis=0), members.R.argmax(axis=0), sizes)
+    shares = collapse.shares(size_of_sensor, sizes)
+    innovations = kalman_filter(system)
     identity = np.eye(len(system.m0), dtype=system.m0.dtype)
 
-    def of_step(inputs: tuple[Array, ...]) -> tuple[tuple, tuple, Array]:
-        """Entry (i, j) is the first result of i, times the second of j, plus δᵢⱼ the third."""
+    def factors_of_step(inputs: tuple[Array, ...]) -> _FisherFactors:
         F_inverse, dv, dF, M, sensors = inputs
-        relative = dot(F_inverse, dF)
-        left = relative, dv, M
-        right = relative.T / 2, dot(F_inverse, dv), dot(identity / 2 - F_inverse, M)
-        return left, right, sensors / 2 + jnp.sum((F_inverse - identity) * M)
+        relative_dF = dot(F_inverse, dF)
+        return _FisherFactors(
+            left=(relative_dF, dv, M),
+            right=(relative_dF.T / 2, dot(F_inverse, dv), dot(identity / 2 - F_inverse, M)),
+            alone=sensors / 2 + jnp.sum((F_inverse - identity) * M),
+        )
 
-    def factors(inputs: tuple[Array, Shares]) -> tuple:
-        of_Q, (M, shift, sensors) = inputs
-        dv, dF, *_ = innovation_slopes(system, innovations, of_Q, (M, shift))
-        return system.loop.map(of_step, (innovations.F_inverse, dv, dF, M, sensors))
+    def factors_of_size(inputs: tuple[Float[Array, "nw nw"], Shares]) -> _FisherFactors:
+        rates_of_Q, (M, slope_of_y, sensors) = inputs
+        dv, dF, *_ = innovation_slopes(system, innovations, rates_of_Q, (M, slope_of_y))
+        return system.loop.map(factors_of_step, (innovations.F_inverse, dv, dF, M, sensors))
 
-    left, right, alone = system.loop.map(factors, (_rates(members.Q, system.steps.Q), shares))
-    pairs = zip(left, right, strict=True)
-    products = (times(a.reshape(count, -1), b.reshape(count, -1).T) for a, b in pairs)
-    return sum(products, jnp.diag(alone.sum(axis=1)))
-
-
-def marginal_counts(fisher: Float[Array, "sizes sizes"], members: Pair) -> Pair:
-    """`SmoothedNoise.information`. A directly seen value gives an information of one half."""
-    prior = SIZE_DEVIATION**-2
-    variances = diagonal(
-        inverse_once(lift(symmetrize(fisher)) + prior * jnp.eye(len(fisher), dtype=fisher.dtype))
-    )
-    counts = 2 * jnp.maximum(1 / variances - prior, 0)
-    return Pair(*(dot(own.T.astype(counts.dtype), counts) for own in members))
+    rates_of_Q = _growth_rates(members.Q, system.steps.Q)
+    factors = system.loop.map(factors_of_size, (rates_of_Q, shares))
+    fisher = jnp.diag(factors.alone.sum(axis=1))
+    for left, right in zip(factors.left, factors.right, strict=True):
+        fisher += times(left.reshape(sizes, -1), right.reshape(sizes, -1).T)
+    return fisher

@@ -1,4 +1,8 @@
-"""The passes over time after the last sweep: all traced at once, or each only if it is used."""
+"""The passes over time that `conclusion.py` runs after the last sweep, in two forms.
+
+`Passes` traces them all at once. `LazyPasses` gives the same results, but traces each only if it
+is used, and has the gradients of the states and the likelihood in closed form.
+"""
 
 import functools
 
@@ -12,30 +16,43 @@ from ..kalman.filter import Innovation, Moments, kalman_filter
 from ..kalman.likelihood import likelihood
 from ..kalman.states import determined_states
 from ..kalman.system import System
+from ..noise.smoothed_noise import SmoothedNoise
 from ..tracing.lazy import lazily
 from .diagnostics import missed_sensors
-from .information import fisher_matrix
-from .problem import Pair, Problem
+from .information import Members, fisher_matrix
+from .problem import Problem, disturbances_of
+from .state import Pair
 
 
 class Passes:
-    """For a call that returns its whole result."""
+    """The passes of a call that returns its whole result."""
 
     def innovations(self, problem: Problem, system: System) -> Innovation | None:
-        """One filter serves the evidence, the information and, if it can, the likelihood."""
-        shared = problem.iterates and not (system.diffuse or has_many_sensors(system))
-        return kalman_filter(system) if shared else None
+        """Return the filter's innovations if several passes can share them, or else None.
 
-    def evidence(self, problem: Problem, system: System, innovations: Innovation | None) -> Pair:
-        return problem.evidence(system, innovations)
+        They serve the smoothed noises, the Fisher matrix and, where it can use them, the
+        likelihood. After a diffuse start, or for many sensors, each pass runs a filter of its own.
+        """
+        is_shared = problem.iterates and not (system.diffuse or has_many_sensors(system))
+        return kalman_filter(system) if is_shared else None
 
-    def fisher_matrix(self, system: System, members: Pair, innovations: Innovation | None) -> Array:
+    def smoothed_noises(
+        self, problem: Problem, system: System, innovations: Innovation | None
+    ) -> Pair[SmoothedNoise]:
+        return problem.smoothed_noises(system, innovations)
+
+    def fisher_matrix(
+        self, system: System, members: Members, innovations: Innovation | None
+    ) -> Float[Array, "sizes sizes"]:
         return fisher_matrix(system, members, innovations)
 
     def states(self, system: System) -> Moments:
         return determined_states(system)
 
-    def likelihood(self, system: System, innovations: Innovation | None) -> tuple[Array, Array]:
+    def likelihood(
+        self, system: System, innovations: Innovation | None
+    ) -> tuple[Float[Array, ""], Float[Array, "T ny"]]:
+        """Return the log-likelihood, and the standardised one-step prediction errors."""
         return likelihood(system, innovations)
 
     def missed_sensors(self, problem: Problem, errors: Float[Array, "T ny"]) -> Bool[Array, " ny"]:
@@ -43,39 +60,52 @@ class Passes:
 
 
 class LazyPasses(Passes):
-    """For a derivative, whose loss reads a small part of the result."""
+    """The passes under a derivative, whose loss reads a small part of the result.
+
+    `lazily` does not trace its function here, so each method states the shapes of the result.
+    """
 
     def innovations(self, problem: Problem, system: System) -> None:
         return None
 
-    def evidence(self, problem: Problem, system: System, innovations: Innovation | None) -> Pair:
-        steps, dtype = system.steps, system.m0.dtype
+    def smoothed_noises(
+        self, problem: Problem, system: System, innovations: Innovation | None
+    ) -> Pair[SmoothedNoise]:
+        steps = len(system.steps.y)
 
-        def like(cov: Array) -> tuple[jax.ShapeDtypeStruct, ...]:
-            shapes = cov.shape[-1:], cov.shape[-2:]
-            return tuple(jax.ShapeDtypeStruct((len(steps.y), *x), dtype) for x in shapes)
+        def shapes_of_r_and_N(d: int) -> tuple[jax.ShapeDtypeStruct, jax.ShapeDtypeStruct]:
+            r = jax.ShapeDtypeStruct((steps, d), system.m0.dtype)
+            N = jax.ShapeDtypeStruct((steps, d, d), system.m0.dtype)
+            return r, N
 
-        disturbances = functools.partial(Problem.disturbances, even=problem.counts_steps_evenly)
-        return problem.evidence_from(
-            lazily(disturbances, Pair(like(steps.Q), like(steps.R)), system)
+        shapes = Pair(
+            shapes_of_r_and_N(system.steps.Q.shape[-1]), shapes_of_r_and_N(system.steps.R.shape[-1])
         )
+        smooth = functools.partial(disturbances_of, even=problem.counts_steps_evenly)
+        return problem.as_smoothed_noises(lazily(smooth, shapes, system))
 
-    def fisher_matrix(self, system: System, members: Pair, innovations: Innovation | None) -> Array:
-        like = jax.ShapeDtypeStruct((len(members.Q),) * 2, system.m0.dtype)
-        return lazily(lambda system: fisher_matrix(system, members), like, system)
+    def fisher_matrix(
+        self, system: System, members: Members, innovations: Innovation | None
+    ) -> Float[Array, "sizes sizes"]:
+        sizes = len(members.Q)
+        shape = jax.ShapeDtypeStruct((sizes, sizes), system.m0.dtype)
+        return lazily(lambda system: fisher_matrix(system, members), shape, system)
 
     def states(self, system: System) -> Moments:
         return gradients.smooth_states(system.without_gain())
 
-    def likelihood(self, system: System, innovations: Innovation | None) -> tuple[Array, Array]:
+    def likelihood(
+        self, system: System, innovations: Innovation | None
+    ) -> tuple[Float[Array, ""], Float[Array, "T ny"]]:
         residuals = lazily(lambda system: likelihood(system)[1], system.steps.y, system)
         return gradients.log_likelihood(system.without_gain()), residuals
 
     def missed_sensors(self, problem: Problem, errors: Float[Array, "T ny"]) -> Bool[Array, " ny"]:
-        missed = functools.partial(
+        test = functools.partial(
             missed_sensors, loop=problem.system.loop, is_driven=problem.is_driven
         )
-        return lazily(missed, jax.ShapeDtypeStruct(errors.shape[1:], jnp.bool), problem.y, errors)
+        shape = jax.ShapeDtypeStruct(errors.shape[1:], jnp.bool)
+        return lazily(test, shape, problem.y, errors)
 
 
 def passes_for(problem: Problem) -> Passes:

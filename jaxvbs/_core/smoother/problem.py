@@ -1,244 +1,325 @@
-"""A model bound to its measurements. `Problem.given` builds the linear system of every sweep."""
+"""One series, bound to its model: what a sweep smooths.
+
+Under the state of the sweeps, the model becomes a linear Gaussian system,
+
+    x[k+1] = A[k] x[k] + b[k] + G[k] w[k],   w[k] ~ N(mean of w, E[Q[k]⁻¹]⁻¹)
+    y[k]   = C[k] x[k] + d[k] + v[k],        v[k] ~ N(mean of v, E[R[k]⁻¹]⁻¹)
+
+which `Problem.given` builds. A nonlinear model's functions are linearised at the state's points.
+The noises' means are zero unless their models give one, as `StudentT` does for the Gaussian *site*
+that stands in for each step. `Problem.smoothed_noises` then runs the disturbance smoother.
+
+`assembly.py` builds a `Problem` from a `Model`.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from ..algebra import diagonal, outer, symmetrize
 from ..algebra.sizes import MOST_ENTRIES
 from ..algebra.sparse import Lines
-from ..kalman.diffusion import Diffusion
 from ..kalman.disturbances import Disturbance, smooth_disturbances
 from ..kalman.filter import Innovation, Moments
 from ..kalman.nonlinear import Nonlinearity, Sides, path_of
 from ..kalman.states import smooth_states, states_and_costates
-from ..kalman.system import Indices, Steps, System, pad_last
-from ..kalman.turns import Turns
-from ..model.absent_inputs import filled
-from ..model.gauss_markov import LastingError, forever
-from ..model.model import Model, TimeAxis
+from ..kalman.system import System
 from ..model.patterns import Patterns
-from ..model.wraps import turns_of
 from ..noise.base import NoiseModel, learns
 from ..noise.blocks import Blocks
-from ..noise.compact import compact, is_compact
-from ..noise.composite import elements
-from ..noise.drifting import Drifting
-from ..noise.known import Known
+from ..noise.compact import is_compact
 from ..noise.posterior import NoisePosterior, weighed
 from ..noise.smoothed_noise import SmoothedNoise
-from ..noise.student_t import has_tails, with_centred_sites
-from ..noise.volatility.model import with_intervals
-from ..time_loop import SEQUENTIAL, TimeLoop
-from ..tracing.device import on_cpu
+from ..noise.student_t import has_tails
 from ..tracing.lazy import traced_once
 from .backend import PLAIN, Backend
+from .model_parts import (  # noqa: F401 (other packages import them from here)
+    cast,
+    in_steps,
+    nonlinearity_of,
+    plain_system,
+    timescales_of,
+    with_compact_R,
+    with_last_transition,
+)
 from .scale import Scale
-
-
-class Pair(NamedTuple):
-    """One thing for each of the two noises."""
-
-    Q: Any
-    R: Any
-
-
-class State(NamedTuple):
-    """What the sweeps change: each noise's state, and where any functions are linearised."""
-
-    Q: Any
-    R: Any
-    points: Any = None  # `Sides`, for a nonlinear model
-
-
-def each(f: Callable[..., Any], *pairs: Pair | State) -> Pair:
-    """`f` of the parts for Q, and of those for R."""
-    return Pair(f(*(pair.Q for pair in pairs)), f(*(pair.R for pair in pairs)))
+from .state import Pair, State, each, nominal_state, with_noises_decoded, with_noises_encoded
 
 
 class Problem(NamedTuple):
-    """Every time axis has T steps. Gauss-Markov errors are the system's last states."""
+    """A model and its measurements, as a `Sweepable`.
+
+    Every time axis has T steps, so the last transition is padding. Gauss-Markov errors are the
+    system's last states, and their variances are the last blocks of Q.
+
+    Attributes:
+        system: The matrices and the measurements, with no Q and R yet.
+        noises: The models of Q and R.
+        observed: For each noise and step, the entries that a measurement informs.
+        schedules: What each noise model's `precompute` returned.
+        timescales: Of the Gauss-Markov errors. Its size is the count of their states.
+        y: The measurements as they were given, with NaN where they are missing.
+        nonlinearity: The model's functions, or None if it is linear.
+        guess: The user's rough path, at which those are first linearised.
+        origin: What to add to the system's states, if they are deviations from a first path.
+        scale: The units of the encoded points of linearisation.
+        Q_factor: A factor on the learned Q, for the last pass alone.
+        patterns: The zeros and ones of the system's matrices, if they are to be used.
+        patterns_hold: Whether the matrices do have those patterns, or None if they are sure to.
+        backend: What evaluates the sweeps.
+    """
 
     system: System
-    noises: Pair
-    observed: Pair
-    schedules: Pair
+    noises: Pair[NoiseModel]
+    observed: Pair[Bool[Array, "T #d"]]
+    schedules: Pair[PyTree]
     timescales: Float[Array, "errors ny"]
-    y: Float[Array, "T ny"]  # as it was given
+    y: Float[Array, "T ny"]
     nonlinearity: Nonlinearity | None
     guess: Float[Array, "T nx"] | None
-    origin: Float[Array, "T nx"] | None = None  # what to add to the system's states
+    origin: Float[Array, "T nx"] | None = None
     scale: Scale | None = None
-    Q_factor: Float[Array, ""] | None = None  # on the learned Q, for the last pass alone
-    patterns: Patterns | None = None  # of the system, if they are to be used
-    patterns_hold: Bool[Array, ""] | None = None  # None if they are sure to
-    backend: Backend = PLAIN
+    Q_factor: Float[Array, ""] | None = None
+    patterns: Patterns | None = None
+    patterns_hold: Bool[Array, ""] | None = None
+    backend: Backend["Problem"] = PLAIN
 
     @property
-    def informed(self) -> Pair:
-        return each(lambda observed: observed.any(axis=1), self.observed)
+    def error_states(self) -> int:
+        """How many of the system's states are Gauss-Markov errors."""
+        return self.timescales.size
 
     @property
     def iterates(self) -> bool:
-        return self.nonlinearity is not None or any(learns(n, len(self.y)) for n in self.noises)
+        """Whether a sweep can change the state: a function is linearised, or a noise is learned."""
+        if self.nonlinearity is not None:
+            return True
+        return any(learns(noise, len(self.y)) for noise in self.noises)
 
     @property
     def is_driven(self) -> bool:
-        """Whether its motion is a function of inputs."""
+        """Whether the motion is a function of inputs."""
         return self.nonlinearity is not None and self.nonlinearity.inputs.A is not None
 
     @property
     def is_lazy(self) -> bool:
-        """Whether its last pass is traced on demand, and has its gradients in closed form."""
+        """Whether the last pass is traced on demand, and has its gradients in closed form."""
         system = self.system
-        return (
-            isinstance(system, System)
-            and system.loop.lazy
-            and not (system.diffuse or system.lines or is_compact(self.noises.R))
+        return system.loop.lazy and not (
+            system.diffuse or system.lines or is_compact(self.noises.R)
         )
 
+    def with_noises(self, noises: Pair[NoiseModel]) -> "Problem":
+        return self._replace(noises=noises)
+
     def with_sparse_A(self) -> "Problem":
+        """Return the problem in which products with a large A skip the zeros of its pattern."""
         if not self.patterns or not self.patterns.A or self.system.P0.size <= MOST_ENTRIES:
             return self
         return self._replace(system=self.system._replace(lines=Lines.of(self.patterns.A)))
 
+    # The first state.
+
     def initial(self) -> State:
+        """Return the state before the first sweep."""
         return self.with_first_points(self.nominal_noises())
 
     def nominal_noises(self) -> State:
-        return State(*each(lambda noise: noise.init(len(self.y)), self.noises))
+        """Return the noise models' states before any data, with no points."""
+        return nominal_state(self.noises, len(self.y))
 
     def with_first_points(self, state: State) -> State:
-        """Linearised on the guess, or else by the extended filter under the state's noise."""
+        """Return the state with its points on the guess, or else on an extended filter's path.
+
+        That filter runs under the state's noises.
+        """
         if self.nonlinearity is None:
             return state
         if self.guess is None:
             points = self.nonlinearity.extended_filter(self.linear_part(state)).points
         else:
-            guess = jnp.pad(self.guess, [(0, 0), (0, self.timescales.size)])
+            guess = jnp.pad(self.guess, [(0, 0), (0, self.error_states)])
             points = self.nonlinearity.guessed_points(self.system, guess)
         return state._replace(points=points)
 
-    def encode(self, state: State) -> State:
-        noises = each(lambda noise, own: noise.encode(own), self.noises, state)
-        return State(*noises, self.scale and self.scale.encode(state.points))
-
-    def decode(self, encoded: State) -> State:
-        noises = each(lambda noise, own: noise.decode(own), self.noises, encoded)
-        return State(*noises, self.scale and self.scale.decode(encoded.points))
-
-    def covariances(self, state: State) -> Pair:
-        return each(lambda noise, own: noise.covariance(own), self.noises, state)
-
-    def linear_part(self, state: State) -> System:
-        """The system under the state's noise, without what its nonlinearity add."""
-        return self._with_noise(self.covariances(state))
-
-    def _with_noise(self, covariances: Pair) -> System:
-        system = self.system.with_noise(*covariances)
-        return system.stationary(self.timescales.size) if self.timescales.size else system
+    # From a state to its linear system.
 
     def given(
-        self, state: State, covariances: Pair | None = None, means: Pair | None = None
+        self,
+        state: State,
+        covariances: Pair[Float[Array, "*T d d"]] | None = None,
+        means: Pair[Float[Array, "T d"] | None] | None = None,
     ) -> System:
-        """The linear Gaussian system that the state implies, or its points under other noises."""
-        system = self._with_noise(covariances or self.covariances(state))
+        """Return the linear Gaussian system that the state implies.
+
+        Any `covariances` and `means` take the place of those of the state's noises.
+        """
+        if covariances is None:
+            covariances = self.covariances(state)
+        system = self._with_covariances(covariances)
         if self.nonlinearity is not None:
+            assert state.points is not None
             system = self.nonlinearity.linear(system, state.points)
-            system = system if self.origin is None else system.around(self.origin)
-        return system.with_means(
-            *means or each(lambda noise, x: noise.noise_mean(x), self.noises, state)
-        )
+            if self.origin is not None:  # `centred_on` has done this for a linear system
+                system = system.around(self.origin)
+        if means is None:
+            means = self._noise_means(state)
+        return system.with_means(*means)
 
-    def has_sites(self, state: State, noises: Pair) -> bool:
+    def covariances(self, state: State) -> Pair[Float[Array, "*T d d"]]:
+        """Return each noise's effective covariance, E[Σ⁻¹]⁻¹."""
+        return Pair(self.noises.Q.covariance(state.Q), self.noises.R.covariance(state.R))
+
+    def linear_part(self, state: State) -> System:
+        """Return the system under the state's covariances, without what any functions add."""
+        return self._with_covariances(self.covariances(state))
+
+    def _with_covariances(self, covariances: Pair[Float[Array, "*T d d"]]) -> System:
+        system = self.system.with_noise(*covariances)
+        return system.stationary(self.error_states) if self.error_states else system
+
+    def _noise_means(self, state: State) -> Pair[Float[Array, "T d"] | None]:
+        return Pair(self.noises.Q.noise_mean(state.Q), self.noises.R.noise_mean(state.R))
+
+    def has_sites(self, state: State, posteriors: Pair[NoisePosterior]) -> bool:
         """Whether `without_sites` may differ from `given`."""
-        means = each(lambda noise, own: noise.noise_mean(own), self.noises, state)
-        return bool(jax.tree.leaves([means, [(own._precisions, own.offset) for own in noises]]))
+        means = self._noise_means(state)
+        reported = [(posterior._precisions, posterior.offset) for posterior in posteriors]
+        return bool(jax.tree.leaves([means, reported]))
 
-    def without_sites(self, state: State, noises: Pair) -> System:
-        """The system of y itself under the weights of the posteriors. It has the same mean."""
-        covariances = each(_under_weights, noises, self.covariances(state))
-        return self.given(state, covariances, each(lambda noise: noise.offset, noises))
+    def without_sites(self, state: State, posteriors: Pair[NoisePosterior]) -> System:
+        """Return the system whose noises have the posteriors' weights, in the place of any sites.
+
+        It has the same smoothed mean. A site's mean shifts the data, so only this system gives a
+        likelihood and residuals of y itself.
+        """
+        covariances = each(_under_weights, posteriors, self.covariances(state))
+        return self.given(state, covariances, Pair(posteriors.Q.offset, posteriors.R.offset))
+
+    # Smoothing that system.
+
+    def smoothed_noises(
+        self, system: System, innovations: Innovation | None = None
+    ) -> Pair[SmoothedNoise]:
+        """Run the disturbance smoother, and return what it says of each noise.
+
+        If the filter's `innovations` are at hand, only the backward pass is left to run.
+        """
+        disturbances = disturbances_of(system, innovations, even=self.counts_steps_evenly)
+        return self.as_smoothed_noises(disturbances)
+
+    def evidence(self, system: System) -> Pair[SmoothedNoise]:
+        """Another name for `smoothed_noises`. It is not the evidence p(y)."""
+        return self.smoothed_noises(system)
 
     @property
     def counts_steps_evenly(self) -> bool:
-        """A Student-t weight rests on its step alone, which must not be scaled down for others."""
+        """Whether the smoother may scale down all steps of a `Diffusion` by the same factor.
+
+        A Student-t weight rests on its step alone, which must not be scaled down for others.
+        """
         return not has_tails(self.noises.Q)
 
-    @staticmethod
-    def disturbances(system: System, innovations: Innovation | None = None, *, even: bool) -> Pair:
-        return Pair(*smooth_disturbances(system, innovations, even=even))
+    def as_smoothed_noises(self, disturbances: Pair[Disturbance]) -> Pair[SmoothedNoise]:
+        """Return the smoother's r and N in the form that the noise models read.
 
-    def evidence(self, system: System, innovations: Innovation | None = None) -> Pair:
-        return self.evidence_from(
-            self.disturbances(system, innovations, even=self.counts_steps_evenly)
-        )
-
-    def evidence_from(self, disturbances: Pair) -> Pair:
-        """A linearisation's error is a noise of its own in the system, so none of it is in this."""
+        A linearisation's error is a further noise in the system, after the entries of Q. It is
+        cut off here, so that it is not learned.
+        """
         weight = jnp.ones(len(self.y), self.y.dtype)
 
-        def of(
-            noise: NoiseModel, found: Disturbance, observed: Array, schedule: Any
+        def for_noise(
+            noise: NoiseModel,
+            disturbance: Disturbance,
+            observed: Bool[Array, "T #d"],
+            schedule: PyTree,
         ) -> SmoothedNoise:
-            (r, N), d = found, noise.shape[-1]
+            r, N = disturbance
+            d = noise.shape[-1]
             if N.shape[-1] > d:
-                r, N = r[:, :d], N[:, :d, :d]
+                r = r[:, :d]
+                N = N[:, :d, :d]
             return SmoothedNoise(r, N, observed, weight, schedule, self.system.loop)
 
-        return each(of, self.noises, disturbances, self.observed, self.schedules)
+        return each(for_noise, self.noises, disturbances, self.observed, self.schedules)
 
     def states(
         self, system: System, smooth: Callable[[System], Moments] = smooth_states
     ) -> Moments:
+        """Return the smoothed states of a system from `given`, with any origin added back."""
         mean, cov = smooth(system)
-        return mean if self.origin is None else mean + self.origin, cov
+        return self._plus_origin(mean), cov
+
+    def _plus_origin(self, mean: Float[Array, "T n"]) -> Float[Array, "T n"]:
+        return mean if self.origin is None else mean + self.origin
 
     def relinearised(self, state: State, system: System, *, search: bool) -> Sides | None:
-        """The next points: the smoothed states, or with `search` the best path on the way there."""
+        """Return the next points of linearisation, or None for a linear model.
+
+        They are the smoothed states, which is a Gauss-Newton step. With the line `search`, each
+        point moves only the fraction of that way which gives the least cost.
+        """
         if self.nonlinearity is None:
             return None
-        (path, cov), _ = solution = states_and_costates(system)
-        path = path if self.origin is None else path + self.origin
+        assert state.points is not None
+        solution = states_and_costates(system)
+        (mean, cov), _ = solution
+        path = self._plus_origin(mean)
         if search:
             inputs = self.nonlinearity, self.system, system, state.points, solution, self.origin
             fractions = Nonlinearity.step_lengths(*lax.stop_gradient(inputs))
             path += (fractions[:, None] - 1) * (path - path_of(state.points))
         return self.nonlinearity.points_on(system, path, cov)
 
+    # The noises as the user's model has them, without the Gauss-Markov errors' blocks of Q.
+
     @property
-    def own_noises(self) -> Pair:
-        """Without the Gauss-Markov errors."""
-        return (
-            self.noises._replace(Q=self.noises.Q.parts[0]) if self.timescales.size else self.noises
-        )
+    def model_noises(self) -> Pair[NoiseModel]:
+        """The models of Q and R, without those of the Gauss-Markov errors."""
+        if not self.error_states:
+            return self.noises
+        assert isinstance(self.noises.Q, Blocks)
+        return self.noises._replace(Q=self.noises.Q.parts[0])
 
-    def own_evidence(self, evidence: Pair) -> Pair:
-        if not self.timescales.size:
-            return evidence
-        return evidence._replace(Q=next(self.noises.Q.split(evidence.Q)))
+    def of_model_noises(self, smoothed: Pair[SmoothedNoise]) -> Pair[SmoothedNoise]:
+        """Return the entries of the smoothed noises that belong to `model_noises`."""
+        if not self.error_states:
+            return smoothed
+        assert isinstance(self.noises.Q, Blocks)
+        return smoothed._replace(Q=next(self.noises.Q.split(smoothed.Q)))
 
-    def posteriors(self, state: State, evidence: Pair) -> Pair:
-        own = state._replace(Q=state.Q[0]) if self.timescales.size else state
-        return each(
-            lambda noise, *rest: noise.posterior(*rest),
-            self.own_noises,
-            own,
-            self.own_evidence(evidence),
-        )
+    def posteriors(self, state: State, smoothed: Pair[SmoothedNoise]) -> Pair[NoisePosterior]:
+        """Return the posteriors of `model_noises`. That of Q still has T steps."""
+        Q, R = self.model_noises
+        state_of_Q = state.Q[0] if self.error_states else state.Q
+        smoothed = self.of_model_noises(smoothed)
+        return Pair(Q.posterior(state_of_Q, smoothed.Q), R.posterior(state.R, smoothed.R))
 
-    def recentred(self, state: State) -> "Problem":
-        return self.centred_on(self.first_path(state))
+    # The coordinates of the sweeps.
+
+    def encode(self, state: State) -> State:
+        """Return the state in coordinates where every point is valid, and nothing has units."""
+        encoded = with_noises_encoded(self.noises, state)
+        if self.scale is None or state.points is None:
+            return encoded._replace(points=None)
+        return encoded._replace(points=self.scale.encode(state.points))
+
+    def decode(self, encoded: State) -> State:
+        """Return the inverse of `encode`."""
+        state = with_noises_decoded(self.noises, encoded)
+        if self.scale is None or encoded.points is None:
+            return state._replace(points=None)
+        return state._replace(points=self.scale.decode(encoded.points))
 
     def first_path(self, state: State) -> Moments | None:
-        """A first estimate of the states, where the points or the states are measured from one.
+        """Return a first estimate of the states for `centred_on`, or None if none is needed.
 
-        The states are only in float32, where large coordinates would otherwise add fresh rounding
-        noise to every sweep. The lazy last pass does that for itself.
+        A nonlinear model needs one as the scale of its points. In float32 the states are measured
+        from one too, as large coordinates would add fresh rounding noise to every sweep. The lazy
+        last pass does that for itself, so it needs none unless there are sweeps before it.
         """
         needs_origin = self.y.dtype == jnp.float32 and (self.iterates or not self.is_lazy)
         if self.nonlinearity is None and not needs_origin:
@@ -247,6 +328,7 @@ class Problem(NamedTuple):
         return traced_once(smooth_states, system) if self.is_lazy else smooth_states(system)
 
     def centred_on(self, path: Moments | None) -> "Problem":
+        """Return the same problem, with its states and points measured from `first_path`."""
         if path is None:
             return self
         mean, cov = path
@@ -256,150 +338,25 @@ class Problem(NamedTuple):
         return self._replace(origin=origin, scale=Scale.of(mean, cov))
 
 
-def _under_weights(noise: NoisePosterior, cov: Float[Array, "*T n n"]) -> Float[Array, "*T n n"]:
-    if noise._precisions is None:
+def disturbances_of(
+    system: System, innovations: Innovation | None = None, *, even: bool
+) -> Pair[Disturbance]:
+    """`smooth_disturbances`, as a pair."""
+    return Pair(*smooth_disturbances(system, innovations, even=even))
+
+
+def _under_weights(
+    posterior: NoisePosterior, cov: Float[Array, "*T n n"]
+) -> Float[Array, "*T n n"]:
+    """Return the scale matrix over the weights, from `cov`, which is it over the sites' precisions.
+
+    Any entries of Gauss-Markov errors, which follow the posterior's, stay as they are.
+    """
+    if posterior._precisions is None:
         return cov
-    ratio, d = noise.weights / noise._precisions, noise.mean.shape[-1]
+    ratio = posterior.weights / posterior._precisions
+    d = posterior.mean.shape[-1]
     if cov.shape[-1] > d:
         ratio = jnp.broadcast_to(ratio.reshape(len(ratio), -1), (len(ratio), d))
         ratio = jnp.pad(ratio, [(0, 0), (0, cov.shape[-1] - d)], constant_values=1)
     return weighed(cov, ratio)
-
-
-def with_patterns_of(problem: Problem, model: Model, stated: Model) -> Problem:
-    """The problem, with the zeros and ones of the discrete model that it was assembled from.
-
-    Whether they still hold is checked on the `stated` model, which may be in continuous time.
-    """
-    patterns = model._patterns
-    if is_compact(model.R):  # its sensors already fill the vector lanes
-        return problem
-    if problem.system.loop.parallel:
-        return _with_patterns_for_blocks(problem, patterns)
-    if not isinstance(patterns, Patterns) or not on_cpu():
-        return problem
-    holds = stated._patterns.hold_for(stated)  # type: ignore[union-attr]
-    patterns = patterns.with_gauss_markov_errors(problem.timescales.size)
-    problem = problem._replace(patterns=patterns, patterns_hold=holds)
-    return problem.with_sparse_A() if holds is None else problem
-
-
-def with_compact_R(model: Model) -> Model:
-    """For many sensors. Gauss-Markov errors are states, and sigma points make R dense."""
-    if model.lasting or model.sigma_points:
-        return model
-    return model._with(R=compact(model.R, len(model.m0)))
-
-
-def _with_patterns_for_blocks(problem: Problem, patterns: Any) -> Problem:
-    """An accelerator restates the sweeps even if no entry is known, and uses only what is sure.
-
-    The passes of a diffuse start run under `vmap`, for which the restating has no rule.
-    """
-    if on_cpu() or problem.system.diffuse:
-        return problem
-    if not isinstance(patterns, Patterns) or patterns.unsure:
-        patterns = Patterns()
-    return problem._replace(patterns=patterns.with_gauss_markov_errors(problem.timescales.size))
-
-
-def fitted_system(
-    model: Model, y: Float[Array, "T ny"], Q: Array, R: Array, points: Sides | None
-) -> System:
-    """The system under exactly these covariances, and linearised at these points."""
-    model = with_last_transition(in_steps(model._with(Q=Known(Q), R=Known(R)), y))
-    problem = assemble(model, y, Pair(model.Q, model.R), SEQUENTIAL)
-    return problem.given(problem.nominal_noises()._replace(points=points))
-
-
-def in_steps(model: Model, y: Float[Array, "T ny"]) -> Model:
-    """The model in y's dtype, with one transition between each two rows of y."""
-    return cast(model, y.dtype)._without_spare_inputs(len(y))._discrete()
-
-
-def with_last_transition(model: Model) -> Model:
-    """With a transition out of the last step, so that every time axis has T steps."""
-
-    def extended(leaf: Array, axis: TimeAxis) -> Array:
-        if not axis.shorter:
-            return leaf
-        if axis.rank == 2 and leaf.ndim == 3:
-            return pad_last(leaf, jnp.eye(leaf.shape[1], leaf.shape[2], dtype=leaf.dtype))
-        return pad_last(leaf, leaf[-1:].sum(axis=0, dtype=leaf.dtype))  # or zero, if T = 1
-
-    return model._with(**model._along_time(extended))
-
-
-def plain_system(model: Model, y: Float[Array, "T ny"]) -> System:
-    """The model's own states and matrices, with no noise yet.
-
-    A function adds to an A or C of zeros, and replaces a G of ones.
-    """
-    observed: Bool[Array, "T ny"] = ~jnp.isnan(y)
-    y = jnp.where(observed, y if model.d is None else y - jnp.atleast_2d(model.d), 0)
-    nx = len(model.m0)
-    A = jnp.zeros((nx, nx), y.dtype) if callable(model.A) else model.A
-    C = jnp.zeros((y.shape[1], nx), y.dtype) if callable(model.C) else model.C
-    G = jnp.ones((nx, model.Q.shape[-1]), y.dtype) if callable(model.G) else model.G
-    steps = Steps(A, model.b, G, C, y, observed)
-    return System(model.m0, symmetrize(model.P0), steps, diffuse=Indices(model.diffuse or ()))
-
-
-def nonlinearity_of(model: Model, turns: Turns | None = None) -> Nonlinearity:
-    """With `turns`, the headings run on through whole turns. Without, they are as A gives them."""
-    functions = Sides(*(part if callable(part) else None for part in (model.A, model.C)))
-    inputs = Sides(model.A_inputs, model.C_inputs)
-    gain = model.G if callable(model.G) else None
-    if turns is not None:
-        turns = turns.with_more_states(len(model.lasting) * model._sensors)
-    return Nonlinearity(
-        functions, gain, inputs, len(model.m0), model.angles, model.sigma_points, turns
-    )
-
-
-def timescales_of(model: Model, dtype: Any) -> Float[Array, "errors ny"]:
-    stated = [forever(dtype) if e.timescale is None else e.timescale for e in model.lasting]
-    ny = model._sensors
-    return jnp.array([jnp.broadcast_to(t, ny) for t in stated], dtype).reshape(-1, ny)
-
-
-def assemble(model: Model, y: Float[Array, "T ny"], noises: Pair, loop: TimeLoop) -> Problem:
-    if isinstance(model.G, Diffusion):
-        noises = noises._replace(Q=with_centred_sites(noises.Q))
-    system, timescales = plain_system(model, y)._replace(loop=loop), timescales_of(model, y.dtype)
-    observed = Pair(system.informed_transitions()[:, None], system.steps.observed)
-    if model.lasting:
-        dt, rates = model._time_steps(y.dtype), 1 / timescales.ravel()
-        decays = outer(jnp.append(dt, 0), rates) if dt.ndim else dt * rates
-        system = system.with_gauss_markov_errors(decays)
-        errors = (_noise_of(error, noises.R, len(y)) for error in model.lasting)
-        noises = noises._replace(Q=Blocks(noises.Q, *errors))
-    if model.clock is not None:
-        noises = with_intervals(noises, model._time_steps(y.dtype))
-    schedules = each(lambda noise, seen: noise.precompute(seen, loop), noises, observed)
-    nonlinearity = None
-    if not model._is_linear:
-        with_all_inputs = model._with(C_inputs=filled(model.C_inputs))
-        nonlinearity = nonlinearity_of(with_all_inputs, turns_of(model, y.dtype))
-    return Problem(system, noises, observed, schedules, timescales, y, nonlinearity, model.guess)
-
-
-def _noise_of(error: LastingError, R: NoiseModel, steps: int) -> NoiseModel:
-    """A Gauss-Markov error's variance. If it is learned, it starts at that of the white noise."""
-    ny = R.shape[-1]
-    if error.std is not None:
-        return Known(jnp.diag(jnp.broadcast_to(error.std**2, ny)))
-    firsts = (jnp.array(own.covariance(own.init(steps)), ndmin=3)[0] for own in elements(R))
-    white = jnp.concatenate([*map(diagonal, firsts)])
-    noise = Drifting(jnp.diag(white), 1.0, structure="diagonal")
-    return cast(noise, white.dtype)
-
-
-def cast(tree: Any, dtype: Any) -> Any:
-    """Whole numbers stay whole, as they may be a function's indices."""
-
-    def one(leaf: Any) -> Array:
-        inexact = jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
-        return jnp.asarray(leaf, dtype if inexact else None)
-
-    return jax.tree.map(one, tree)
