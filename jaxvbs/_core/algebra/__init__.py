@@ -1,4 +1,9 @@
-"""Algebra on one step's matrices."""
+"""Linear algebra on one step's matrices, in the forms that are fast inside a scan.
+
+XLA compiles a scan into one CPU kernel only if its body calls no library. So the scans use these
+functions in the place of `@` and `jnp.linalg`. They handle a small matrix with elementwise
+operations, and a large one with BLAS and LAPACK. `sizes.py` says where the two meet.
+"""
 
 from .block_matrices import BlockDiagonal, Layout, as_dense, matrix_vector
 from .inverses import general_inverse, inverse, inverse_once, restricted_inverse

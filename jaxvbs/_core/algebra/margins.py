@@ -1,4 +1,13 @@
-"""Keeping covariances positive definite in spite of rounding."""
+"""Margins that keep covariances positive definite in spite of rounding.
+
+A vague prior or a precise sensor can make an n × n covariance singular to working precision. So
+its diagonal is raised by the size of its rounding error. With δ = 2 n ε, for the machine epsilon ε,
+
+    lift(P)          = P + δ diag(Pᵢᵢ),
+    transform(L, P)  = L P Lᵀ + δ diag(Σⱼ Lᵢⱼ² Pⱼⱼ).
+
+Each margin is relative to its own variance. Unlike a fixed jitter, it does not depend on units.
+"""
 
 import functools
 
@@ -8,24 +17,29 @@ from .products import Matrices, Operator, Square, diagonal, dot, symmetrize
 
 
 @functools.singledispatch
-def lift(a: Matrices) -> Matrices:
-    """Raise the diagonal by its own rounding error.
-
-    The margin is relative, so it has no units. It keeps a covariance positive definite when
-    a vague prior makes it singular to working precision.
-    """
-    return a * (1 + _margin(a) * np.eye(len(a))).astype(a.dtype)
+def lift(cov: Matrices) -> Matrices:
+    """Return the covariance with its diagonal raised by its own rounding error."""
+    factors = 1 + _relative_margin(cov) * np.eye(len(cov))
+    return cov * factors.astype(cov.dtype)
 
 
-def fortify(a: Square) -> Square:
-    return lift(symmetrize(a))
+def fortify(cov: Square) -> Square:
+    """Return the covariance made exactly symmetric, and then lifted."""
+    return lift(symmetrize(cov))
 
 
 def transform(L: Square | Operator, P: Square) -> Square:
-    """L P Lᵀ, plus a bound on its rounding error, which is all that is left if L cancels P."""
-    bound = dot((L.array() if isinstance(L, Operator) else L) ** 2, diagonal(P))
-    return dot(L, P, L.T) + bound[None] * (_margin(P) * np.eye(len(P))).astype(P.dtype)
+    """Return L P Lᵀ, plus a bound on its rounding error on the diagonal.
+
+    The bound comes from the terms of the product and not from their sum, as rounding error is all
+    that is left of a variance whose terms cancel.
+    """
+    dense_L = L.array() if isinstance(L, Operator) else L
+    term_sizes = dot(dense_L**2, diagonal(P))
+    margins = (_relative_margin(P) * np.eye(len(P))).astype(P.dtype)
+    return dot(L, P, L.T) + term_sizes[None] * margins
 
 
-def _margin(a: Square) -> float:
-    return 2 * len(a) * float(np.finfo(a.dtype).eps)
+def _relative_margin(cov: Square) -> float:
+    """Return δ = 2 n ε. A sum of n terms is rounded by up to about n ε, and L P Lᵀ takes two."""
+    return 2 * len(cov) * float(np.finfo(cov.dtype).eps)

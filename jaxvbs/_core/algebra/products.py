@@ -1,4 +1,15 @@
-"""Products, and the parts of a matrix."""
+"""Matrix products, sums, and the parts of a matrix.
+
+`dot` computes a small product as an elementwise multiplication and a sum,
+
+    (A B)ᵢⱼ = Σₖ Aᵢₖ Bₖⱼ,
+
+which XLA compiles into the kernel of the scan around it. A large product goes to the library.
+
+The functions under `singledispatch` are written here for arrays. `block_matrices.py` extends
+them to a `BlockDiagonal`. Constants such as the identity are NumPy's, so that they add no
+operation to the traced program.
+"""
 
 import abc
 import functools
@@ -15,119 +26,173 @@ from ..tracing.device import on_cpu
 from .sizes import UNROLLED, is_small
 
 LIBRARY_SUM = 4096
-"""XLA hands a sum over this many entries to a library."""
+"""XLA hands a sum over an array of this many entries to a library."""
 
 PLAIN_SUM = 32
-"""XLA splits a longer sum in two, and stores its terms. Its matrix-vector kernel is then faster."""
+"""The longest inner dimension of an elementwise product.
+
+XLA splits a longer sum in two, and stores its terms. Its matrix-vector kernel is then faster.
+"""
 
 FEW_TERMS = 0 if jax.__version_info__ < (0, 11) else 16
-"""So many outer products are added in one kernel. More run out of registers.
+"""The most outer products that are added in one kernel. More would run out of registers.
 
-On JAX 0.10 a loop over them is the faster.
+On JAX 0.10 a loop over them is faster.
 """
+
+TERMS_PER_TURN = 8
+"""The most outer products that one turn of that loop adds. More mean fewer, but larger, turns."""
 
 Square = Float[Array, "n n"]
 
 Matrices = Float[Any, "*T n n"]
-"""An array, or a `BlockDiagonal`. `block_matrices.py` extends the functions that take these."""
+"""An array or a `BlockDiagonal`. A function that takes either returns the same kind."""
 
 
 times = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
-"""The library's product, for long arrays outside the scans."""
+"""The library's product, for long arrays outside the scans.
+
+By default a GPU or TPU would multiply float32 in reduced precision.
+"""
 
 
 class Operator(abc.ABC):
-    """A matrix that `dot` multiplies in its own way."""
+    """A square matrix with a structure, which `dot` uses to multiply it with less work."""
 
     @property
     @abc.abstractmethod
-    def T(self) -> "Operator": ...
+    def T(self) -> "Operator":
+        """The transpose, which keeps the structure."""
 
     @abc.abstractmethod
-    def array(self) -> Array: ...
+    def array(self) -> Float[Array, "n n"]:
+        """Return the dense matrix."""
 
     @abc.abstractmethod
-    def times(self, X: Float[Any, "n k"]) -> Float[Any, "n k"]: ...
+    def times(self, X: Float[Array, "n k"]) -> Float[Array, "n k"]:
+        """Return the product of this matrix and X."""
 
 
 def dot(*factors: Any) -> Array:
-    """The product of matrices, from the right. The last factor may be a vector.
+    """Return the product of matrices, which is taken from the right.
 
-    The rows of the right factor fill the vector lanes, so it should be wide, and not a transpose.
+    Each factor is an array or an `Operator`, and the last may be a vector. The rows of the right
+    factor fill the vector lanes, so that factor should be wide, and should not be a transpose.
     """
-    return functools.reduce(lambda b, a: _product(a, b), reversed(factors))
+    product = factors[-1]
+    for factor in reversed(factors[:-1]):
+        product = _product(factor, product)
+    return product
 
 
-def _product(a: Float[Any, "i j"], b: Float[Any, "j *k"]) -> Float[Array, "i *k"]:
-    if isinstance(a, Operator) and isinstance(b, Operator):
-        return a.times(b)
-    if isinstance(a, Operator):
-        return a.times(b.reshape(len(b), -1)).reshape(b.shape)
-    if isinstance(b, Operator):
-        return _product(b.T, a.T).T
-    thin = on_cpu() and len(a) * b.size < LIBRARY_SUM
-    if len(b) > PLAIN_SUM or not (thin or is_small(a, b)):
-        return times(a, b)
-    if len(a) * b.size >= LIBRARY_SUM:
-        return _product_in_parts(a, b)
-    # Axes of length one, as reverse mode would store a full broadcast for every step.
-    a, b = lax.expand_dims(a, range(2, b.ndim + 1)), lax.expand_dims(b, [0])
-    return lax.reduce_sum(lax.mul(a, b), (1,))
+def _product(left: Array | Operator, right: Array | Operator) -> Array:
+    if isinstance(left, Operator):
+        if isinstance(right, Operator):  # two `BlockDiagonal`s, whose product is a third
+            return left.times(right)  # type: ignore[arg-type]
+        columns = right.reshape(len(right), -1)
+        return left.times(columns).reshape(right.shape)
+    if isinstance(right, Operator):
+        return _product(right.T, left.T).T
+    return _dense_product(left, right)
 
 
-def _product_in_parts(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[Array, "i k"]:
-    if len(b) <= FEW_TERMS:
-        a, b = lax.optimization_barrier((a, b))  # or each term would work them out again
-        return functools.reduce(lax.add, (a[:, k, None] * b[None, k] for k in range(len(b))))
-    terms = min(8, (LIBRARY_SUM - 1) // (len(a) * b.shape[1]))
-    first = len(b) % terms or terms
+def _dense_product(left: Float[Array, "i j"], right: Float[Array, "j *k"]) -> Float[Array, "i *k"]:
+    """Return the product of two arrays, in the way that is fastest for their sizes."""
+    multiplications = len(left) * right.size
+    is_thin = on_cpu() and multiplications < LIBRARY_SUM
+    if len(right) > PLAIN_SUM or not (is_thin or is_small(left, right)):
+        return times(left, right)
+    if multiplications >= LIBRARY_SUM:
+        return _product_in_parts(left, right)
+    # The new axes have length one, as reverse mode would store a full broadcast for every step.
+    left_terms = lax.expand_dims(left, range(2, right.ndim + 1))
+    right_terms = lax.expand_dims(right, [0])
+    return lax.reduce_sum(lax.mul(left_terms, right_terms), (1,))
 
-    def add(total: Array, parts: list[Array]) -> tuple[Array, None]:
-        return total + _product(parts[0].T, parts[1]), None
 
-    rest = [x[first:].reshape(-1, terms, x.shape[1]) for x in (a.T, b)]
-    return loops.scan(add, _product(a[:, :first], b[:first]), rest)[0]
+def _product_in_parts(left: Float[Array, "i j"], right: Float[Array, "j k"]) -> Float[Array, "i k"]:
+    """Return the product as a sum of parts, each too small for XLA to hand to a library.
+
+    The inner dimension is divided: into single outer products if it is short, and otherwise into
+    equal parts for a loop, after a first part that takes the remainder.
+    """
+    inner = len(right)
+    if inner <= FEW_TERMS:
+        # Without the barrier, each term would compute both factors again.
+        left, right = lax.optimization_barrier((left, right))
+        outer_products = (left[:, k, None] * right[None, k] for k in range(inner))
+        return functools.reduce(lax.add, outer_products)
+
+    result_size = len(left) * right.shape[1]
+    terms_per_part = min(TERMS_PER_TURN, (LIBRARY_SUM - 1) // result_size)
+    first_terms = inner % terms_per_part or terms_per_part
+
+    def later_parts(factor: Float[Array, "j m"]) -> Float[Array, "parts terms m"]:
+        return factor[first_terms:].reshape(-1, terms_per_part, factor.shape[1])
+
+    def add_part(total: Array, part: tuple[Array, Array]) -> tuple[Array, None]:
+        left_columns, right_rows = part
+        return total + _product(left_columns.T, right_rows), None
+
+    parts = (later_parts(left.T), later_parts(right))
+    first_product = _product(left[:, :first_terms], right[:first_terms])
+    product, _ = loops.scan(add_part, first_product, parts)
+    return product
 
 
 @functools.singledispatch
-def row_sums(a: Float[Any, "*T n"]) -> Float[Array, "*T"]:
-    """Of short rows. XLA would hand a sum to a library, which takes time and memory for each."""
-    if a.shape[-1] > UNROLLED:
-        return a.sum(axis=-1)
-    return _unrolled_sums(a)
+def row_sums(array: Float[Any, "*T n"]) -> Float[Array, "*T"]:
+    """Return the sums over the last axis of an array or a `BlockDiagonal`.
+
+    Short rows are added column by column. XLA would hand their sum to a library, which takes
+    time and memory for each row.
+    """
+    if array.shape[-1] > UNROLLED:
+        return array.sum(axis=-1)
+    return _unrolled_sums(array)
 
 
 @jax.custom_jvp
-def _unrolled_sums(a: Float[Array, "*T n"]) -> Float[Array, "*T"]:
-    return functools.reduce(lax.add, (a[..., i] for i in range(a.shape[-1])))
+def _unrolled_sums(array: Float[Array, "*T n"]) -> Float[Array, "*T"]:
+    columns = (array[..., i] for i in range(array.shape[-1]))
+    return functools.reduce(lax.add, columns)
 
 
-# The transpose of each slice would be a kernel.
+# The derivative is a plain sum, as in reverse mode the transpose of each slice would be a kernel.
 _unrolled_sums.defjvps(lambda tangent, *_: tangent.sum(axis=-1))
 
 
-def flat(a: Array) -> Float[Array, " n"]:
-    """For a sum over all of a long array. Given its short rows, the library takes one at a time."""
-    return lax.optimization_barrier(a.ravel())
+def flat(array: Array) -> Float[Array, " n"]:
+    """Return a long array as a vector, for a sum over all of its entries.
+
+    Given the array's short rows, the library would sum one row at a time. The barrier keeps XLA
+    from undoing the reshape.
+    """
+    return lax.optimization_barrier(array.ravel())
 
 
-def outer(a: Shaped[Any, "*T n"], b: Shaped[Any, "*T m"]) -> Array:
-    return a[..., :, None] * b[..., None, :]
+def outer(u: Shaped[Any, "*T n"], v: Shaped[Any, "*T m"]) -> Shaped[Array, "*T n m"]:
+    """Return u vᵀ for each step. NumPy arrays give a NumPy array, and booleans a logical and."""
+    return u[..., :, None] * v[..., None, :]
 
 
 @functools.singledispatch
-def outer_like(a: Matrices, u: Float[Array, "*T n"], v: Float[Array, "*T n"]) -> Matrices:
-    """u vᵀ, in the entries that the matrix a holds."""
+def outer_like(matrix: Matrices, u: Float[Array, "*T n"], v: Float[Array, "*T n"]) -> Matrices:
+    """Return u vᵀ, in only those entries that `matrix` stores. An array stores all."""
     return outer(u, v)
 
 
 @functools.singledispatch
-def plus_diagonal(a: Matrices, entries: Float[Array, " n"]) -> Matrices:
-    return a + entries[:, None] * np.eye(len(a), dtype=a.dtype)
+def plus_diagonal(matrix: Matrices, entries: Float[Array, " n"]) -> Matrices:
+    """Return matrix + diag(entries)."""
+    return matrix + entries[:, None] * np.eye(len(matrix), dtype=matrix.dtype)
 
 
 def rescaled(cov: Matrices, factors: Float[Array, "*T n"]) -> Matrices:
-    """The covariance of a noise whose entries are multiplied by these factors."""
+    """Return D cov D with D = diag(factors): the covariance of a noise whose entries are scaled.
+
+    Either argument may have a time axis that the other lacks.
+    """
     if cov.ndim > factors.ndim + 1:
         factors = factors[None]
     elif cov.ndim <= factors.ndim:
@@ -136,50 +201,67 @@ def rescaled(cov: Matrices, factors: Float[Array, "*T n"]) -> Matrices:
 
 
 @functools.singledispatch
-def with_time_axis(a: Float[Any, "*T n m"]) -> Float[Any, "#T n m"]:
-    """A constant matrix gets one of length 1."""
-    return jnp.array(a, ndmin=3)
+def with_time_axis(matrix: Matrices) -> Matrices:
+    """Return the matrix with a leading time axis, which for a constant matrix has length 1."""
+    return jnp.array(matrix, ndmin=3)
 
 
 @functools.singledispatch
-def over_steps(a: Matrices, steps: int) -> Matrices:
-    """A constant matrix is repeated for so many steps."""
-    return jnp.broadcast_to(a, (steps, *a.shape[-2:]))
+def over_steps(matrix: Matrices, steps: int) -> Matrices:
+    """Return the matrix with a time axis of length `steps`. A constant matrix is repeated."""
+    return jnp.broadcast_to(matrix, (steps, *matrix.shape[-2:]))
 
 
 @functools.singledispatch
-def diagonal(a: Matrices) -> Float[Array, "*T n"]:
-    n = a.shape[-1]
-    return lax.slice_in_dim(a.reshape(*a.shape[:-2], n * n), 0, n * n, n + 1, axis=-1)
+def diagonal(matrix: Matrices) -> Float[Array, "*T n"]:
+    """Return the diagonal by a strided slice, as an index array is slow in a scan's body."""
+    n = matrix.shape[-1]
+    entries = matrix.reshape(*matrix.shape[:-2], n * n)
+    return lax.slice_in_dim(entries, 0, n * n, stride=n + 1, axis=-1)
 
 
 @functools.singledispatch
-def symmetrize(a: Matrices) -> Matrices:
-    return (a + a.mT) / 2
+def symmetrize(matrix: Matrices) -> Matrices:
+    return (matrix + matrix.mT) / 2
 
 
-def block_diagonal(*blocks: Float[Array, "*T _ _"]) -> Float[Array, "*T _ _"]:
-    """Each block may have a time axis, or not."""
-    xp: Any = np if all(isinstance(block, np.ndarray) for block in blocks) else jnp
-    batch = jnp.broadcast_shapes(*(block.shape[:-2] for block in blocks))
-    rows, start, width = [], 0, sum(block.shape[-1] for block in blocks)
+def block_diagonal(*blocks: Float[Array | np.ndarray, "*T _ _"]) -> Float[Array, "*T _ _"]:
+    """Return the dense matrix with these blocks along its diagonal, in NumPy if they all are.
+
+    A block need not be square, and may have a time axis that the others lack.
+    """
+    xp = np if all(isinstance(block, np.ndarray) for block in blocks) else jnp
+    leading_shape = jnp.broadcast_shapes(*(block.shape[:-2] for block in blocks))
+    width = sum(block.shape[-1] for block in blocks)
+    block_rows = []
+    columns_before = 0
     for block in blocks:
-        margins = start, width - (start := start + block.shape[-1])
-        row = xp.pad(block, [(0, 0)] * (block.ndim - 1) + [margins])
-        rows.append(xp.broadcast_to(row, batch + row.shape[-2:]))
-    return xp.concatenate(rows, axis=-2)
+        columns_after = width - columns_before - block.shape[-1]
+        padding = [(0, 0)] * (block.ndim - 1) + [(columns_before, columns_after)]
+        block_row = xp.pad(block, padding)
+        block_rows.append(xp.broadcast_to(block_row, leading_shape + block_row.shape[-2:]))
+        columns_before += block.shape[-1]
+    return xp.concatenate(block_rows, axis=-2)
 
 
 def side_by_side(
     means: Float[Array, "parts *T n"], covs: Float[Array, "parts *T n n"]
 ) -> tuple[Float[Array, "*T parts*n"], Float[Array, "*T parts*n parts*n"]]:
-    """The joint moments of independent parts."""
-    (parts, *lead, n), means = means.shape, jnp.moveaxis(means, 0, -2)
-    own = np.eye(parts, dtype=bool).reshape(*[1] * len(lead), parts, 1, parts, 1)
-    blocks = jnp.where(own, jnp.moveaxis(covs, 0, -3)[..., None, :], 0)
-    return means.reshape(*lead, parts * n), blocks.reshape(*lead, parts * n, parts * n)
+    """Return the joint mean and the block-diagonal covariance of independent parts."""
+    parts, *leading_shape, n = means.shape
+    size = parts * n
+    joint_mean = jnp.moveaxis(means, 0, -2)
+    # The last four axes are the row's part, the row within it, and the same for the column.
+    unit_axes = (1,) * len(leading_shape)
+    is_same_part = np.eye(parts, dtype=bool).reshape(*unit_axes, parts, 1, parts, 1)
+    joint_cov = jnp.where(is_same_part, jnp.moveaxis(covs, 0, -3)[..., None, :], 0)
+    return joint_mean.reshape(*leading_shape, size), joint_cov.reshape(*leading_shape, size, size)
 
 
-def restrict(a: Square, keep: Bool[Array, " n"]) -> Square:
-    """Replace the rows and columns that are not kept by those of the identity."""
-    return jnp.where(outer(keep, keep), a, np.eye(len(a), dtype=a.dtype))
+def restrict(matrix: Square, keep: Bool[Array | np.ndarray, " n"]) -> Square:
+    """Return the matrix with the rows and columns that are not kept taken from the identity.
+
+    The result can be factored or inverted in the place of the kept block, whose size is not known
+    while tracing.
+    """
+    return jnp.where(outer(keep, keep), matrix, np.eye(len(matrix), dtype=matrix.dtype))

@@ -19,34 +19,43 @@ On JAX 0.10 a call of the library costs more.
 """
 
 UNROLLED = 12
-"""The largest dimension that is handled without an inner loop or a library."""
+"""The largest dimension that is handled without an inner loop or a library.
+
+Unrolled code runs faster than a loop, but its time to compile grows with the dimension.
+"""
 
 MOST_ENTRIES = 81
-"""The most entries of a small matrix, whose zeros and ones are best used one by one.
+"""The most entries of a matrix whose known zeros and ones are used entry by entry.
 
-In a larger one, the vector lanes gain more on whole rows.
+In a larger matrix, it gains more to fill the vector lanes with whole rows.
 """
 
 ELIMINATED = 40
-"""The largest matrix whose general inverse a CPU finds without a library."""
+"""The largest dimension at which a CPU finds a general inverse without a library."""
 
 
 _little_code = jax.make_user_context(False)
 
 
-def little_code() -> contextlib.AbstractContextManager:
-    """A context in which small matrices are factored by loops or by the library, and not unrolled.
+def little_code() -> contextlib.AbstractContextManager[None]:
+    """Return a context in which small matrices are factored by loops or by the library.
 
-    A step then takes about twice as long, and compiles in half the time.
+    They are otherwise unrolled. In this context a step takes about twice as long, and compiles in
+    half the time.
     """
     return _little_code(True)
 
 
 def unrolls() -> bool:
+    """Return whether small factorisations are unrolled, as they are outside `little_code`."""
     return not _little_code.value
 
 
 def is_small(*arrays: Array, limit: int | None = None) -> bool:
-    # On an accelerator, each turn of an inner loop would be a launch.
-    limit = (limit or CROSSOVER) if on_cpu() else UNROLLED
-    return all(size <= limit for array in arrays for size in array.shape)
+    """Return whether all these arrays are small enough to be handled without a library.
+
+    On a CPU no dimension may exceed `limit`, which is `CROSSOVER` by default. On an accelerator
+    none may exceed `UNROLLED`, as each turn of an inner loop would launch a kernel.
+    """
+    largest = (limit or CROSSOVER) if on_cpu() else UNROLLED
+    return all(size <= largest for array in arrays for size in array.shape)

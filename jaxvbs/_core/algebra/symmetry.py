@@ -1,4 +1,8 @@
-"""A note, in a traced program, that a matrix is symmetric."""
+"""A mark, in a traced program, that tells a back end that a matrix is symmetric.
+
+The mark is a call of a jitted identity function. It computes nothing, but it shows in the jaxpr
+under the function's name.
+"""
 
 import jax
 from jaxtyping import Array, Float
