@@ -1,22 +1,42 @@
-"""Where a parameter may lie. One statement serves the checks, `tune` and printing."""
+"""The values that each parameter of a model may take.
+
+A `Parametrised` module states a `Domain` for each of its fields, once. The input checks take their
+rules from that statement, and `tune` takes from it a way to move the parameter without leaving its
+domain. The functions at the end copy and print such modules.
+"""
 
 import abc
 import copy
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logit
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from . import checks
 from .algebra import BlockDiagonal, Layout, diagonal, semidefinite_root, symmetrize
 
-M = TypeVar("M", bound=eqx.Module)
+ModuleT = TypeVar("ModuleT", bound=eqx.Module)
+
+OFFSETS_PER_SIZE = 10
+"""An offset this large moves an unconstrained array by the size of its largest entry.
+
+A unit offset is then a large step, but does not change the array beyond recognition.
+"""
+
+WINDOW_BEYOND_SERIES = 10
+"""The steps by which the first window of a tuned discount of 1 exceeds the series.
+
+They keep that discount at 0.9 or more for the shortest series.
+"""
+
+MOST_PRINTED = 4
+"""The longest vector whose numbers `describe` prints, so that a module fits on one line."""
 
 
 class Domain(abc.ABC):
@@ -38,35 +58,47 @@ class Domain(abc.ABC):
         return Covariance("Add a little to its diagonal.")
 
     @abc.abstractmethod
-    def _rules(self, name: str, value: Array) -> Iterator[checks.Rule]: ...
+    def _rules(self, name: str, value: Array) -> Iterator[checks.Rule]:
+        """Return the rules that `value` lies in the domain. Their messages call it `name`."""
 
     @abc.abstractmethod
     def _move(self, value: Array, offset: Array, steps: int) -> Array:
-        """Another value in the domain, for any offset. A unit offset is a large step."""
+        """Return `value` moved within the domain, so that an optimiser needs no constraints.
+
+        The offset has the shape of the value, and may hold any real numbers. A unit offset is a
+        large step. `steps` is the length of the series.
+        """
 
 
 class Finite(Domain):
+    """Any finite numbers. They move in proportion to the largest of them."""
+
     def _rules(self, name: str, value: Array) -> Iterator[checks.Rule]:
         yield checks.finite(name, value)
 
     def _move(self, value: Array, offset: Array, steps: int) -> Array:
         size = jnp.max(jnp.abs(value))
-        return value + offset * jnp.where(size > 0, size, 1) / 10
+        return value + offset * jnp.where(size > 0, size, 1) / OFFSETS_PER_SIZE
 
 
 class Discount(Domain):
+    """A forgetting factor λ in (0, 1]. It moves by its logit."""
+
     def _rules(self, name: str, value: Array) -> Iterator[checks.Rule]:
         value, _ = checks.inspectable(value)
         message = f"{name} must lie in (0, 1], but is {value}. Use 1 for constant noise."
         yield checks.Rule(((value > 0) & (value <= 1)).all(), message)
 
     def _move(self, value: Array, offset: Array, steps: int) -> Array:
-        # A discount of 1 starts where its window is as long as the series, to feel a slope.
-        start = jnp.where(value == 1, 1 - 1 / (steps + 10), value)
+        # The logit of 1 is infinite, and no offset would move it. So a discount of 1 starts where
+        # its window, 1 / (1 - λ), is about as long as the series.
+        start = jnp.where(value == 1, 1 - 1 / (steps + WINDOW_BEYOND_SERIES), value)
         return jax.nn.sigmoid(logit(start) + offset)
 
 
 class Probability(Domain):
+    """A probability in [0, 1). It moves by its logit, so zero stays zero."""
+
     def _rules(self, name: str, value: Array) -> Iterator[checks.Rule]:
         value, _ = checks.inspectable(value)
         message = f"{name} is a probability, and must lie in [0, 1), but is {value}."
@@ -78,6 +110,14 @@ class Probability(Domain):
 
 @dataclasses.dataclass(frozen=True)
 class Above(Domain):
+    """Finite numbers above a bound. They move by the logarithm of their distance from it.
+
+    Attributes:
+        bound: The lower bound.
+        why: The reason for the bound, which follows it in an error's message.
+        inclusive: Whether the bound itself is allowed.
+    """
+
     bound: float
     why: str = ""
     inclusive: bool = False
@@ -91,20 +131,34 @@ class Above(Domain):
 
 @dataclasses.dataclass(frozen=True)
 class Covariance(Domain):
-    remedy: str | None = None  # for a singular matrix, which without one is allowed
-    layout: Layout | None = None  # of the blocks that count
+    """Symmetric positive semidefinite matrices.
+
+    Attributes:
+        remedy: What an error suggests for a singular matrix. Without a remedy, one is allowed.
+        layout: If given, only the entries in these blocks are checked.
+    """
+
+    remedy: str | None = None
+    layout: Layout | None = None
 
     def _rules(self, name: str, value: Array) -> Iterator[checks.Rule]:
-        if self.layout is not None:
-            blocks = BlockDiagonal.of(checks.inspectable(value)[0], self.layout).blocks
-            filling = np.eye(self.layout.width) * ~self.layout.is_real[:, None]
-            value = blocks + np.array(filling, blocks.dtype, ndmin=blocks.ndim)
-        return checks.covariance(name, value, definite=self.remedy)
+        if self.layout is None:
+            return checks.covariance(name, value, definite=self.remedy)
+        dense, _ = checks.inspectable(value)
+        blocks = BlockDiagonal.of(dense, self.layout).blocks
+        # The filling of a narrow block gets the identity, or the block would be singular.
+        filling = np.eye(self.layout.width) * ~self.layout.is_real[:, None]
+        filled_blocks = blocks + np.array(filling, blocks.dtype, ndmin=blocks.ndim)
+        return checks.covariance(name, filled_blocks, definite=self.remedy)
 
     def _move(self, value: Array, offset: Array, steps: int) -> Array:
+        """Return (S M)(S M)ᵀ, where S Sᵀ = value.
+
+        M is lower triangular. It has the offset below its diagonal, and exp(offset) on it.
+        """
         identity = jnp.broadcast_to(jnp.eye(value.shape[-1], dtype=value.dtype), value.shape)
-        factor = jnp.tril(offset, -1) + identity * jnp.exp(diagonal(offset))[..., None]
-        root = jnp.matmul(semidefinite_root(value), factor, precision="highest")
+        M = jnp.tril(offset, -1) + identity * jnp.exp(diagonal(offset))[..., None]
+        root = jnp.matmul(semidefinite_root(value), M, precision="highest")
         return symmetrize(jnp.matmul(root, root.mT, precision="highest"))
 
 
@@ -122,67 +176,90 @@ class Parametrised(eqx.Module):
                 checks.enforce(domain._rules(name, value))
 
 
-def rules_of(part: Any, where: str = "") -> Iterator[checks.Rule]:
-    """Those of the domains of a module, and of the modules inside it."""
-    if isinstance(part, Parametrised):
-        for name, domain in part.domains().items():
-            if (value := getattr(part, name)) is not None:
-                yield from (
-                    r._replace(message=where + r.message) for r in domain._rules(name, value)
-                )
-    for path, child in _children(part):
-        yield from rules_of(child, where or f"In {jax.tree_util.keystr(path, simple=True)}, ")
+def rules_of(tree: PyTree, prefix: str = "") -> Iterator[checks.Rule]:
+    """Yield the rules of the domains of a module, and of all modules inside it.
+
+    The message of an inner module's rule begins with the outermost field that holds the module, as
+    in "In Q, ". The recursion hands that down as `prefix`.
+    """
+    if isinstance(tree, Parametrised):
+        for name, domain in tree.domains().items():
+            value = getattr(tree, name)
+            if value is None:
+                continue
+            for rule in domain._rules(name, value):
+                yield rule._replace(message=prefix + rule.message)
+    for path, child in _children(tree):
+        yield from rules_of(child, prefix or f"In {jax.tree_util.keystr(path, simple=True)}, ")
 
 
-def _children(tree: Any) -> list[tuple[Any, Any]]:
+def _children(tree: PyTree) -> list[tuple[jax.tree_util.KeyPath, PyTree]]:
+    """Return the nodes one level below the root, each with its path. A leaf has none."""
     children = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
     return [(path, child) for path, child in children if path]
 
 
-def leaf_domains(tree: Any) -> list[Domain]:
-    """The domain of each leaf, in the order of `jax.tree.leaves`."""
+def leaf_domains(tree: PyTree) -> list[Domain]:
+    """Return the domain of each leaf, in the order of `jax.tree.leaves`: as stated, or `Finite`."""
     if jax.tree_util.all_leaves([tree]):
         return [Finite()]
     stated = tree.domains() if isinstance(tree, Parametrised) else {}
     domains = []
     for (key,), child in _children(tree):
-        own = stated.get(key.name) if isinstance(key, jax.tree_util.GetAttrKey) else None
-        domains += leaf_domains(child) if own is None else [own] * len(jax.tree.leaves(child))
+        domain = stated.get(key.name) if isinstance(key, jax.tree_util.GetAttrKey) else None
+        if domain is None:
+            domains += leaf_domains(child)
+        else:
+            domains += [domain] * len(jax.tree.leaves(child))
     return domains
 
 
-def discounts_of(tree: Any) -> list[Array]:
-    leaves = zip(jax.tree.leaves(tree), leaf_domains(tree), strict=True)
-    return [leaf for leaf, domain in leaves if isinstance(domain, Discount)]
+def discounts_of(tree: PyTree) -> list[Array]:
+    """Return the leaves whose domain is `Discount`."""
+    pairs = zip(jax.tree.leaves(tree), leaf_domains(tree), strict=True)
+    return [leaf for leaf, domain in pairs if isinstance(domain, Discount)]
 
 
-def map_discounts(f: Callable[[Array], Array], tree: M) -> M:
+def map_discounts(change: Callable[[Array], Array], tree: ModuleT) -> ModuleT:
+    """Return the module with `change` applied to each of its discounts."""
     leaves, structure = jax.tree.flatten(tree)
     pairs = zip(leaves, leaf_domains(tree), strict=True)
-    mapped = [f(x) if isinstance(domain, Discount) else x for x, domain in pairs]
-    return jax.tree.unflatten(structure, mapped)
+    changed = [change(leaf) if isinstance(domain, Discount) else leaf for leaf, domain in pairs]
+    return jax.tree.unflatten(structure, changed)
 
 
-def edited(module: M, **fields: Any) -> M:
-    """A copy with other fields, unchecked."""
-    module = copy.copy(module)
-    vars(module).update(fields)
-    return module
+def edited(module: ModuleT, **fields: object) -> ModuleT:
+    """Return a copy with these fields replaced. Neither its constructor nor its checks run."""
+    duplicate = copy.copy(module)
+    vars(duplicate).update(fields)
+    return duplicate
 
 
-def is_set(field: Any) -> bool:
+def is_set(field: object) -> bool:
+    """Return whether a field holds anything but None or False, which mean that it is not used."""
     return field is not None and field is not False
 
 
-def describe(part: Any) -> str:
-    """A module on one line, with its numbers, and the shapes of its arrays."""
-    if isinstance(part, eqx.Module):
-        fields = ((field.name, getattr(part, field.name)) for field in dataclasses.fields(part))
-        shown = (f"{k}={describe(v)}" for k, v in fields if is_set(v) and k[0] != "_")
-        return f"{type(part).__name__}({', '.join(shown)})"
-    if not eqx.is_array(part):
-        return repr(part)
-    if not checks.is_printable(part) or (part.size > 1 and (part.ndim > 1 or part.size > 4)):
-        return f"<{' × '.join(map(str, part.shape)) or 'traced'}>"
-    numbers = ", ".join(f"{number:.4g}" for number in part.ravel().tolist())
-    return numbers if part.size == 1 else f"[{numbers}]"
+def describe(value: PyTree) -> str:
+    """Return one line of text for a module, or for one of its fields.
+
+    Private and unused fields are left out.
+    """
+    if isinstance(value, eqx.Module):
+        shown = []
+        for field in dataclasses.fields(value):
+            content = getattr(value, field.name)
+            if is_set(content) and not field.name.startswith("_"):
+                shown.append(f"{field.name}={describe(content)}")
+        return f"{type(value).__name__}({', '.join(shown)})"
+    return _describe_array(value) if eqx.is_array(value) else repr(value)
+
+
+def _describe_array(array: Array) -> str:
+    """Return the numbers of a concrete scalar or short vector, and the shape of any other array."""
+    is_short = array.size <= 1 or (array.ndim == 1 and array.size <= MOST_PRINTED)
+    if not (checks.is_printable(array) and is_short):
+        shape = " × ".join(map(str, array.shape))
+        return f"<{shape or 'traced'}>"
+    numbers = ", ".join(f"{number:.4g}" for number in array.ravel().tolist())
+    return numbers if array.size == 1 else f"[{numbers}]"
