@@ -1,4 +1,8 @@
-"""Inputs of C that are NaN where y is missing, such as the place of a landmark out of sight."""
+"""Inputs of C that are NaN where y is missing, such as the place of a landmark out of sight.
+
+Such a NaN is allowed if no measured value depends on it. This module checks that, and replaces the
+NaN by a harmless number before the function C is linearised.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +16,7 @@ from .model import Model
 
 
 def filled(inputs: PyTree[Array]) -> PyTree[Array]:
-    """The inputs, with each NaN replaced by the mean of its entry over time.
+    """Return the inputs with each NaN replaced by its entry's mean over time, or else by 1.
 
     No measurement reads those values, but a NaN would still reach every derivative.
     """
@@ -27,13 +31,14 @@ def filled(inputs: PyTree[Array]) -> PyTree[Array]:
 
 
 def absent_inputs_are_unread(model: Model, y: Float[Array, "T ny"]) -> checks.Rule:
-    """The rule that no measured entry of y depends on a NaN in `C_inputs`."""
+    """Return the rule that no measured entry of y depends on a NaN in `C_inputs`."""
     message = (
         "C_inputs holds NaN in row {}, and a value of y in that row depends on it. Give that "
         "input, or mark the value as missing with NaN."
     )
     leaves = jax.tree.leaves(model.C_inputs)
-    if not checks.is_traced(leaves) and not any(np.isnan(leaf).any() for leaf in leaves):
+    may_hold_nan = checks.is_traced(leaves) or any(np.isnan(leaf).any() for leaf in leaves)
+    if not may_hold_nan:
         return checks.Rule(True, message)
     if checks.is_transformed((model, y)):
         return checks.Rule(lambda: _rows_that_are_sound(model, y).all(), message)
@@ -42,7 +47,7 @@ def absent_inputs_are_unread(model: Model, y: Float[Array, "T ny"]) -> checks.Ru
 
 @jax.jit
 def _rows_that_are_sound(model: Model, y: Float[Array, "T ny"]) -> Bool[Array, " T"]:
-    """Where C gives each measured entry the same value at m0, whether or not NaN is filled."""
+    """Return, for each row, whether filled inputs give the same C(m0) where y is measured."""
     model = lax.stop_gradient(model)._as_built()
     measure = jax.vmap(lambda inputs: evaluate(model.C, model.m0, inputs))
     as_given = measure(model.C_inputs)

@@ -1,10 +1,18 @@
-"""Gauss-Markov, or coloured, measurement noise, as extra states (Bar-Shalom et al., 2001)."""
+"""Gauss-Markov, or coloured, measurement noise, as extra states (Bar-Shalom et al., 2001).
+
+An error e with the standard deviation σ and the timescale τ adds to one sensor's measurement. Over
+a time step dt it moves as an Ornstein-Uhlenbeck process:
+
+    e[k+1] = φ e[k] + √(1 - φ²) w[k],    φ = exp(-dt / τ),    w[k] ~ N(0, σ²).
+
+This module holds the user's statement of such errors. `System` adds their states.
+"""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import checks
@@ -41,11 +49,15 @@ class LastingError(Parametrised):
 
     @property
     def _unstated(self) -> bool:
+        """Whether both the size and the timescale are to be learned."""
         return self.std is None and self.timescale is None
 
     @property
     def _absent(self) -> bool:
-        """`auto` keeps a place for one that it did not find, so that all its models stack."""
+        """Whether the error is known to have the size zero.
+
+        `auto` keeps such a place for an error that it did not find, so that all its models stack.
+        """
         return self.std is not None and checks.is_printable(self) and not np.any(self.std)
 
     def _check_shapes(self, sensors: int) -> None:
@@ -63,8 +75,11 @@ class LastingError(Parametrised):
 Lasting = LastingError | Sequence[LastingError] | None
 
 
-def as_lasting(lasting: Any) -> tuple[LastingError, ...]:
-    errors = () if lasting is None else lasting if isinstance(lasting, list | tuple) else [lasting]
+def as_lasting(lasting: Lasting) -> tuple[LastingError, ...]:
+    """Return the argument `lasting`, which is None, one error or a list of them, as a tuple."""
+    if lasting is None:
+        return ()
+    errors: Sequence = lasting if isinstance(lasting, list | tuple) else [lasting]
     if not all(isinstance(error, LastingError) for error in errors):
         raise TypeError(
             f"lasting must be a LastingError or a list of them, but is {lasting!r}. "
@@ -73,6 +88,9 @@ def as_lasting(lasting: Any) -> tuple[LastingError, ...]:
     return tuple(errors)
 
 
-def forever(dtype: Any) -> float:
-    """The timescale of a constant offset. It is finite, so that derivatives are."""
+def forever(dtype: DTypeLike) -> float:
+    """Return the timescale that stands for a constant offset.
+
+    It is finite, and so is its square, so that derivatives are finite too.
+    """
     return float(jnp.finfo(dtype).max) ** 0.5 / 2

@@ -1,4 +1,7 @@
-"""The angles that a model's functions wrap, with nothing for the user to declare."""
+"""Finding the angles that a model's functions wrap, so that the user need not declare them.
+
+This module turns a model into the two functions of the state that `kalman/turns.py` probes.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +18,11 @@ from .model import Model
 
 
 def turns_of(model: Model, dtype: DTypeLike) -> Turns | None:
-    """What the functions show around m0, at the first step. None if no function could wrap."""
+    """Return the periods of the states and sensors that wrap, or None if no function could wrap.
+
+    The functions are probed around m0, with the inputs of the first step. A column of y that the
+    model lists in `angles` has the period 2π, whatever the probe finds.
+    """
     if not (callable(model.A) or callable(model.C)):
         return None
     model = lax.stop_gradient(model)._discrete()
@@ -31,7 +38,8 @@ def turns_of(model: Model, dtype: DTypeLike) -> Turns | None:
     def measure(x: Float[Array, " nx"]) -> Float[Array, " ny"]:
         if callable(model.C):
             return evaluate(model.C, x, _first_row(filled(model.C_inputs)))
-        return dot(jnp.array(model.C, dtype, ndmin=3)[0], x)
+        first_C = jnp.array(model.C, dtype, ndmin=3)[0]
+        return dot(first_C, x)
 
     turns = Turns.of(move, measure, jnp.asarray(model.m0, dtype))
     declared = periods_of(model.angles, model._sensors).astype(dtype)
@@ -39,5 +47,5 @@ def turns_of(model: Model, dtype: DTypeLike) -> Turns | None:
 
 
 def _first_row(inputs: PyTree[Array]) -> PyTree[Array]:
-    """Or zeros, for a series of one step, which has no transition."""
+    """Return the first step's inputs, or zeros for a series of one step, with no transition."""
     return jax.tree.map(lambda leaf: leaf[:1].sum(axis=0, dtype=leaf.dtype), inputs)
