@@ -1,16 +1,19 @@
 """`Volatility` in the evidence: each is held at its learned path, and adds one term.
 
-The term is the log of the likelihood's average over all paths, less its log at that one.
-"""
+Let h⁰ be the path of log sizes that the sweeps have converged to. Then
 
-from typing import Any
+    log p(y) = log p(y | h⁰) + log ∫ p(h) p(y | h) / p(y | h⁰) dh.
+
+The first term is the evidence under known covariances. The second is the log of the likelihood's
+average over all paths, less its log at h⁰, and `Volatility._log_average` approximates it.
+"""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ..algebra import as_dense
-from ..noise.base import State
+from ..noise.base import NoiseModel, State
 from ..noise.composite import Wrapper, elements, map_elements
 from ..noise.known import Known
 from ..noise.law import NoiseLaw, Take
@@ -21,7 +24,10 @@ from ..smoother.problem import each
 
 
 class HeldPath(Known):
-    """The covariances along a learned path, with the term that stands for all other paths."""
+    """The covariances along a learned path, with the term that stands for all other paths.
+
+    It takes no coordinate of the integral, and its term enters the evidence as its log prior.
+    """
 
     log_average: Float[Array, ""]
 
@@ -33,37 +39,50 @@ class HeldPath(Known):
         return NoiseLaw(as_dense(self.cov), self.log_average)
 
 
-class _Holding(Wrapper):
-    """Its update is the `HeldPath`. So the models around it pass the evidence on as in a sweep."""
+class _PathRecorder(Wrapper):
+    """A `Volatility` whose update returns its `HeldPath`, in the place of its next state.
+
+    The models around it, such as `StudentT`, then hand it the smoothed noise just as in a sweep.
+    """
 
     noise: Volatility
 
-    def update(self, state: State, evidence: SmoothedNoise) -> HeldPath:
-        return HeldPath(self.covariance(state), self.noise._log_average(state, evidence))
+    def update(self, state: State, smoothed: SmoothedNoise) -> HeldPath:
+        return HeldPath(self.covariance(state), self.noise._log_average(state, smoothed))
 
 
 def held_paths(outcome: Outcome) -> list[HeldPath]:
-    """For each `Volatility` in turn, from sweeps that have converged."""
-    problem, state = outcome.problem, outcome.learned
-    evidence = problem.evidence(problem.given(state))
-    noises = map_elements(lambda x: _Holding(x) if isinstance(x, Volatility) else x, problem.noises)
-    updated = each(lambda noise, *inputs: noise.update(*inputs), noises, state, evidence)
+    """Return the path of each `Volatility` in Q and then in R, from sweeps that have converged."""
+
+    def with_recorder(noise: NoiseModel) -> NoiseModel:
+        return _PathRecorder(noise) if isinstance(noise, Volatility) else noise
+
+    def update(noise: NoiseModel, state: State, smoothed: SmoothedNoise) -> State:
+        return noise.update(state, smoothed)
+
+    problem = outcome.problem
+    smoothed_noises = problem.smoothed_noises(problem.given(outcome.learned))
+    recorders = map_elements(with_recorder, problem.noises)
+    updated = each(update, recorders, outcome.learned, smoothed_noises)
     nodes = jax.tree.leaves(updated, is_leaf=lambda node: isinstance(node, HeldPath))
     return [node for node in nodes if isinstance(node, HeldPath)]
 
 
-def nominal_paths(noises: Any) -> list[HeldPath]:
-    """In the place of `held_paths`, where only the shapes matter."""
-    volatile = (noise for noise in elements(noises) if isinstance(noise, Volatility))
-    return [
-        HeldPath(
-            jnp.eye(noise.shape[-1], dtype=noise.nominal.dtype), jnp.zeros((), noise.nominal.dtype)
-        )
-        for noise in volatile
-    ]
+def placeholder_paths(noises: PyTree[NoiseModel]) -> list[HeldPath]:
+    """Return a stand-in for each `Volatility`'s path, for use where only the shapes matter."""
+    paths = []
+    for noise in elements(noises):
+        if isinstance(noise, Volatility):
+            dtype = noise.nominal.dtype
+            paths.append(HeldPath(jnp.eye(noise.shape[-1], dtype=dtype), jnp.zeros((), dtype)))
+    return paths
 
 
-def along_paths(noises: PyTree, paths: list[HeldPath]) -> PyTree:
-    """With these in the places of the `Volatility` models."""
+def along_paths(noises: PyTree[NoiseModel], paths: list[HeldPath]) -> PyTree[NoiseModel]:
+    """Return the noise models with these paths, in turn, in the places of each `Volatility`."""
     remaining = iter(paths)
-    return map_elements(lambda x: next(remaining) if isinstance(x, Volatility) else x, noises)
+
+    def held(noise: NoiseModel) -> NoiseModel:
+        return next(remaining) if isinstance(noise, Volatility) else noise
+
+    return map_elements(held, noises)
