@@ -1,9 +1,19 @@
 """The forward pass of `Volatility`: interacting multiple models (Blom and Bar-Shalom, 1988).
 
-A bank has a Kalman filter for each size on a grid, and their prediction errors weigh the sizes.
+A *bank* has a Kalman filter for each size on a grid, and their prediction errors weigh the sizes.
+Let μᵢ be the probability of node i, mᵢ and Pᵢ the moments of its filter, and πᵢⱼ the transition
+probabilities of `grid.py`. Each row first mixes the filters,
+
+    μⱼ⁻ = Σᵢ πᵢⱼ μᵢ,
+    mⱼ⁻ = Σᵢ πᵢⱼ μᵢ mᵢ / μⱼ⁻,
+    Pⱼ⁻ = Σᵢ πᵢⱼ μᵢ (Pᵢ + (mᵢ - mⱼ⁻)(mᵢ - mⱼ⁻)ᵀ) / μⱼ⁻.
+
+Then each filter takes one step under its node's size, and μⱼ ∝ μⱼ⁻ p(y | node j).
+
 Only later errors tell a manoeuvre from a sensor that has turned loud, so both must be kept in mind:
 a bank covers all pairs of sizes of one block of Q and one of R. Each such pair of blocks has a
-bank, in which the other blocks keep their latest sizes.
+bank, in which the other blocks keep their latest sizes. If only one of the noises is `Volatility`,
+each of its blocks has a bank with one grid.
 """
 
 import functools
@@ -16,151 +26,240 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._core import Volatility
 from .._core.algebra import outer
 from .._core.kalman.filter import Moments
 from .._core.noise.volatility.chain import NODES, SPACING
-from .grid import GridState, SizeGrid, after_seeing
+from .grid import GridState, SizeGrid
 
-COARSE = 16, 0.8
-"""The nodes and the spacing of Q's grid, where R has one too."""
+COARSE_NODES = 16
+"""Of Q's grid, where R has one too. Each pair of nodes costs a filter, so Q's grid is coarser."""
+
+COARSE_SPACING = 0.8
+"""Of that grid, so that it reaches about as far as the smoother's."""
 
 LogSizes = Float[Array, " blocks"]
-"""Those of Q's blocks, and then those of R's."""
+"""The banked log sizes: those of Q's blocks, and then those of R's."""
 
 FilterStep = Callable[[LogSizes, Moments], tuple[Moments, Float[Array, ""]]]
-"""Under these sizes, from one filtered state: the next, and the measurement's log-density."""
+"""From some log sizes and a filtered state, it returns the next one and the row's log-density."""
 
 
 class _Bank(NamedTuple):
-    """It has an axis for each of its one or two grids."""
+    """It has an axis of nodes for each of its one or two grids. It is part of the stored state."""
 
-    weights: Float[Array, "*nodes"]
+    weights: Float[Array, "*nodes"]  # μ
     moments: Moments  # given each node
     grid_states: tuple[GridState, ...]
 
 
 class Hypotheses(NamedTuple):
-    banks: _Bank  # with a leading axis
+    """What is known of the banked sizes and of the state. It is part of the stored state."""
+
+    banks: _Bank  # with a leading axis of banks
     log_sizes: LogSizes  # the posterior means
 
     def mixture(self) -> Moments:
-        """The moments of the state. All banks count alike."""
-        weights, (m, P), _ = self.banks
-        bank_count, filter_count = len(weights), weights.size
-        weights = weights.reshape(filter_count, 1) / bank_count
+        """Return the moments of the state, over all the filters. All banks count alike."""
+        bank_count = len(self.banks.weights)
+        filter_count = self.banks.weights.size
+        weights = self.banks.weights.reshape(filter_count, 1) / bank_count
+        m, P = self.banks.moments
         m = m.reshape(filter_count, -1)
         P = P.reshape(filter_count, *P.shape[-2:])
-        deviations = m - m[:1]  # so that large coordinates cancel
-        mean = (weights * deviations).sum(axis=0)
-        deviations -= mean[None]
-        return m[0] + mean, (weights[..., None] * (P + outer(deviations, deviations))).sum(axis=0)
 
-    def restarted(self, moments: Moments, lost: Array) -> "Hypotheses":
-        """With these moments in every filter, if the track was `lost`."""
+        # The sums are over the offsets from the first filter, so that large coordinates cancel.
+        offsets = m - m[:1]
+        mean_offset = (weights * offsets).sum(axis=0)
+        deviations = offsets - mean_offset[None]
+        mean = m[0] + mean_offset
+        cov = (weights[..., None] * (P + outer(deviations, deviations))).sum(axis=0)
+        return mean, cov
 
-        def chosen(each: Array, one: Array) -> Array:
-            return jnp.where(lost, jnp.broadcast_to(one, each.shape), each)
+    def restarted_if(self, is_lost: Bool[Array, ""], moments: Moments) -> "Hypotheses":
+        """Return the hypotheses with these moments in every filter, if the track is lost."""
 
-        each = jax.tree.map(chosen, self.banks.moments, moments)
-        return self._replace(banks=self.banks._replace(moments=each))
+        def restarted(of_each_filter: Array, restart: Array) -> Array:
+            for_each_filter = jnp.broadcast_to(restart, of_each_filter.shape)
+            return jnp.where(is_lost, for_each_filter, of_each_filter)
+
+        bank_moments = jax.tree.map(restarted, self.banks.moments, moments)
+        return self._replace(banks=self.banks._replace(moments=bank_moments))
 
 
 class Banks(eqx.Module):
-    grids: tuple[SizeGrid, ...]  # with a leading axis of banks
-    counts: tuple[int, ...] = eqx.field(static=True)  # of each grid's blocks
+    """What is constant about the banks.
+
+    Attributes:
+        grids: One for each noise that is `Volatility`, with a leading axis of banks.
+        block_counts: How many blocks each of those noises has.
+    """
+
+    grids: tuple[SizeGrid, ...]
+    block_counts: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, noises: list[Volatility], limits: list[Array], period: Array) -> "Banks":
-        """For Q, R or both, each with the limits on the log sizes of its blocks."""
-        shapes = [COARSE, (NODES, SPACING)][-len(noises) :]
-        counts = tuple(x.shape[1] for x in limits)
+    def of(
+        cls,
+        noises: list[Volatility],
+        limits: list[Float[Array, "2 blocks"]],
+        period: Float[Array, ""],
+    ) -> "Banks":
+        """Return the banks for Q, R or both, each with the limits on its blocks' log sizes."""
+        resolutions = [(NODES, SPACING)]
+        if len(noises) == 2:
+            resolutions.insert(0, (COARSE_NODES, COARSE_SPACING))
+        block_counts = tuple(noise_limits.shape[1] for noise_limits in limits)
+        blocks = _blocks_of_banks(block_counts)
+
         grids = []
-        for noise, limit, shape, blocks in zip(
-            noises, limits, shapes, _pairs(counts).T, strict=True
-        ):
-            grid = SizeGrid.of(noise, limit.T, period, *shape)
-            grids.append(jax.tree.map(lambda x, blocks=blocks: x[blocks], grid))
-        return cls(tuple(grids), counts)
+        for index, (nodes, spacing) in enumerate(resolutions):
+            for_each_block = SizeGrid.of(noises[index], limits[index].T, period, nodes, spacing)
+            grids.append(_for_each_bank(for_each_block, blocks[:, index]))
+        return cls(tuple(grids), block_counts)
 
     @property
-    def _blocks(self) -> Int[np.ndarray, "banks grids"]:
-        """The place of each bank's blocks among the log sizes."""
-        return _pairs(self.counts) + np.cumsum([0, *self.counts[:-1]])
+    def _is_on_grid(self) -> Bool[np.ndarray, "banks grids blocks"]:
+        """Whether this grid of this bank is that of this entry of the `LogSizes`."""
+        first_places = np.cumsum([0, *self.block_counts[:-1]])
+        places = _blocks_of_banks(self.block_counts) + first_places
+        return np.eye(sum(self.block_counts), dtype=bool)[places]
 
-    def start(self, moments: Moments, *, fresh: bool) -> Hypotheses:
-        def one(grids: tuple[SizeGrid, ...]) -> _Bank:
-            grid_states, priors = zip(*(grid.start(fresh=fresh) for grid in grids), strict=True)
+    def start(self, moments: Moments, *, has_history: bool) -> Hypotheses:
+        """Return the hypotheses before the first row, with these moments in every filter."""
+        m, P = moments
+
+        def start_bank(grids: tuple[SizeGrid, ...]) -> _Bank:
+            starts = [grid.start(has_history=has_history) for grid in grids]
+            grid_states, priors = zip(*starts, strict=True)
             weights = functools.reduce(outer, priors)
-            copies = (jnp.broadcast_to(x, weights.shape + x.shape) for x in moments)
-            return _Bank(weights, (next(copies), next(copies)), grid_states)
+            means = jnp.broadcast_to(m, weights.shape + m.shape)
+            covs = jnp.broadcast_to(P, weights.shape + P.shape)
+            return _Bank(weights, (means, covs), grid_states)
 
-        return Hypotheses(jax.vmap(one)(self.grids), jnp.zeros(sum(self.counts), moments[0].dtype))
+        banks = jax.vmap(start_bank)(self.grids)
+        return Hypotheses(banks, jnp.zeros(sum(self.block_counts), m.dtype))
 
-    def advance(self, known: Hypotheses, step: FilterStep, dt: Array, seen: Array) -> Hypotheses:
-        """Over the time dt, to a row of which anything was `seen` or not."""
-        predicted = jax.vmap(_predicted, (0, 0, None))(self.grids, known.banks, dt)
-        chosen = np.eye(len(known.log_sizes), dtype=bool)[self._blocks]
+    def advance(
+        self,
+        hypotheses: Hypotheses,
+        filter_step: FilterStep,
+        dt: Float[Array, ""],
+        is_seen: Bool[Array, ""],
+    ) -> Hypotheses:
+        """Return the hypotheses after a row that comes dt later. `is_seen` unless it is empty."""
+        mixed = jax.vmap(_mixed, (0, 0, None))(self.grids, hypotheses.banks, dt)
+        is_on_grid = self._is_on_grid
 
-        def weighed(others: LogSizes) -> tuple[_Bank, Float[Array, "banks grids"], LogSizes]:
-            one = functools.partial(_weighed, step, others)
-            banks, means = jax.vmap(one)(self.grids, predicted, chosen)
-            shares = (chosen / chosen.sum(axis=(0, 1))).astype(means.dtype)
-            return banks, means, (means[..., None] * shares).sum(axis=(0, 1))
+        def measure_all(held: LogSizes) -> tuple[_Bank, Float[Array, "banks grids"], LogSizes]:
+            """Return the banks, each grid's mean log size, and each block's mean of those."""
+            measure = functools.partial(_measured, filter_step, held)
+            banks, grid_means = jax.vmap(measure)(self.grids, mixed, is_on_grid)
+            shares = (is_on_grid / is_on_grid.sum(axis=(0, 1))).astype(grid_means.dtype)
+            return banks, grid_means, (grid_means[..., None] * shares).sum(axis=(0, 1))
 
-        # A sensor that turns loud must be known as such before its error enters the other banks.
-        others = known.log_sizes if len(chosen) == 1 else weighed(known.log_sizes)[2]
-        banks, means, log_sizes = weighed(others)
-        grid_states = (after_seeing(*x, seen) for x in zip(banks.grid_states, means.T, strict=True))
-        return Hypotheses(banks._replace(grid_states=tuple(grid_states)), log_sizes)
+        held_log_sizes = hypotheses.log_sizes
+        bank_count = len(is_on_grid)
+        if bank_count > 1:
+            # A sensor that turns loud must be known as such before its error enters the other
+            # banks. So a first pass finds the sizes at which the second holds the other blocks.
+            _, _, held_log_sizes = measure_all(held_log_sizes)
+        banks, grid_means, log_sizes = measure_all(held_log_sizes)
+
+        grid_states = tuple(
+            grid_state.after_row(means, is_seen)
+            for grid_state, means in zip(banks.grid_states, grid_means.T, strict=True)
+        )
+        return Hypotheses(banks._replace(grid_states=grid_states), log_sizes)
 
 
-def _pairs(counts: tuple[int, ...]) -> Int[np.ndarray, "banks grids"]:
-    return np.array([*itertools.product(*map(range, counts))])
+def _blocks_of_banks(block_counts: tuple[int, ...]) -> Int[np.ndarray, "banks grids"]:
+    """Return the block of each noise that each bank covers. Every combination has a bank."""
+    return np.array([*itertools.product(*map(range, block_counts))])
+
+
+def _for_each_bank(for_each_block: SizeGrid, blocks: Int[np.ndarray, " banks"]) -> SizeGrid:
+    return jax.tree.map(lambda leaf: leaf[blocks], for_each_block)
 
 
 def _marginal(weights: Float[Array, "*nodes"], axis: int) -> Float[Array, " nodes"]:
+    """Return the probabilities of the nodes of one of a bank's grids."""
     return weights.sum(axis=[other for other in range(weights.ndim) if other != axis])
 
 
-def _predicted(grids: tuple[SizeGrid, ...], bank: _Bank, dt: Float[Array, ""]) -> _Bank:
-    """After the chains' transition. Each filter takes the moments of what flows to its node."""
-    weights, (m, P), grid_states = bank
+def _mixed(grids: tuple[SizeGrid, ...], bank: _Bank, dt: Float[Array, ""]) -> _Bank:
+    """Return the bank after the chains' transition over the time dt: μ⁻, m⁻ and P⁻.
+
+    Each filter takes the moments of all that flows to its node. The sums μ, μ m and μ (P + m mᵀ)
+    all flow in the same way, so they are stacked, and each grid takes one matrix product.
+    """
+    weights = bank.weights
+    m, P = bank.moments
+    nx = m.shape[-1]
     # The moments are taken about the likeliest state, so that large coordinates cancel.
     origin = jnp.broadcast_to(m.reshape(weights.size, -1)[weights.argmax()], m.shape)
-    deviations = m - origin
-    second = (P + outer(deviations, deviations)).reshape(*weights.shape, -1)
-    sums = weights[..., None] * jnp.concatenate([jnp.ones_like(m[..., :1]), deviations, second], -1)
-    moved = []
-    for axis, (grid, grid_state) in enumerate(zip(grids, grid_states, strict=True)):
-        grid_state, matrix = grid.transition(grid_state, _marginal(weights, axis), dt)
-        sums = jnp.moveaxis(jnp.tensordot(matrix, sums, (0, axis), precision="highest"), 0, axis)
-        moved.append(grid_state)
-    deviations, second = jnp.split(sums[..., 1:] / sums[..., :1], [m.shape[-1]], axis=-1)
-    moments = origin + deviations, second.reshape(P.shape) - outer(deviations, deviations)
-    return _Bank(sums[..., 0], moments, tuple(moved))
+    offsets = m - origin
+    second_moments = (P + outer(offsets, offsets)).reshape(*weights.shape, -1)
+    stacked = jnp.concatenate([jnp.ones_like(m[..., :1]), offsets, second_moments], -1)
+    sums = weights[..., None] * stacked
+
+    grid_states = []
+    for axis, (grid, old_state) in enumerate(zip(grids, bank.grid_states, strict=True)):
+        new_state, transition = grid.transition(old_state, _marginal(weights, axis), dt)
+        moved_sums = jnp.tensordot(transition, sums, (0, axis), precision="highest")
+        sums = jnp.moveaxis(moved_sums, 0, axis)
+        grid_states.append(new_state)
+
+    mixed_offsets, mixed_second_moments = jnp.split(sums[..., 1:] / sums[..., :1], [nx], axis=-1)
+    mixed_m = origin + mixed_offsets
+    mixed_P = mixed_second_moments.reshape(P.shape) - outer(mixed_offsets, mixed_offsets)
+    return _Bank(sums[..., 0], (mixed_m, mixed_P), tuple(grid_states))
 
 
-def _weighed(
-    step: FilterStep, others: LogSizes, grids: tuple[SizeGrid, ...], bank: _Bank, chosen: Array
+def _measured(
+    filter_step: FilterStep,
+    held_log_sizes: LogSizes,
+    grids: tuple[SizeGrid, ...],
+    bank: _Bank,
+    is_on_grid: Bool[Array | np.ndarray, "grids blocks"],
 ) -> tuple[_Bank, Float[Array, " grids"]]:
-    """After the measurement, with each grid's mean log size. `chosen` marks each grid's block."""
-    weights, moments, grid_states = bank
-    values = [
-        grid.log_sizes(grid_state) for grid, grid_state in zip(grids, grid_states, strict=True)
+    """Return the bank after the measurement, and the posterior mean log size on each of its grids.
+
+    The blocks that are on none of its grids stay at their `held_log_sizes`.
+    """
+    bank_shape = bank.weights.shape
+    filter_count = bank.weights.size
+    node_log_sizes = [
+        grid.log_sizes(state) for grid, state in zip(grids, bank.grid_states, strict=True)
     ]
-    log_sizes = jnp.broadcast_to(others, (weights.size, len(others)))
-    for is_block, at_nodes in zip(chosen, jnp.meshgrid(*values, indexing="ij"), strict=True):
-        log_sizes = jnp.where(is_block[None], at_nodes.reshape(-1, 1), log_sizes)
-    flat = jax.tree.map(lambda x: x.reshape(weights.size, *x.shape[weights.ndim :]), moments)
-    flat, log_densities = jax.vmap(step)(log_sizes, flat)
-    moments = jax.tree.map(lambda x, like: x.reshape(like.shape), flat, moments)
-    # The floors keep every weight, and so every mixture, defined.
-    floor = math.log(jnp.finfo(weights.dtype).tiny) / 3
-    log_weights = jnp.log(weights) + log_densities.reshape(weights.shape)
-    weights = jnp.exp(jnp.maximum(log_weights - log_weights.max(), floor))
-    weights /= weights.sum()
-    means = [(_marginal(weights, axis) * x).sum() for axis, x in enumerate(values)]
-    return _Bank(weights, moments, grid_states), jnp.stack(means)
+    log_sizes = jnp.broadcast_to(held_log_sizes, (filter_count, len(held_log_sizes)))
+    mesh = jnp.meshgrid(*node_log_sizes, indexing="ij")
+    for is_this_block, of_each_filter in zip(is_on_grid, mesh, strict=True):
+        log_sizes = jnp.where(is_this_block[None], of_each_filter.reshape(-1, 1), log_sizes)
+
+    def with_one_axis_of_filters(moment: Array) -> Array:
+        return moment.reshape(filter_count, *moment.shape[len(bank_shape) :])
+
+    flat_moments = jax.tree.map(with_one_axis_of_filters, bank.moments)
+    flat_moments, log_densities = jax.vmap(filter_step)(log_sizes, flat_moments)
+    moments = jax.tree.map(lambda new, old: new.reshape(old.shape), flat_moments, bank.moments)
+
+    weights = _posterior_weights(bank.weights, log_densities)
+    means = [(_marginal(weights, axis) * nodes).sum() for axis, nodes in enumerate(node_log_sizes)]
+    return _Bank(weights, moments, bank.grid_states), jnp.stack(means)
+
+
+def _posterior_weights(
+    prior: Float[Array, "*nodes"], log_densities: Float[Array, " filters"]
+) -> Float[Array, "*nodes"]:
+    """Return the nodes' probabilities by Bayes's rule, with a floor.
+
+    The floor keeps every weight above zero, and so every mixture defined. It is the cube root of
+    the smallest normal number, which leaves room to multiply it by a small transition probability.
+    """
+    log_floor = math.log(jnp.finfo(prior.dtype).tiny) / 3
+    log_weights = jnp.log(prior) + log_densities.reshape(prior.shape)
+    weights = jnp.exp(jnp.maximum(log_weights - log_weights.max(), log_floor))
+    return weights / weights.sum()

@@ -1,9 +1,13 @@
-"""What the live filter returns at each step."""
+"""What the live filter returns at each step.
+
+A call from Python pays for each array that it returns. So the parts of an `Estimate` are raveled
+into one array, and each property cuts its part out again.
+"""
 
 import functools
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,27 +15,32 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core import States
-from .._core.algebra import BlockDiagonal, Layout
+from .._core.algebra import BlockDiagonal, Layout, Matrices
 from .._core.checks import is_traced
 from .._core.noise.posterior import OUTLIER_WEIGHT
 
 Shapes = tuple[tuple[int, ...], ...]
+"""The shape of each part of one estimate."""
+
+# The order of the parts in the array: that of `EstimateParts`, and then the status.
+_MEAN, _COV, _Q, _R, _WEIGHTS, _STATUS = range(6)
 
 
-class Shown(NamedTuple):
-    """The numbers of an `Estimate`."""
+class EstimateParts(NamedTuple):
+    """The numbers of an `Estimate`, before they are packed."""
 
     mean: Float[Array, " nx"]
     cov: Float[Array, "nx nx"]
     Q: Float[Array, "nw nw"]
-    R: Float[Array, "ny ny"]
+    R: Matrices  # for many sensors, a `BlockDiagonal`
     weights: Float[Array, "*ny"]
 
 
 @functools.cache
-def _spans(shapes: Shapes) -> list[slice]:
-    ends = itertools.accumulate(map(math.prod, shapes), initial=0)
-    return list(itertools.starmap(slice, itertools.pairwise(ends)))
+def _slices_of(shapes: Shapes) -> list[slice]:
+    """Return where each part lies in the array."""
+    boundaries = itertools.accumulate(map(math.prod, shapes), initial=0)
+    return [slice(start, stop) for start, stop in itertools.pairwise(boundaries)]
 
 
 @jax.tree_util.register_pytree_node_class
@@ -47,30 +56,35 @@ class Estimate:
     def __init__(
         self, values: Float[Array, "*batch size"], shapes: Shapes, layout: Layout | None = None
     ) -> None:
-        self._values, self._shapes = values, shapes
+        self._values = values
+        self._shapes = shapes
         self._layout = layout  # of R, if only its blocks are held
 
     @classmethod
-    def of(cls, shown: Shown, status: Int[Array, ""]) -> "Estimate":
-        parts = [*jax.tree.leaves(shown), status]
-        values = jnp.concatenate([part.ravel().astype(parts[0].dtype) for part in parts])
-        layout = shown.R.layout if isinstance(shown.R, BlockDiagonal) else None
-        return cls(values, tuple(part.shape for part in parts), layout)
+    def of(cls, parts: EstimateParts, status: Int[Array, ""]) -> "Estimate":
+        arrays = [*jax.tree.leaves(parts), status]
+        values = jnp.concatenate([array.ravel().astype(parts.mean.dtype) for array in arrays])
+        layout = parts.R.layout if isinstance(parts.R, BlockDiagonal) else None
+        return cls(values, tuple(array.shape for array in arrays), layout)
 
-    def _part(self, index: int) -> Any:
-        values: Any = self._values if is_traced(self._values) else np.asarray(self._values)
-        part, shape = values[..., _spans(self._shapes)[index]], self._shapes[index]
-        return part if len(shape) == 1 else part.reshape(values.shape[:-1] + shape)
+    def _part(self, index: int) -> Array:
+        """Return one part. Concrete values are cut in NumPy, which compiles nothing."""
+        values = self._values
+        if not is_traced(values):
+            values = np.asarray(values)  # type: ignore[assignment]
+        raveled = values[..., _slices_of(self._shapes)[index]]
+        shape = self._shapes[index]
+        return raveled if len(shape) == 1 else raveled.reshape(values.shape[:-1] + shape)
 
     @property
     def mean(self) -> Float[Array, "*batch nx"]:
-        """Of the state. With a lag, that of so many steps ago."""
-        return self._part(0)
+        """The mean of the state. With a lag, it is the state of so many steps ago."""
+        return self._part(_MEAN)
 
     @property
     def cov(self) -> Float[Array, "*batch nx nx"]:
-        """Of the state."""
-        return self._part(1)
+        """The covariance of that state."""
+        return self._part(_COV)
 
     @property
     def std(self) -> Float[Array, "*batch nx"]:
@@ -83,19 +97,19 @@ class Estimate:
 
     @property
     def Q(self) -> Float[Array, "*batch nw nw"]:
-        """As the newest step was filtered with it, whatever the lag. So are R and the weights."""
-        return self._part(2)
+        """The process noise that the newest step was filtered with, whatever the lag."""
+        return self._part(_Q)
 
     @property
     def R(self) -> Float[Array, "*batch ny ny"]:
-        """As the newest step was filtered with it."""
-        R = self._part(3)
+        """The measurement noise that the newest step was filtered with, whatever the lag."""
+        R = self._part(_R)
         return R if self._layout is None else BlockDiagonal(R, self._layout).array()
 
     @property
     def weights(self) -> Float[Array, "*batch"] | Float[Array, "*batch ny"]:
-        """The Student-t weight of the row, or of each of its entries."""
-        return self._part(4)
+        """The Student-t weight of the newest row, or of each of its entries, whatever the lag."""
+        return self._part(_WEIGHTS)
 
     @property
     def outliers(self) -> Bool[Array, "*batch"] | Bool[Array, "*batch ny"]:
@@ -108,17 +122,19 @@ class Estimate:
 
         After either of those the other parts are NaN, and the filter's state is as it was.
         """
-        return self._part(5).astype(np.int32)
+        return self._part(_STATUS).astype(np.int32)
 
     def tree_flatten(self) -> tuple[tuple[Array], tuple[Shapes, Layout | None]]:
         return (self._values,), (self._shapes, self._layout)
 
     @classmethod
     def tree_unflatten(
-        cls, form: tuple[Shapes, Layout | None], children: tuple[Array]
+        cls, static: tuple[Shapes, Layout | None], children: tuple[Array]
     ) -> "Estimate":
-        (values,), (shapes, layout) = children, form
+        (values,) = children
+        shapes, layout = static
         return cls(values, shapes, layout)
 
     def __repr__(self) -> str:
-        return f"Estimate(mean of shape {jnp.shape(self._values)[:-1] + self._shapes[0]})"
+        batch_shape = jnp.shape(self._values)[:-1]
+        return f"Estimate(mean of shape {batch_shape + self._shapes[_MEAN]})"

@@ -1,9 +1,14 @@
-"""The entry point for live data: what a step accepts, and what it returns."""
+"""The entry point for live data: what a step accepts, and what it returns.
+
+`Filter` chooses a method, which is a `ModelFilter` or a `LearnedFilter`, and leaves the estimation
+to it. Around each of the method's steps it unpacks and packs the state, finds the time step, and
+sets the status. After a bad row, it returns the state that it was given.
+"""
 
 import functools
 import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,18 +26,20 @@ from .._runtime.smooth import as_run
 from .._runtime.structure import with_seen_blocks
 from .._runtime.times import as_times
 from .estimate import Estimate
-from .learned import LearnedFilter
-from .model_filter import LAST_COUNT, ModelFilter
-from .timing import Timing
+from .learned import LearnedFilter, LearnedMemory
+from .model_filter import LAST_ROW_NUMBER, ModelFilter, ModelMemory
+from .timing import SplitTime, Timing
 
 FilterState = Float[Array, " size"]
 """All that the filter remembers. It is one array, as a call from Python pays for each."""
 
 
 class _Memory(NamedTuple):
-    carried: Any  # by the method
-    steps: Int[Array, ""]
-    time: Float[Array, " 2"]
+    """A `FilterState` is the leaves of this, raveled. Users store it, so that layout is fixed."""
+
+    carried: ModelMemory | LearnedMemory  # by the method
+    steps: Int[Array, ""]  # how many rows have come, with those of any history
+    time: SplitTime  # of the last row
 
 
 @jax.tree_util.register_pytree_node_class
@@ -63,24 +70,27 @@ class Filter:
         self, model: Model | int, lag: int = 0, *, history: Posterior | None = None
     ) -> None:
         self.lag = 0 if lag == 0 else checks.positive_integer("lag", lag)
-        self._method: Any  # a `ModelFilter` or a `LearnedFilter`
+        self._method: ModelFilter | LearnedFilter
         if not isinstance(model, Model):
             if history is not None:
                 raise ValueError("A history needs the model that it was smoothed with.")
             columns = checks.positive_integer("model, if not a Model,", model)
             dtype = jnp.result_type(float)
-            self._timing, self._method = (
-                Timing.of(None, None, dtype),
-                LearnedFilter.of(columns, dtype),
-            )
+            self._timing = Timing.of(None, None, dtype)
+            self._method = LearnedFilter.for_columns(columns, dtype)
             return
-        model, dtype = as_run(model), working_dtype(np.zeros(0, int), model)
+
+        # There is no y yet. One of whole numbers leaves the choice of the dtype to the model.
+        dtype = working_dtype(np.zeros(0, int), model)
+        model = as_run(model)
         if history is not None:
             _, model = as_fitted(model, history)
         elif model.diffuse:
             raise ValueError("A live filter has no diffuse start. Give history=, or a wide P0.")
-        _check(model)
-        if type(model.R) is Known and not lag:  # else the state's form would rest on R's values
+        _check_runs_live(model)
+        if type(model.R) is Known and not lag:
+            # Zeros in R make many sensors fast. With a lag or a learned R they are not looked for,
+            # as the layout of the state would then rest on R's values.
             model = with_seen_blocks(model)
         self._timing = Timing.of(model, history, dtype)
         if not follows_paper(model) and history is None:
@@ -89,7 +99,7 @@ class Filter:
             self._method = ModelFilter.of(model, history, self._timing.period)
 
     def init(self) -> FilterState:
-        """The state before the first step."""
+        """Return the state before the first step."""
         return _init(self)
 
     def step(
@@ -97,7 +107,7 @@ class Filter:
         state: FilterState,
         y: ArrayLike,
         *,
-        time: Any = None,
+        time: object = None,
         A_inputs: PyTree = None,
         C_inputs: PyTree = None,
     ) -> tuple[FilterState, Estimate]:
@@ -117,9 +127,11 @@ class Filter:
         if not isinstance(y, (np.ndarray, jax.Array)):
             y = checks.as_numbers("y", y)
         if time is not None and not isinstance(time, jax.Array):
-            time = _as_sum(time, state.dtype)
-        arguments: Any = state, y, time, Sides(A_inputs, C_inputs)
-        return _step(self, *arguments) if self._is_traced else self._compiled(*arguments)
+            time = _as_split_time(time, state.dtype)
+        inputs = Sides(A_inputs, C_inputs)
+        if self._is_traced:
+            return _step(self, state, y, time, inputs)
+        return self._compiled(state, y, time, inputs)
 
     @functools.cached_property
     def _is_traced(self) -> bool:
@@ -138,14 +150,19 @@ class Filter:
         cls, lag: int, children: tuple[ModelFilter | LearnedFilter, Timing]
     ) -> "Filter":
         live = object.__new__(cls)
-        live.lag, (live._method, live._timing) = lag, children
+        live.lag = lag
+        live._method, live._timing = children
         return live
 
     def __repr__(self) -> str:
-        return "Filter(states: {}, sensors: {}, lag: {})".format(*self._method.sizes, self.lag)
+        method = self._method
+        return (
+            f"Filter(states: {method.state_count}, sensors: {method.sensor_count}, lag: {self.lag})"
+        )
 
 
-def _check(model: Model) -> None:
+def _check_runs_live(model: Model) -> None:
+    """Refuse a model with a part that the live filter cannot use."""
     if model.m0.ndim > 1:
         raise ValueError("model is a batch of models. Build the filter inside jax.vmap.")
     if any(error.std is None for error in model.lasting):
@@ -154,62 +171,81 @@ def _check(model: Model) -> None:
         )
     if isinstance(model, KinematicModel):
         message = "accuracy and smoothness are for smoothing. Build the live model without them."
-        plain = model.accuracy is None and checks.inspectable(model.smoothness)[0] == 1
-        checks.enforce([checks.Rule(plain, message)])
+        has_neither = model.accuracy is None and checks.inspectable(model.smoothness)[0] == 1
+        checks.enforce([checks.Rule(has_neither, message)])
 
 
-def _as_sum(time: Any, dtype: np.dtype) -> np.ndarray:
-    time = float(time if isinstance(time, numbers.Real) else as_times([time])[0])  # type: ignore[index]
-    coarse = float(dtype.type(time))
-    return np.array([coarse, time - coarse], dtype)
+def _as_split_time(time: object, dtype: np.dtype) -> Float[np.ndarray, " 2"]:
+    """Return a number or a date as two numbers of this dtype, whose sum keeps its precision."""
+    number = time if isinstance(time, numbers.Real) else as_times([time])[0]  # type: ignore[index]
+    exact = float(number)
+    coarse = float(dtype.type(exact))
+    return np.array([coarse, exact - coarse], dtype)
 
 
 @jit
 def _init(live: Filter) -> FilterState:
-    return ravel_pytree(_blank(_in_form_of(live, None)))[0]
+    packed, _ = ravel_pytree(_initial_memory(_matching_state(live, None)))
+    return packed
 
 
-def _size(live: Filter) -> int:
-    return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda: _blank(live))))
+def _initial_memory(live: Filter) -> _Memory:
+    first_row = jnp.asarray(live._method.first_row, jnp.int32)
+    return _Memory(live._method.initial_memory(live.lag), first_row, live._timing.start)
 
 
-def _in_form_of(live: Filter, size: int | None) -> Filter:
-    """A saved state of many sensors may hold dense matrices. One of that size goes on densely.
+def _state_size(live: Filter) -> int:
+    shapes = jax.eval_shape(lambda: _initial_memory(live))
+    return sum(leaf.size for leaf in jax.tree.leaves(shapes))
 
-    None stands for the filter's own size, which may happen to be the dense one.
+
+def _matching_state(live: Filter, size: int | None) -> Filter:
+    """Return the filter in the form that reads a state of this size.
+
+    For many sensors, a state holds only the blocks of its matrices. But a saved state may hold
+    dense ones, and is known by its size. The filter then goes on in the dense form.
+
+    None stands for the size of the state in blocks. If that happens to be the dense size too, every
+    step will take the state as dense, so it must start as dense.
     """
-    if not isinstance(live._method, ModelFilter) or live._method.tracker.R.layout is None:
+    method = live._method
+    if not isinstance(method, ModelFilter) or not method.tracker.has_many_sensors:
         return live
-    dense = Filter.tree_unflatten(live.lag, (live._method.with_dense_R(), live._timing))
-    same_state = not live.lag and not len(live._method.tracker.R.discount)
-    return dense if not same_state and (size or _size(live)) == _size(dense) else live
-
-
-def _blank(live: Filter) -> _Memory:
-    count = jnp.asarray(live._method.count, jnp.int32)
-    return _Memory(live._method.blank(live.lag), count, live._timing.start)
+    if not live.lag and not method.tracker.R.discounted_count:
+        return live  # the two forms have the same state
+    dense = Filter.tree_unflatten(live.lag, (method.with_dense_R(), live._timing))
+    if size is None:
+        size = _state_size(live)
+    return dense if size == _state_size(dense) else live
 
 
 def _step(
-    live: Filter, packed: FilterState, y: Array, time: Array | None, inputs: Sides
+    live: Filter, packed: FilterState, y: ArrayLike, time: Array | np.ndarray | None, inputs: Sides
 ) -> tuple[FilterState, Estimate]:
-    live = _in_form_of(live, packed.size)
-    blank, unpack = ravel_pytree(_blank(live))
-    if packed.shape != blank.shape:
+    """`Filter.step`, as it is traced."""
+    live = _matching_state(live, packed.size)
+    method = live._method
+    initial, unpack = ravel_pytree(_initial_memory(live))
+    if packed.shape != initial.shape:
         raise ValueError("state is not from this filter's init or step. For many, use jax.vmap.")
-    method, state = live._method, unpack(packed.astype(blank.dtype))
-    y, ny = jnp.atleast_1d(jnp.asarray(y, blank.dtype)), method.sizes[1]
-    if y.shape != (ny,):
+    memory = unpack(packed.astype(initial.dtype))
+    y = jnp.atleast_1d(jnp.asarray(y, initial.dtype))
+    if y.shape != (method.sensor_count,):
         raise ValueError(
-            f"y must be one row, of shape ({ny},), but has {y.shape}. For many rows use "
-            "jax.lax.scan, and for many targets jax.vmap."
+            f"y must be one row, of shape ({method.sensor_count},), but has {y.shape}. For many "
+            "rows use jax.lax.scan, and for many targets jax.vmap."
         )
-    time, dt = live._timing.advance(state.time, time, state.steps == 0)
-    valid = ~jnp.isinf(y).any() & (dt >= 0) & jnp.isfinite(dt) & method.covers(state.steps, inputs)
-    carried, shown, finite = method.step(state.carried, state.steps, y, dt, inputs)
 
-    status = jnp.where(finite, jnp.int32(Status.CONVERGED), jnp.int32(Status.NOT_FINITE))
-    status, good = jnp.where(valid, status, jnp.int32(Status.INVALID_INPUT)), valid & finite
-    new = _Memory(carried, jnp.minimum(state.steps + 1, LAST_COUNT), time)
-    estimate = Estimate.of(jax.tree.map(lambda part: jnp.where(good, part, jnp.nan), shown), status)
-    return jnp.where(good, ravel_pytree(new)[0], packed), estimate
+    row = memory.steps
+    row_time, dt = live._timing.advance(memory.time, time, row == 0)
+    is_valid = ~jnp.isinf(y).any() & (dt >= 0) & jnp.isfinite(dt) & method.covers(row, inputs)
+    carried, parts, is_finite = method.step(memory.carried, row, y, dt, inputs)
+
+    status = jnp.where(is_finite, jnp.int32(Status.CONVERGED), jnp.int32(Status.NOT_FINITE))
+    status = jnp.where(is_valid, status, jnp.int32(Status.INVALID_INPUT))
+    is_accepted = is_valid & is_finite
+    next_memory = _Memory(carried, jnp.minimum(row + 1, LAST_ROW_NUMBER), row_time)
+    parts = jax.tree.map(lambda values: jnp.where(is_accepted, values, jnp.nan), parts)
+    estimate = Estimate.of(parts, status)
+    next_packed, _ = ravel_pytree(next_memory)
+    return jnp.where(is_accepted, next_packed, packed), estimate

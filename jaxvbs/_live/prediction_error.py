@@ -1,18 +1,28 @@
-"""Learning the sizes of the noise by the recursive prediction-error method.
+"""Learning the sizes of `Drifting` noise by the recursive prediction-error method.
 
-See Ljung and Söderström (1983). One error cannot tell Q from R. The filter's own derivatives in
-the sizes can, as they remember how earlier gains shaped this error. The constants were chosen on
-the simulations of `benchmarks/tracking.py`.
+See Ljung and Söderström (1983). One prediction error cannot tell Q from R. The filter's own
+derivatives in the log sizes h can, as they remember how earlier gains shaped this error. From them
+come each row's score s and Fisher information I. With the discount λ, each row then takes one
+Gauss-Newton step:
+
+    H ← λ H + I,    h ← h + (H + RIDGE)⁻¹ s.
+
+Two rules speed this up where it would be slow. A size whose scores keep one sign is wrong, and what
+was known of it is forgotten faster. Where a sensor's errors keep one sign, Q is made to grow.
+
+The constants were chosen on the simulations of `benchmarks/tracking.py`.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from .._core.algebra import (
     BlockDiagonal,
     Layout,
+    Matrices,
     diagonal,
     dot,
     inverse,
@@ -23,30 +33,51 @@ from .._core.algebra import (
 from .._core.kalman.filter import Innovation, Moments, fisher_information
 
 RIDGE = 1.0
-"""Information that is always added, which calms the first steps."""
+"""Information that is always added on each size, which calms the first steps."""
 
-REACH = 0.7
-"""The largest step in log size."""
+LONGEST_STEP = 0.7
+"""Of a log size, in one Gauss-Newton step. It is a factor of about 2 on a variance."""
 
-TREND, ALARM = 0.97, 3.0
-"""Scores are summed with this discount. So many standard deviations show that a size is wrong."""
+SCORE_DISCOUNT = 0.97
+"""A size's scores are summed with this discount, to give their trend."""
 
-FORGET = 0.7
-"""The discount on what is known of a size that is wrong."""
+WRONG_SIZE_DEVIATIONS = 3.0
+"""A trend that lies this many standard deviations from zero shows that the size is wrong."""
 
-MEMORY, BEHIND = 0.85, 7.5
-"""Errors are summed with this discount. Beyond this sum, four deviations, they are one-sided."""
+WRONG_SIZE_DISCOUNT = 0.7
+"""It takes the place of λ, for the information on a size that is wrong."""
+
+ERROR_DISCOUNT = 0.85
+"""A sensor's standardised prediction errors are summed with this discount."""
+
+LARGEST_ERROR = 2
+"""Each of those errors is clipped at this many deviations, so that no single one fills the sum."""
+
+ONE_SIDED_SUM = 7.5
+"""Beyond this sum, which is four of its standard deviations, the errors count as one-sided."""
+
+CATCH_UP_STEP = 2 * LONGEST_STEP
+"""What a log size of Q grows by, in each row in which it is blamed for one-sided errors."""
 
 
 class Sizes(NamedTuple):
+    """The discounted sizes: first those of Q, and then those of R. It is part of the stored state.
+
+    Attributes:
+        log: The log sizes h.
+        information: H. For many sensors it is a `BlockDiagonal`.
+        trend: The discounted sum of each size's scores.
+        trend_variance: The variance that this sum would have if the size were right.
+    """
+
     log: Float[Array, " p"]
-    information: Any  # Float[Array, "p p"], or a `BlockDiagonal`
+    information: Matrices
     trend: Float[Array, " p"]
     trend_variance: Float[Array, " p"]
 
     @classmethod
-    def start(cls, count: int, dtype: jnp.dtype, layout: Layout | None = None) -> "Sizes":
-        """With a layout, only those blocks of the information are kept."""
+    def start(cls, count: int, dtype: DTypeLike, layout: Layout | None = None) -> "Sizes":
+        """Return sizes of which nothing is known. With a layout, H holds only those blocks."""
         zeros = jnp.zeros(count, dtype)
         if layout is None:
             return cls(zeros, outer(zeros, zeros), zeros, zeros)
@@ -54,62 +85,92 @@ class Sizes(NamedTuple):
         return cls(zeros, BlockDiagonal(blocks, layout), zeros, zeros)
 
 
-class Lesson(NamedTuple):
-    """What one row says of the log sizes."""
+class SizeDerivatives(NamedTuple):
+    """The derivatives of one filter step in the log sizes.
 
-    slopes: Moments  # of the filtered state, along a leading axis
+    Attributes:
+        slopes: Of the filtered state, with a leading axis of sizes.
+        score: s, the slope of the row's log-likelihood.
+        information: I, the row's Fisher information.
+        Q_effects: The slope of each innovation's variance in each log size of Q.
+    """
+
+    slopes: Moments
     score: Float[Array, " p"]
-    information: Float[Array, "p p"] | BlockDiagonal
-    effects: Float[Array, "processes ny"]  # of each size of Q on each innovation's variance
+    information: Matrices
+    Q_effects: Float[Array, "Q_sizes ny"]
 
 
-def score(
+def score_and_information(
     innovation: Innovation, slopes: Innovation, weights: Float[Array, " #ny"]
 ) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
-    """The slope of one step's log-likelihood, and its information. `slopes` leads with p."""
-    precision, root = innovation.F_inverse, jnp.sqrt(weights)
-    pull = dot(precision, root * innovation.v)
-    slope = jnp.sum(slopes.F * (outer(pull, pull) - precision)[None], axis=(1, 2)) / 2
-    slope -= dot(slopes.v, root * pull)
-    return slope, fisher_information(innovation, slopes)
+    """Return one row's score and Fisher information, from its innovation's slopes in the p sizes.
+
+    The Student-t weights ω make an outlier count less. With r = F⁻¹ (√ω v), the score is
+
+        sᵢ = ½ tr(∂ᵢF (r rᵀ - F⁻¹)) - ∂ᵢvᵀ (√ω r).
+    """
+    F_inverse = innovation.F_inverse
+    root_weights = jnp.sqrt(weights)
+    r = dot(F_inverse, root_weights * innovation.v)
+    score = jnp.sum(slopes.F * (outer(r, r) - F_inverse)[None], axis=(1, 2)) / 2
+    score -= dot(slopes.v, root_weights * r)
+    return score, fisher_information(innovation, slopes)
 
 
-def improve(sizes: Sizes, lesson: Lesson, discount: Array) -> Sizes:
-    slope, information = lesson.score, lesson.information
-    trend = TREND * sizes.trend + slope
-    variance = TREND**2 * sizes.trend_variance + diagonal(information)
-    kept = jnp.sqrt(jnp.where(trend**2 > ALARM**2 * variance, FORGET, discount))
-    information = rescaled(sizes.information, kept) + information
-    step = dot(inverse(plus_diagonal(information, jnp.full_like(slope, RIDGE))), slope)
-    log = _bounded(sizes.log + jnp.clip(step, -REACH, REACH))
-    return Sizes(log, information, trend, variance)
+def gauss_newton_step(sizes: Sizes, row: SizeDerivatives, discount: Float[Array, " p"]) -> Sizes:
+    """Return the sizes after one more row."""
+    trend = SCORE_DISCOUNT * sizes.trend + row.score
+    trend_variance = SCORE_DISCOUNT**2 * sizes.trend_variance + diagonal(row.information)
+    is_wrong = trend**2 > WRONG_SIZE_DEVIATIONS**2 * trend_variance
+
+    # Each size has its own discount, so H is scaled by its root from both sides.
+    root_discounts = jnp.sqrt(jnp.where(is_wrong, WRONG_SIZE_DISCOUNT, discount))
+    information = rescaled(sizes.information, root_discounts) + row.information
+    with_ridge = plus_diagonal(information, jnp.full_like(row.score, RIDGE))
+    step = dot(inverse(with_ridge), row.score)
+    log_sizes = _within_precision(sizes.log + jnp.clip(step, -LONGEST_STEP, LONGEST_STEP))
+    return Sizes(log_sizes, information, trend, trend_variance)
 
 
-def trailing(
-    lag: Float[Array, " ny"], innovation: Innovation, observed: Bool[Array, " ny"]
+def sum_errors(
+    error_sums: Float[Array, " ny"], innovation: Innovation, observed: Bool[Array, " ny"]
 ) -> tuple[Float[Array, " ny"], Bool[Array, " ny"]]:
-    """The sum of each sensor's recent errors, and whether the filter is still falling behind."""
-    z = jnp.clip(innovation.v / jnp.sqrt(diagonal(innovation.F)), -2, 2)
-    lag = jnp.where(observed, MEMORY * lag + z, lag)
-    return lag, observed & (jnp.abs(lag) > BEHIND) & (lag * z > 0)
+    """Return each sensor's discounted sum of errors, and whether the filter is falling behind it.
+
+    It is falling behind if the errors have been one-sided, and this row's lies on the same side.
+    """
+    standardised = innovation.v / jnp.sqrt(diagonal(innovation.F))
+    errors = jnp.clip(standardised, -LARGEST_ERROR, LARGEST_ERROR)
+    error_sums = jnp.where(observed, ERROR_DISCOUNT * error_sums + errors, error_sums)
+    is_behind = observed & (jnp.abs(error_sums) > ONE_SIDED_SUM) & (error_sums * errors > 0)
+    return error_sums, is_behind
 
 
 def catch_up(
-    old: Sizes, new: Sizes, behind: Bool[Array, " ny"], effects: Float[Array, "processes ny"]
+    old: Sizes, new: Sizes, is_behind: Bool[Array, " ny"], Q_effects: Float[Array, "Q_sizes ny"]
 ) -> Sizes:
-    """Where the filter trails, the sizes of Q with most effect on that sensor grow, and none of R.
+    """Return the `new` sizes, overruled where the filter is falling behind a sensor.
 
-    A Q that is far too small has no slope, and the gradient alone would call the motion noise.
+    The sizes of Q that have over half of the greatest effect on that sensor then grow from their
+    `old` values, and no size of R may grow. A Q that is far too small has no slope, so the gradient
+    alone would put the motion down to the sensor's noise.
     """
-    effects = jnp.abs(effects)
-    blamed = (behind[None] & (effects > effects.max(axis=0, keepdims=True) / 2)).any(axis=1)
-    log = jnp.where(behind.any(), jnp.minimum(new.log, old.log), new.log)
-    count = len(blamed)
-    process = jnp.where(blamed, _bounded(old.log[:count] + 2 * REACH), new.log[:count])
-    return new._replace(log=jnp.concatenate([process, log[count:]]))
+    effects = jnp.abs(Q_effects)
+    is_blamed_by = is_behind[None] & (effects > effects.max(axis=0, keepdims=True) / 2)
+    is_blamed = is_blamed_by.any(axis=1)
+    Q_count = len(is_blamed)
+
+    not_grown = jnp.where(is_behind.any(), jnp.minimum(new.log, old.log), new.log)
+    grown = _within_precision(old.log[:Q_count] + CATCH_UP_STEP)
+    Q_log_sizes = jnp.where(is_blamed, grown, new.log[:Q_count])
+    return new._replace(log=jnp.concatenate([Q_log_sizes, not_grown[Q_count:]]))
 
 
-def _bounded(log: Array) -> Array:
-    """Noise-free data would shrink the sizes without end."""
-    limit = -2 * jnp.log(jnp.finfo(log.dtype).eps)
-    return jnp.clip(log, -limit, limit)
+def _within_precision(log_sizes: Float[Array, " p"]) -> Float[Array, " p"]:
+    """Keep each standard deviation within a factor of 1 / eps of its reference.
+
+    Noise-free data would shrink the sizes without end.
+    """
+    limit = -2 * jnp.log(jnp.finfo(log_sizes.dtype).eps)
+    return jnp.clip(log_sizes, -limit, limit)
