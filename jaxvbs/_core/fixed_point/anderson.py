@@ -1,8 +1,29 @@
-"""Anderson acceleration, in the form of Walker and Ni (2011), with a safeguard."""
+"""Anderson acceleration of x ← f(x), in the form of Walker and Ni (2011), with safeguards.
+
+The *residual* of a point x is g = f(x) - x, and a *plain step* goes on from x to f(x). Let the rows
+of ΔF and ΔG be the differences between the last few successive values f(x), and between their
+residuals. An *extrapolation* finds the mix of those that best cancels the residual,
+
+    γ = argmin |g - ΔGᵀ γ|,
+
+and goes on to f(x) - ΔFᵀ γ. It has these safeguards:
+
+- If it makes the residual much larger, it is rejected. The history is forgotten, and a plain step
+  follows from the last good value.
+- It moves no entry by more than `REACH`.
+- It is drawn to saddles, which plain steps leave. So a slow run reverses the modes that repel.
+- On a flat ridge it may settle where the residual is least, but not zero. So a run that stalls
+  *coasts* for a while: it takes plain steps with momentum.
+
+Beside its value, f may return a *boost*: what a preconditioner would add to the plain step. Then
+f(x) + boost takes the place of f(x) above, until the boost has done harm too often.
+
+`_iterate` is one turn of the loop, and the place to start reading.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +35,18 @@ from ..algebra import diagonal, dot, general_inverse, outer, restrict, times
 from ..tracing import loops
 
 MEMORY = 12
-"""How many past steps an extrapolation combines. Very long series keep fewer, to bound memory."""
+"""How many past steps an extrapolation combines. More can cancel more slow modes, and each takes
+two vectors of memory."""
 
 HISTORY_BYTES = 400e6
+"""A very long series keeps fewer steps, so that its history takes no more memory than this."""
+
+LEAST_MEMORY = 3
+"""But so many steps are kept however long the series is."""
+
 RIDGE = 1e-6
-"""On the unit-length columns of the history. It is some ten times float32's rounding."""
+"""Added to the diagonal of ΔG ΔGᵀ, once the rows of ΔG have unit length. It is some ten times
+float32's rounding."""
 
 GROWTH = 10
 """An extrapolation is rejected if it multiplies the residual by more. Good ones may raise it for a
@@ -28,230 +56,411 @@ REACH = 1.0
 """Unless f is linear, an extrapolation moves no entry further: in logs, a factor of e."""
 
 PATIENCE = 20
-"""A run that takes more steps than an easy one starts to watch for saddles."""
+"""A run that takes more steps than this, which an easy one does not, watches for saddles."""
 
 STALLED = 30
-"""Steps without halving the residual. Extrapolation is then caught where the residual is least,
-which on a flat ridge need not be zero. Only following the plain steps leads on from there."""
+"""A run has stalled after so many steps without halving the residual. Extrapolation is then caught
+where the residual is least, and only following the plain steps leads on from there."""
 
 COASTING = 60
-"""So many plain steps then follow, or half as many as the run has taken so far. With Nesterov's
-momentum n of them go as far as n² / 16 would."""
+"""So many plain steps follow a stall, or half as many as the run has taken, if that is more. With
+Nesterov's momentum, n of them go as far as n² / 16 would without."""
 
 SETBACKS = 3
 """A preconditioner is given up after so many rejected steps, or once the run stalls."""
 
-STEERING = jnp.float32
+SIGN_ITERATIONS = 12
+"""The turns of Newton's iteration for a matrix sign. Each costs an inverse, and more of them settle
+eigenvalues that lie further apart, or nearer to the imaginary axis."""
+
+STEERING_DTYPE = jnp.float32
 """Enough for residuals and corrections, which only steer the search. It halves the memory."""
 
 Vector = Float[Array, " n"]
 
+BoostedMap = Callable[[Vector], tuple[Vector, Vector | None]]
+"""From x to f(x) and its boost, which is None if there is no preconditioner."""
+
 
 class Solution(NamedTuple):
-    value: Vector
-    change: Float[Array, ""]  # the largest entry of the last accepted f(x) - x
-    evaluations: Int[Array, ""]
-    step: Vector  # that step itself, of the accelerated entries
+    """Where the iteration ended.
 
-
-class _Best(NamedTuple):
-    """The `Solution` so far."""
+    Attributes:
+        value: The last accepted result of f.
+        change: The largest entry of |f(x) - x| for that result, among those in the mask. It is NaN
+            if even a plain step was not finite.
+        evaluations: How often f was called.
+        step: That f(x) - x itself, with any boost. It is zero but for the accelerated entries.
+    """
 
     value: Vector
     change: Float[Array, ""]
     evaluations: Int[Array, ""]
-
-
-class _History(NamedTuple):
-    """Differences of successive values and residuals, in a ring."""
-
-    values: Float[Array, "memory n"]
-    residuals: Float[Array, "memory n"]
-    gram: Float[Array, "memory memory"]  # of the residuals
-    filled: Int[Array, ""]
-
-
-class _State(NamedTuple):
-    best: _Best
-    correction: Vector  # from the best value to the next trial
-    boost: Any  # what the preconditioner added to the best value's step
-    residual: Vector  # with that
-    norm: Float[Array, ""]
-    history: _History
-    plain: Bool[Array, ""]  # whether the trial is a plain step
-    failed: Bool[Array, ""]
-    mark: Float[Array, ""]  # the residual when it last halved
-    idle: Int[Array, ""]  # the steps since then
-    setbacks: Int[Array, ""]
-
-
-def _largest(v: Vector) -> Float[Array, ""]:
-    # Fused with the maximum, these would take fresh memory in every step, and fragment the heap.
-    return lax.optimization_barrier(jnp.abs(v)).max()
-
-
-def _within_reach(v: Vector) -> Vector:
-    return v * (1 / jnp.maximum(_largest(v) / REACH, 1))
-
-
-def _record(history: _History, value_step: Vector, residual_step: Vector, keep: Array) -> _History:
-    """Add a step to the history, or forget all unless `keep`."""
-    slot = history.filled % len(history.gram)
-    put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
-    value_step, residual_step = (jnp.where(keep, x, 0) for x in (value_step, residual_step))
-    values = put(history.values, value_step, slot, 0)
-    residuals = put(history.residuals, residual_step, slot, 0)
-    column = times(residuals, residual_step)
-    gram = put(put(history.gram, column, slot, 0), column, slot, 1)
-    return _History(values, residuals, gram, jnp.where(column[slot] > 0, history.filled + 1, 0))
-
-
-def _extrapolate(
-    history: _History, residual: Vector, wary: Array | None, dtype: jnp.dtype
-) -> tuple[Vector, Array]:
-    """The correction to the value that best cancels the residual, and whether it was turned."""
-    values, residuals, gram, count = history
-    live, identity = jnp.arange(len(gram)) < count, jnp.eye(len(gram), dtype=dtype)
-    unit = jnp.where(live, lax.rsqrt(diagonal(gram).astype(dtype)), 0)
-
-    def scaled(products: Array) -> Array:
-        return restrict(products.astype(dtype) * outer(unit, unit), live)
-
-    inverse = general_inverse(scaled(gram) + RIDGE * identity)
-    weights = dot(inverse, jnp.where(live, unit * times(residuals, residual).astype(dtype), 0))
-
-    def turn() -> tuple[Array, Array]:
-        # Extrapolation is drawn to saddles, which plain steps leave, and stalls near them.
-        # So the modes that repel, by the history's estimate of (1 - f')⁻¹, are reversed.
-        sign = _matrix_sign(dot(inverse, scaled(gram - times(residuals, values.T))))
-        return dot(sign, weights), len(sign) - diagonal(sign).sum() > 1
-
-    turned = jnp.zeros_like(weights[0], bool)
-    if wary is not None:
-        weights, turned = lax.cond(wary, turn, lambda: (weights, turned))
-    return times(-(unit * weights).astype(STEERING), values), turned
-
-
-def _coast(age: Array, value_step: Vector, residual_step: Vector, residual: Vector) -> Vector:
-    """The correction for half a plain step, which also calms an overshoot, with momentum."""
-    return age / (age + 3) * (value_step - residual_step / 2) - residual / 2
-
-
-def _matrix_sign(a: Float[Array, "m m"]) -> Float[Array, "m m"]:
-    """By Newton's scaled iteration, as not every device can compute general eigenvectors."""
-
-    def refine(_: int, a: Array) -> Array:
-        inverse = general_inverse(a)
-        scale = jnp.sqrt(jnp.linalg.norm(inverse) / jnp.linalg.norm(a))
-        return (scale * a + inverse / scale) / 2
-
-    return loops.fori_loop(12, refine, a)
+    step: Vector
 
 
 def anderson(
-    f: Callable[[Vector], tuple[Vector, Vector | None]],
+    f: BoostedMap,
     x: Vector,
     *,
     tol: Float[Array, ""],
     max_evaluations: Int[Array, ""],
-    mask: Bool[Any, " n"] | bool = True,
+    mask: Bool[Array, " n"] | Bool[np.ndarray, " n"] | bool = True,
     accelerated: Bool[np.ndarray, " n"] | None = None,
     linear: bool = False,
-    hopeless: Callable[[Vector], Array | bool] = lambda _: False,
+    hopeless: Callable[[Vector], Bool[Array, ""] | bool] = lambda _: False,
 ) -> Solution:
-    """Iterate until no entry in `mask` changes by more than `tol`.
+    """Iterate f from x, until a plain step changes no entry in the mask by more than `tol`.
 
-    Beside its value, `f` returns what a preconditioner would add to that step, or None.
-    An extrapolation that makes matters worse is dropped for a plain step from the last good point.
-    The value returned is always a result of `f`, and the last finite one; `change` is NaN if even
-    a plain step was not finite. Entries that are not `accelerated` take only plain steps.
+    The value returned is a result of f, and never an extrapolation. It is the last finite one.
+
+    Args:
+        f: Returns its value, and what a preconditioner would add to that, or None.
+        x: The first point.
+        tol: The change below which the iteration has converged.
+        max_evaluations: The most calls of f.
+        mask: The entries that count. The others take plain steps, and their changes are ignored.
+        accelerated: The entries that are extrapolated, if not all in the mask are. The others take
+            plain steps, but must converge too.
+        linear: Whether f is linear. Extrapolations then reach as far as they like, and there are no
+            saddles or ridges to guard against.
+        hopeless: Says of a value whether to give up there.
+    """
+    f = jax.jit(f)  # so that it is traced once
+    true = jnp.array(True)
+    setup = _AndersonSetup(f, x.dtype, mask, accelerated, linear, true)
+
+    def is_unfinished(state: _AndersonState) -> Bool[Array, ""]:
+        should_stop = state.has_failed | (state.change <= tol) | hopeless(state.value)
+        return (state.evaluations < max_evaluations) & ~should_stop
+
+    state = _initial_state(setup, x)
+    state = loops.while_loop(is_unfinished, functools.partial(_iterate, setup), state)
+    change = jnp.where(state.has_failed, jnp.nan, state.change)
+    return Solution(state.value, change, state.evaluations, state.residual.astype(x.dtype))
+
+
+class _AndersonSetup(NamedTuple):
+    """What stays the same in every turn: the arguments of `anderson`, x's dtype, and a constant."""
+
+    f: BoostedMap
+    dtype: np.dtype
+    mask: Bool[Array, " n"] | Bool[np.ndarray, " n"] | bool
+    accelerated: Bool[np.ndarray, " n"] | None
+    is_linear: bool
+    true: Bool[Array, ""]
+
+    def for_steering(self, vector: Vector, keep: Bool[Array, " n"] | bool = True) -> Vector:
+        """Return the vector in `STEERING_DTYPE`, with zeros outside the mask and `keep`."""
+        return jnp.where(self.mask & keep, vector, 0).astype(STEERING_DTYPE)
+
+
+class _History(NamedTuple):
+    """The last few differences between successive trials. A new row overwrites the oldest.
+
+    Attributes:
+        value_steps: ΔF.
+        residual_steps: ΔG.
+        gram: ΔG ΔGᵀ.
+        length: How many rows have been written since the history was last forgotten.
     """
 
-    def steering(v: Vector, on: Any = True) -> Vector:
-        return jnp.where(mask & on, v, 0).astype(STEERING)
+    value_steps: Float[Array, "memory n"]
+    residual_steps: Float[Array, "memory n"]
+    gram: Float[Array, "memory memory"]
+    length: Int[Array, ""]
 
-    def unfinished(state: _State) -> Array:
-        value, change, evaluations = state.best
-        stuck = state.failed | (change <= tol) | hopeless(value)
-        return (evaluations < max_evaluations) & ~stuck
 
-    def iterate(state: _State) -> _State:
-        trial = state.best.value + state.correction.astype(x.dtype)
-        value, boost = f(trial)
-        residual, value_step = steering(value - trial), steering(value - state.best.value)
-        change, trusted = _largest(residual).astype(x.dtype), state.setbacks < SETBACKS
-        if accelerated is not None:
-            residual = jnp.where(accelerated, residual, 0)
-            value_step = jnp.where(accelerated, value_step, 0)
-        if boost is None:
-            trusted, boost = ~true, state.boost
-        else:
-            boost = _within_reach(steering(boost, trusted & jnp.isfinite(boost)))
-            residual, value_step = residual + boost, value_step + (boost - state.boost)
-        norm, steps = jnp.sqrt(times(residual, residual)), (value_step, residual - state.residual)
-        is_no_worse = norm <= GROWTH * state.norm
-        if accelerated is not None:  # an extrapolation may throw the other entries far off
-            is_no_worse &= change <= jnp.maximum(GROWTH * state.best.change, REACH)
-        accept = jnp.isfinite(norm + change) & (state.plain | is_no_worse)
-        history = _record(state.history, *steps, keep=accept & jnp.isfinite(state.mark))
-        evaluations = state.best.evaluations
-        wary = None if linear else evaluations >= PATIENCE
-        correction, turned = _extrapolate(history, residual, wary, x.dtype)
-        halved = accept & (norm < state.mark / 2) & (state.idle < STALLED)
-        anew = halved | (state.idle >= STALLED + jnp.maximum(COASTING, evaluations // 2))
-        mark, idle = jnp.where(anew, norm, state.mark), jnp.where(anew, 0, state.idle + 1)
-        if not linear:
-            age = (idle - STALLED).astype(STEERING)
-            correction = _within_reach(
-                jnp.where(age >= 0, _coast(age, *steps, residual), correction)
-            )
+class _AndersonState(NamedTuple):
+    """The carry of the loop.
 
-        setbacks = jnp.where(
-            idle >= STALLED, SETBACKS, state.setbacks + (~accept).astype(jnp.int32)
-        )
-        restart = trusted & (setbacks >= SETBACKS)
-        extrapolated, boosted = (history.filled > 0) & ~restart, trusted & accept & ~restart
-        correction = jnp.where(extrapolated, correction, 0) + jnp.where(boosted, boost, 0)
-        value, change, boost, residual, norm = jax.tree.map(
-            functools.partial(jnp.where, accept),
-            (value, change, boost, residual, norm),
-            (*state.best[:2], state.boost, state.residual, state.norm),
-        )
-        # Steps taken near a saddle soon stop describing f.
-        stale = restart | (turned & (history.filled >= memory))
-        return _State(
-            best=_Best(value, change, evaluations + 1),
-            correction=correction,
-            boost=boost,
-            residual=residual,
-            norm=norm,
-            history=history._replace(filled=jnp.where(stale, 0, history.filled)),
-            plain=~(extrapolated | boosted),
-            failed=state.plain & ~accept,
-            mark=jnp.where(restart, jnp.inf, mark),
-            idle=jnp.where(restart, 0, idle),
-            setbacks=setbacks,
-        )
+    Attributes:
+        value: The f(x) of the last accepted trial.
+        change: That trial's largest change.
+        evaluations: The calls of f so far.
+        correction: What to add to `value` for the next trial.
+        boost: The last accepted trial's boost.
+        residual: Its residual, with that boost.
+        norm: The length of that residual.
+        history: The differences between the recent trials.
+        is_plain: Whether the next trial is a plain step, so that there is nothing to fall back on.
+        has_failed: Whether a plain step was not finite.
+        halved_norm: The norm when it last halved. It is infinite while there is no earlier residual
+            to compare with: at the start, and once the preconditioner has just been given up.
+        idle_steps: The steps since it last halved.
+        setbacks: The rejected steps that count against the preconditioner.
+    """
 
-    f = jax.jit(f)  # so that it is traced once
-    memory = int(min(MEMORY, max(3, HISTORY_BYTES / (8 * len(x)))))
-    ring, gram = jnp.zeros((memory, len(x)), STEERING), jnp.zeros((memory, memory), STEERING)
-    zero, true, unknown = jnp.zeros((), jnp.int32), jnp.array(True), jnp.full((), jnp.inf, STEERING)
-    state = _State(
-        best=_Best(x, unknown.astype(x.dtype), zero),
-        correction=ring[0],
-        boost=ring[0, : 1 if f.eval_shape(x)[1] is None else None],
-        residual=ring[0],
-        norm=unknown,
-        history=_History(ring, ring, gram, zero),
-        plain=true,
-        failed=~true,
-        mark=unknown,
-        idle=zero,
+    value: Vector
+    change: Float[Array, ""]
+    evaluations: Int[Array, ""]
+    correction: Vector
+    boost: Float[Array, " #n"]
+    residual: Vector
+    norm: Float[Array, ""]
+    history: _History
+    is_plain: Bool[Array, ""]
+    has_failed: Bool[Array, ""]
+    halved_norm: Float[Array, ""]
+    idle_steps: Int[Array, ""]
+    setbacks: Int[Array, ""]
+
+
+class _AndersonTrial(NamedTuple):
+    """One call of f, at a point x.
+
+    Attributes:
+        value: f(x).
+        change: The largest entry of |f(x) - x| in the mask.
+        boost: What the preconditioner adds, or zero.
+        residual: f(x) + boost - x, in the accelerated entries.
+        norm: The length of that residual.
+        value_step: The change in f(x) + boost since the last accepted trial: a row of ΔF.
+        residual_step: The change in the residual since then: a row of ΔG.
+        is_boosted: Whether there is a preconditioner, and it has not been given up.
+    """
+
+    value: Vector
+    change: Float[Array, ""]
+    boost: Float[Array, " #n"]
+    residual: Vector
+    norm: Float[Array, ""]
+    value_step: Vector
+    residual_step: Vector
+    is_boosted: Bool[Array, ""]
+
+
+def _initial_state(setup: _AndersonSetup, x: Vector) -> _AndersonState:
+    """Return the state whose first trial is a plain step from x."""
+    bytes_per_step = 2 * np.dtype(STEERING_DTYPE).itemsize * len(x)
+    memory = int(min(MEMORY, max(LEAST_MEMORY, HISTORY_BYTES / bytes_per_step)))
+    no_steps = jnp.zeros((memory, len(x)), STEERING_DTYPE)
+    gram = jnp.zeros((memory, memory), STEERING_DTYPE)
+    zero = jnp.zeros((), jnp.int32)
+    infinity = jnp.full((), jnp.inf, STEERING_DTYPE)
+    _, boost_shape = jax.eval_shape(setup.f, x)
+    boost_length = 1 if boost_shape is None else None  # with no boost, one entry holds its place
+    return _AndersonState(
+        value=x,
+        change=infinity.astype(x.dtype),
+        evaluations=zero,
+        correction=no_steps[0],
+        boost=no_steps[0, :boost_length],
+        residual=no_steps[0],
+        norm=infinity,
+        history=_History(no_steps, no_steps, gram, zero),
+        is_plain=setup.true,
+        has_failed=~setup.true,
+        halved_norm=infinity,
+        idle_steps=zero,
         setbacks=zero,
     )
-    state = loops.while_loop(unfinished, iterate, state)
-    change = jnp.where(state.failed, jnp.nan, state.best.change)
-    return Solution(
-        state.best.value, change, state.best.evaluations, state.residual.astype(x.dtype)
+
+
+def _iterate(setup: _AndersonSetup, state: _AndersonState) -> _AndersonState:
+    """Call f once, accept or reject the result, and choose the next trial."""
+    trial = _run_trial(setup, state)
+    is_accepted = _is_acceptable(setup, state, trial)
+    history = _record(state.history, trial, keep=is_accepted & jnp.isfinite(state.halved_norm))
+
+    # Extrapolate, or coast if the run has stalled.
+    is_slow = None if setup.is_linear else state.evaluations >= PATIENCE
+    correction, is_near_saddle = _extrapolate(history, trial.residual, is_slow, setup.dtype)
+    halved_norm, idle_steps = _track_progress(state, trial, is_accepted)
+    if not setup.is_linear:
+        correction = _within_reach(_coast_if_stalled(correction, trial, idle_steps))
+
+    # To give up the preconditioner changes the map that is accelerated, so all starts afresh.
+    setbacks = _count_setbacks(state, is_accepted, idle_steps)
+    restarts = trial.is_boosted & (setbacks >= SETBACKS)
+
+    # With neither a history nor a boost, as after a rejection, the next step is plain.
+    uses_correction = (history.length > 0) & ~restarts
+    uses_boost = trial.is_boosted & is_accepted & ~restarts
+    correction = jnp.where(uses_correction, correction, 0) + jnp.where(uses_boost, trial.boost, 0)
+
+    state = _adopt(state, trial, is_accepted)
+    # Steps taken near a saddle soon stop describing f.
+    is_history_stale = restarts | (is_near_saddle & (history.length >= len(history.gram)))
+    return state._replace(
+        evaluations=state.evaluations + 1,
+        correction=correction,
+        history=history._replace(length=jnp.where(is_history_stale, 0, history.length)),
+        is_plain=~(uses_correction | uses_boost),
+        has_failed=state.is_plain & ~is_accepted,
+        halved_norm=jnp.where(restarts, jnp.inf, halved_norm),
+        idle_steps=jnp.where(restarts, 0, idle_steps),
+        setbacks=setbacks,
     )
+
+
+def _run_trial(setup: _AndersonSetup, state: _AndersonState) -> _AndersonTrial:
+    """Call f at the corrected value, and compare the result with the last accepted one."""
+    x = state.value + state.correction.astype(setup.dtype)
+    value, boost = setup.f(x)
+    residual = setup.for_steering(value - x)
+    value_step = setup.for_steering(value - state.value)
+    change = _largest_entry(residual).astype(setup.dtype)
+    is_boosted = state.setbacks < SETBACKS
+    if setup.accelerated is not None:
+        residual = jnp.where(setup.accelerated, residual, 0)
+        value_step = jnp.where(setup.accelerated, value_step, 0)
+    if boost is None:
+        is_boosted = ~setup.true
+        boost = state.boost
+    else:
+        boost = _within_reach(setup.for_steering(boost, keep=is_boosted & jnp.isfinite(boost)))
+        residual = residual + boost
+        value_step = value_step + (boost - state.boost)
+    return _AndersonTrial(
+        value=value,
+        change=change,
+        boost=boost,
+        residual=residual,
+        norm=jnp.sqrt(times(residual, residual)),
+        value_step=value_step,
+        residual_step=residual - state.residual,
+        is_boosted=is_boosted,
+    )
+
+
+def _is_acceptable(
+    setup: _AndersonSetup, state: _AndersonState, trial: _AndersonTrial
+) -> Bool[Array, ""]:
+    """Whether the trial is finite, and is either a plain step or not much worse than the last."""
+    is_not_much_worse = trial.norm <= GROWTH * state.norm
+    if setup.accelerated is not None:  # an extrapolation may throw the other entries far off
+        is_not_much_worse &= trial.change <= jnp.maximum(GROWTH * state.change, REACH)
+    return jnp.isfinite(trial.norm + trial.change) & (state.is_plain | is_not_much_worse)
+
+
+def _adopt(
+    state: _AndersonState, trial: _AndersonTrial, is_accepted: Bool[Array, ""]
+) -> _AndersonState:
+    """Return the state with the trial as its last accepted one, or unchanged if it is rejected."""
+    return state._replace(
+        value=jnp.where(is_accepted, trial.value, state.value),
+        change=jnp.where(is_accepted, trial.change, state.change),
+        boost=jnp.where(is_accepted, trial.boost, state.boost),
+        residual=jnp.where(is_accepted, trial.residual, state.residual),
+        norm=jnp.where(is_accepted, trial.norm, state.norm),
+    )
+
+
+def _record(history: _History, trial: _AndersonTrial, *, keep: Bool[Array, ""]) -> _History:
+    """Return the history with the trial's differences as its newest row.
+
+    The whole history is forgotten unless `keep` is true, and also if the residual did not change.
+    """
+    row = history.length % len(history.gram)
+    put = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+    value_step = jnp.where(keep, trial.value_step, 0)
+    residual_step = jnp.where(keep, trial.residual_step, 0)
+    value_steps = put(history.value_steps, value_step, row, 0)
+    residual_steps = put(history.residual_steps, residual_step, row, 0)
+    products = times(residual_steps, residual_step)
+    gram = put(history.gram, products, row, 0)
+    gram = put(gram, products, row, 1)
+    length = jnp.where(products[row] > 0, history.length + 1, 0)
+    return _History(value_steps, residual_steps, gram, length)
+
+
+def _extrapolate(
+    history: _History, residual: Vector, is_slow: Bool[Array, ""] | None, dtype: np.dtype
+) -> tuple[Vector, Bool[Array, ""]]:
+    """Return the correction -ΔFᵀ γ, and whether any of its modes was reversed.
+
+    γ solves the normal equations ΔG ΔGᵀ γ = ΔG g, with the rows of ΔG scaled to unit length. Modes
+    are reversed only while the run `is_slow`. None leaves that branch out of the program.
+    """
+    value_steps, residual_steps, gram, length = history
+    is_filled = jnp.arange(len(gram)) < length
+    identity = jnp.eye(len(gram), dtype=dtype)
+    scales = jnp.where(is_filled, lax.rsqrt(diagonal(gram).astype(dtype)), 0)
+
+    def scaled(products: Float[Array, "memory memory"]) -> Float[Array, "memory memory"]:
+        return restrict(products.astype(dtype) * outer(scales, scales), is_filled)
+
+    gram_inverse = general_inverse(scaled(gram) + RIDGE * identity)
+    overlaps = jnp.where(is_filled, scales * times(residual_steps, residual).astype(dtype), 0)
+    weights = dot(gram_inverse, overlaps)
+
+    def reverse_repelling_modes() -> tuple[Float[Array, " memory"], Bool[Array, ""]]:
+        # The steps in x are ΔF - ΔG, and each is -(I - f')⁻¹ times its step in the residual. So a
+        # regression of ΔG - ΔF on ΔG estimates (I - f')⁻¹. A mode that plain steps move away from
+        # has f' > 1, and so a negative eigenvalue there, which the matrix sign turns into -1.
+        resolvent = dot(gram_inverse, scaled(gram - times(residual_steps, value_steps.T)))
+        sign = _matrix_sign(resolvent)
+        reversed_weights = dot(sign, weights)
+        twice_reversed_count = len(sign) - diagonal(sign).sum()
+        return reversed_weights, twice_reversed_count > 1
+
+    is_reversed = jnp.zeros_like(weights[0], bool)
+    if is_slow is not None:
+        unchanged = weights, is_reversed
+        weights, is_reversed = lax.cond(is_slow, reverse_repelling_modes, lambda: unchanged)
+    gamma = (scales * weights).astype(STEERING_DTYPE)
+    return times(-gamma, value_steps), is_reversed
+
+
+def _matrix_sign(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    """Return the matrix with each eigenvalue replaced by the sign of its real part.
+
+    It uses Newton's scaled iteration, as not every device can compute general eigenvectors.
+    """
+
+    def refine(_: int, estimate: Float[Array, "m m"]) -> Float[Array, "m m"]:
+        inverse = general_inverse(estimate)
+        scale = jnp.sqrt(jnp.linalg.norm(inverse) / jnp.linalg.norm(estimate))
+        return (scale * estimate + inverse / scale) / 2
+
+    return loops.fori_loop(SIGN_ITERATIONS, refine, matrix)
+
+
+def _track_progress(
+    state: _AndersonState, trial: _AndersonTrial, is_accepted: Bool[Array, ""]
+) -> tuple[Float[Array, ""], Int[Array, ""]]:
+    """Return the next `halved_norm` and `idle_steps`.
+
+    The count starts anew when the residual halves. But once the run has stalled, it goes on until
+    the coasting is over.
+    """
+    has_halved = is_accepted & (trial.norm < state.halved_norm / 2) & (state.idle_steps < STALLED)
+    coasting_steps = jnp.maximum(COASTING, state.evaluations // 2)
+    starts_anew = has_halved | (state.idle_steps >= STALLED + coasting_steps)
+    halved_norm = jnp.where(starts_anew, trial.norm, state.halved_norm)
+    idle_steps = jnp.where(starts_anew, 0, state.idle_steps + 1)
+    return halved_norm, idle_steps
+
+
+def _coast_if_stalled(
+    correction: Vector, trial: _AndersonTrial, idle_steps: Int[Array, ""]
+) -> Vector:
+    """Return the correction as it is, or in a stalled run that for a step with Nesterov's momentum.
+
+    The step is half a plain one, to z = f(x) - g / 2, which also calms an overshoot. After n steps
+    of coasting, the momentum adds n / (n + 3) times the last change in z.
+    """
+    n = (idle_steps - STALLED).astype(STEERING_DTYPE)
+    is_stalled = n >= 0
+    momentum = n / (n + 3) * (trial.value_step - trial.residual_step / 2)
+    return jnp.where(is_stalled, momentum - trial.residual / 2, correction)
+
+
+def _count_setbacks(
+    state: _AndersonState, is_accepted: Bool[Array, ""], idle_steps: Int[Array, ""]
+) -> Int[Array, ""]:
+    """Return the preconditioner's setbacks. A rejection adds one, and a stall exhausts them."""
+    is_stalled = idle_steps >= STALLED
+    return jnp.where(is_stalled, SETBACKS, state.setbacks + (~is_accepted).astype(jnp.int32))
+
+
+def _largest_entry(vector: Vector) -> Float[Array, ""]:
+    # In one kernel with the maximum, the absolute values would take fresh memory in every step, and
+    # fragment the heap.
+    return lax.optimization_barrier(jnp.abs(vector)).max()
+
+
+def _within_reach(vector: Vector) -> Vector:
+    """Return the vector, shortened if need be so that no entry exceeds `REACH`."""
+    return vector * (1 / jnp.maximum(_largest_entry(vector) / REACH, 1))
