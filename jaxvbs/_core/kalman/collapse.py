@@ -8,14 +8,13 @@ says the same (Jungbacker and Koopman, 2015). The ordinary filter and smoother r
 of the work is a sum over the blocks of R, so it is linear in the sensors.
 """
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..algebra import (
     BlockDiagonal,
@@ -29,13 +28,29 @@ from ..algebra import (
 )
 from .system import System
 
+UNSEEN_PIVOT_POWER = 1.5
+"""A direction that no sensor sees gets a pivot of eps ** UNSEEN_PIVOT_POWER times J's diagonal.
+
+The pivot must be positive, as the row is divided by its root. With a power above 1, the information
+that it adds lies below the rounding of J.
+"""
+
+
+def has_many_sensors(system: System) -> bool:
+    return isinstance(system.steps.R, BlockDiagonal)
+
+
+def collapsed(system: System) -> System:
+    """Return a system with a dense R, whose states have the same posterior."""
+    return Collapse.of(system).collapsed if has_many_sensors(system) else system
+
 
 class Collapse(NamedTuple):
     """A system whose R is a `BlockDiagonal`, beside its collapsed form.
 
     Attributes:
         original: The system of the sensors.
-        collapsed: That of y*.
+        collapsed: The system of y*.
         precision: R⁻¹, with zeros where y is missing.
         inverse_root: L⁻¹.
     """
@@ -47,60 +62,69 @@ class Collapse(NamedTuple):
 
     @classmethod
     def of(cls, system: System) -> "Collapse":
-        steps, nx = system.steps, len(system.m0)
+        steps = system.steps
+        nx = len(system.m0)
         precision = restricted_inverse(with_time_axis(steps.R), steps.observed)
-        J = _to_states(steps.C, precision)
-        h = _times_each(matrix_vector(precision, steps.y), steps.C)
-        factor = functools.partial(factor_information, sensors=precision.layout.size)
-        C, inverse_root, y = system.loop.map(lambda information: factor(*information), (J, h))
-        steps = steps._replace(C=C, y=y, R=np.eye(nx, dtype=J.dtype), observed=jnp.ones(nx, bool))
-        return cls(system, system._replace(steps=steps), precision, inverse_root)
+        J = _Ct_W_C(steps.C, precision)
+        h = _rows_times_matrices(matrix_vector(precision, steps.y), steps.C)
+
+        def factor(information: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+            return factor_information(*information, sensors=precision.layout.size)
+
+        Lt, inverse_root, y_star = system.loop.map(factor, (J, h))
+        collapsed_steps = steps._replace(
+            C=Lt, y=y_star, R=np.eye(nx, dtype=J.dtype), observed=jnp.ones(nx, bool)
+        )
+        return cls(system, system._replace(steps=collapsed_steps), precision, inverse_root)
 
     def sensors_disturbance(
         self, r: Float[Array, "T nx"], N: Float[Array, "T nx nx"]
     ) -> tuple[Float[Array, "T ny"], BlockDiagonal]:
-        """The smoothed disturbance of the sensors, from that of y*.
+        """Return the disturbance (u, D) of the sensors' noise, from the disturbance (r, N) of v*.
 
-        The smoothed state has the mean m = L⁻ᵀ (y* - r), and P = L⁻ᵀ (I - N) L⁻¹ in the directions
-        that the sensors see. The results are R⁻¹ (y - C m), and the blocks of
-        R⁻¹ - R⁻¹ C P Cᵀ R⁻¹.
+        In the directions that the sensors see, the smoothed state has the moments
+
+            m = L⁻ᵀ (y* - r),    P = L⁻ᵀ (I - N) L⁻¹.
+
+        Then u = R⁻¹ (y - C m), and D holds the blocks of R⁻¹ - R⁻¹ C P Cᵀ R⁻¹.
         """
 
-        def state(inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-            inverse_root, y, r, N = inputs
-            left = np.eye(len(N), dtype=N.dtype) - N
-            return dot(inverse_root.T, y - r), dot(inverse_root.T, left, inverse_root)
+        def smoothed_state(inputs: tuple[Array, Array, Array, Array]) -> tuple[Array, Array]:
+            inverse_root, y_star, r, N = inputs
+            noise_cov = np.eye(len(N), dtype=N.dtype) - N
+            return dot(inverse_root.T, y_star - r), dot(inverse_root.T, noise_cov, inverse_root)
 
         inputs = self.inverse_root, self.collapsed.steps.y, r, N
-        m, P = self.original.loop.map(state, inputs)
-        precision = self.precision
-        explained = precision.times(_to_sensors(self.original.steps.C, P, precision))
-        return self._weighted_errors(m), precision - explained.times(precision)
-
-    def _weighted_errors(self, m: Float[Array, "T nx"]) -> Float[Array, "T ny"]:
-        """R⁻¹ (y - C m)."""
+        m, P = self.original.loop.map(smoothed_state, inputs)
         steps = self.original.steps
-        predicted = _times_each(m, steps.C.mT)
-        return matrix_vector(self.precision, steps.y - predicted)
+        precision = self.precision
+        weighted_CPCt = precision.times(_blocks_of_C_P_Ct(steps.C, P, precision))
+        u = matrix_vector(precision, steps.y - _rows_times_matrices(m, steps.C.mT))
+        D = precision - weighted_CPCt.times(precision)
+        return u, D
 
-    def shares(self, labels: np.ndarray, count: int) -> "Shares":
-        """Of groups of sensors, which are whole blocks. The label `count` stands for no group."""
+    def shares(self, labels: Int[np.ndarray, " ny"], count: int) -> "Shares":
+        """Return what each of `count` groups of sensors adds to the collapsed measurement.
+
+        `labels` holds each sensor's group, or `count` for a sensor that is in none. A group
+        consists of whole blocks of R.
+        """
         steps = self.original.steps
         C = with_time_axis(steps.C)
-        # Z = C L⁻ᵀ is the sensors' response to Lᵀ x, and y* alone gives the least-squares state.
+        # Z = C L⁻ᵀ is the sensors' response to Lᵀ x, and y* is the least-squares estimate of Lᵀ x.
         Z = row_sums(C[:, :, None] * self.inverse_root[:, None])
-        weighted = jax.vmap(matrix_vector, (None, 2), 2)(self.precision, Z)
-        errors = steps.y - row_sums(Z * self.collapsed.steps.y[:, None])
-        pulls = matrix_vector(self.precision, errors)
+        weighted_Z = jax.vmap(matrix_vector, (None, 2), 2)(self.precision, Z)
+        residuals = steps.y - row_sums(Z * self.collapsed.steps.y[:, None])
+        weighted_residuals = matrix_vector(self.precision, residuals)
 
-        def pooled(terms: Array) -> Array:
+        def group_sums(terms: Float[Array, "T ny *shape"]) -> Float[Array, "groups T *shape"]:
             return jax.ops.segment_sum(terms.swapaxes(0, 1), labels, count + 1)[:count]
 
-        covariance = pooled(outer(Z, weighted))
+        M = group_sums(outer(Z, weighted_Z))
         return Shares(
-            covariance=(covariance + covariance.mT) / 2,
-            shift=-pooled(Z * pulls[..., None]),
-            sensors=pooled(steps.observed.astype(Z.dtype)),
+            covariance=(M + M.mT) / 2,
+            shift=-group_sums(Z * weighted_residuals[..., None]),
+            sensors=group_sums(steps.observed.astype(Z.dtype)),
         )
 
 
@@ -108,9 +132,9 @@ class Shares(NamedTuple):
     """What each group of sensors adds to a collapsed row.
 
     Attributes:
-        covariance: Its part M of the covariance of v*. The parts of all sensors add up to I.
+        covariance: The group's part M of the covariance of v*. The parts of all sensors sum to I.
         shift: The slope of y* in the log of the group's variances.
-        sensors: How many of it are observed.
+        sensors: How many of the group's sensors are observed.
     """
 
     covariance: Float[Array, "groups *T nx nx"]
@@ -118,86 +142,102 @@ class Shares(NamedTuple):
     sensors: Float[Array, "groups *T"]
 
 
-def has_many_sensors(system: System) -> bool:
-    return isinstance(system.steps.R, BlockDiagonal)
-
-
-def collapsed(system: System) -> System:
-    """A system with the same states, and a dense R."""
-    return Collapse.of(system).collapsed if has_many_sensors(system) else system
-
-
 def factor_information(
     J: Float[Array, "nx nx"], h: Float[Array, " nx"], *, sensors: int
-) -> tuple[Array, Array, Array]:
-    """Lᵀ, L⁻¹ and L⁻¹ h, by Cholesky's elimination on the rows of [J, I, h].
+) -> tuple[Float[Array, "nx nx"], Float[Array, "nx nx"], Float[Array, " nx"]]:
+    """Return Lᵀ, L⁻¹ and L⁻¹ h, by Cholesky's elimination on the rows of [J, I, h].
 
     J is singular where the sensors miss a direction, and what is left of a row is then rounding.
-    It becomes a measurement of almost no weight. Its derivatives are kept, as a change in C may
-    bring that direction into sight.
+    That row becomes a measurement of almost no weight. Its derivatives are kept, as a change in C
+    may bring the direction into sight.
     """
-    n, limits = len(h), np.finfo(h.dtype)
-    rounding = (2 * n + sensors**0.5) * float(limits.eps)  # of a sum over the sensors
-    identity = np.eye(n, dtype=h.dtype)
-    # The parts stay apart, as only h depends on y, and `vmap` can then share the others.
-    rest: tuple = J, identity, h
+    nx = len(h)
+    limits = np.finfo(h.dtype)
+    # The relative error of a pivot: that of the elimination, and that of a sum over the sensors.
+    rounding = (2 * nx + sensors**0.5) * float(limits.eps)
+    identity = np.eye(nx, dtype=h.dtype)
+    # The three parts stay apart, as only h depends on y, and `vmap` can then share the others.
+    remaining_J = J
+    remaining_I: Array | np.ndarray = identity
+    remaining_h = h
     rows = []
-    for k in range(n):
-        row, of_identity, of_h = (part[k] for part in rest)
-        is_unseen = row[k] <= rounding * J[k, k]
+    for k in range(nx):
+        J_row = remaining_J[k]
+        I_row = remaining_I[k]
+        h_entry = remaining_h[k]
+        is_unseen = J_row[k] <= rounding * J[k, k]
+        least_pivot = lax.stop_gradient(J[k, k]) * limits.eps**UNSEEN_PIVOT_POWER + limits.tiny**0.5
         # An unseen pivot is at its minimum in C, so its computed slope is only rounding. Under a
-        # column of zeros that is exact, and is kept for the second derivative.
-        least = lax.stop_gradient(J[k, k]) * limits.eps**1.5 + limits.tiny**0.5
-        pivot = jnp.where(is_unseen, least + jnp.where(J[k, k] > 0, 0, row[k]), row[k])
-        row, of_h = (jnp.where(is_unseen, x - lax.stop_gradient(x), x) for x in (row, of_h))
-        row = jnp.where(np.arange(n) > k, row, pivot * identity[k])
-        rows.append([x / jnp.sqrt(pivot) for x in (row, of_identity, of_h)])
-        column, of_identity, of_h = rows[k]
-        rest = (
-            rest[0] - outer(column, column),
-            rest[1] - outer(column, of_identity),
-            rest[2] - column * of_h,
-        )
-    root, inverse_root, y = map(jnp.stack, zip(*rows, strict=True))
-    return root, inverse_root, y
+        # column of zeros the slope is exact, and the pivot is kept for its second derivative.
+        unseen_pivot = least_pivot + jnp.where(J[k, k] > 0, 0, J_row[k])
+        pivot = jnp.where(is_unseen, unseen_pivot, J_row[k])
+        J_row = _zeroed_but_for_derivatives(J_row, is_unseen)
+        h_entry = _zeroed_but_for_derivatives(h_entry, is_unseen)
+        J_row = jnp.where(np.arange(nx) > k, J_row, pivot * identity[k])
+
+        Lt_row = J_row / jnp.sqrt(pivot)
+        inverse_row = I_row / jnp.sqrt(pivot)
+        y_entry = h_entry / jnp.sqrt(pivot)
+        rows.append((Lt_row, inverse_row, y_entry))
+        remaining_J = remaining_J - outer(Lt_row, Lt_row)
+        remaining_I = remaining_I - outer(Lt_row, inverse_row)
+        remaining_h = remaining_h - Lt_row * y_entry
+    Lt_rows, inverse_rows, y_entries = zip(*rows, strict=True)
+    return jnp.stack(Lt_rows), jnp.stack(inverse_rows), jnp.stack(y_entries)
 
 
-def _times_each(rows: Float[Array, "T n"], matrices: Float[Array, "*T n m"]) -> Float[Array, "T m"]:
+def _zeroed_but_for_derivatives(value: Array, condition: Bool[Array, ""]) -> Array:
+    """Return zero if the condition holds, and else the value. Both have the value's derivatives."""
+    return jnp.where(condition, value - lax.stop_gradient(value), value)
+
+
+def _rows_times_matrices(
+    rows: Float[Array, "T n"], matrices: Float[Array, "*T n m"]
+) -> Float[Array, "T m"]:
+    """Return each step's row vector times its matrix, which may be the same for all steps."""
     if matrices.ndim == 2:
         return times(rows, matrices)
     return row_sums(rows[:, None] * matrices.mT)
 
 
-def _grouped_columns(C: Float[Array, "*T ny nx"], like: BlockDiagonal) -> Array:
-    """Of shape (*T, nx, blocks, width)."""
+def _grouped_columns(
+    C: Float[Array, "*T ny nx"], like: BlockDiagonal
+) -> Float[Array, "*T nx blocks width"]:
+    """Return the columns of C, each with its entries sorted into the blocks of the sensors."""
     return like.layout.grouped(C.mT)
 
 
-def _pairs_of_rows(C: Float[Array, "ny nx"], like: BlockDiagonal) -> Array:
-    """C[i, a] C[j, b], with a row for each (a, b), and a column for each (i, j) in a block."""
+def _products_of_entries(
+    C: Float[Array, "ny nx"], like: BlockDiagonal
+) -> Float[Array, "nx*nx blocks*width*width"]:
+    """Return C[i, a] C[j, b], with a row for each (a, b), and a column for each (i, j) in a block.
+
+    For a constant C, this turns Cᵀ W C or C P Cᵀ of all steps into one product of two matrices.
+    """
     columns = _grouped_columns(C, like)
     return outer(columns[:, None], columns[None]).reshape(len(columns) ** 2, -1)
 
 
-def _to_states(C: Float[Array, "*T ny nx"], W: BlockDiagonal) -> Float[Array, "T nx nx"]:
-    """Cᵀ W C. For a constant C, that of all steps is one product of two matrices."""
-    steps, nx = len(W), C.shape[-1]
+def _Ct_W_C(C: Float[Array, "*T ny nx"], W: BlockDiagonal) -> Float[Array, "T nx nx"]:
+    steps = len(W)
+    nx = C.shape[-1]
     if C.ndim == 2:
-        return times(W.blocks.reshape(steps, -1), _pairs_of_rows(C, W).T).reshape(steps, nx, nx)
+        entries = times(W.blocks.reshape(steps, -1), _products_of_entries(C, W).T)
+        return entries.reshape(steps, nx, nx)
     columns = _grouped_columns(C, W)
-    weighted = row_sums(W.blocks[:, None] * columns[..., None, :])
-    return times(columns.reshape(steps, nx, -1), weighted.reshape(steps, nx, -1).mT)
+    weighted_columns = row_sums(W.blocks[:, None] * columns[..., None, :])
+    return times(columns.reshape(steps, nx, -1), weighted_columns.reshape(steps, nx, -1).mT)
 
 
-def _to_sensors(
+def _blocks_of_C_P_Ct(
     C: Float[Array, "*T ny nx"], P: Float[Array, "T nx nx"], like: BlockDiagonal
 ) -> BlockDiagonal:
-    """The blocks of C P Cᵀ."""
+    """Return those entries of C P Cᵀ that lie in the blocks of `like`."""
     if C.ndim == 2:
-        entries = times(P.reshape(len(P), -1), _pairs_of_rows(C, like))
+        entries = times(P.reshape(len(P), -1), _products_of_entries(C, like))
         return like.having(entries.reshape(like.blocks.shape))
     columns = _grouped_columns(C, like)
     states = range(P.shape[-1])
-    weighted: Any = sum(P[:, :, a, None, None] * columns[:, None, a] for a in states)
-    blocks: Any = sum(outer(columns[:, a], weighted[:, a]) for a in states)
+    P_Ct = cast(Array, sum(P[:, :, a, None, None] * columns[:, None, a] for a in states))
+    blocks = cast(Array, sum(outer(columns[:, a], P_Ct[:, a]) for a in states))
     return like.having(blocks)

@@ -1,7 +1,16 @@
 """The linearisation of a function, at a point or over a Gaussian.
 
-The second is the posterior linearisation of García-Fernández, Svensson and Särkkä (2017), with
-the central differences of Nørgaard, Poulsen and Ravn (2000).
+Either way, f(x) is replaced by
+
+    value + slope (x - m) + e,    e ~ N(0, error).
+
+At a point m, that is the tangent, with no error. Over a Gaussian N(m, P), it is the regression of
+f(x) on x: the posterior linearisation of García-Fernández, Svensson and Särkkä (2017). Its means
+are taken by the central differences of Nørgaard, Poulsen and Ravn (2000), on the sigma points
+m ± h sᵢ, where the sᵢ are the columns of a root of P:
+
+    cᵢ = (f(m + h sᵢ) + f(m - h sᵢ) - 2 f(m)) / (2 h²),
+    value = f(m) + Σ cᵢ,    error = (h² - 1) Σ cᵢ cᵢᵀ.
 """
 
 from collections.abc import Callable
@@ -13,57 +22,88 @@ from jaxtyping import Array, Float
 
 from ..algebra import cholesky, dot
 
-Map = Callable[[Array], Array]
+VectorFunction = Callable[[Array], Array]
 
-SPREAD = 3.0
-"""The squared distance of the sigma points, which matches a Gaussian's fourth moment."""
+SQUARED_SPREAD = 3.0
+"""The h² of the sigma points, which makes them match a Gaussian's fourth moment."""
 
-ROUNDING = 8
-"""The last digits in which two values of a function may differ by rounding alone."""
+ROUNDING_UNITS = 8
+"""Two values of a function may differ by so many times eps, relative to their size, by rounding
+alone. More would hide real curvature, and fewer would take rounding for curvature."""
 
 
 class Point(NamedTuple):
-    """Where a function is linearised. With a root of a covariance, over that Gaussian."""
+    """Where a function is linearised: at `mean`, or with a `root` over N(mean, root rootᵀ)."""
 
     mean: Float[Array, "*T n"]
     root: Float[Array, "*T n n"] | None = None
 
 
-def point_of(mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> Point:
-    tiny = float(jnp.finfo(mean.dtype).tiny) ** 0.5  # for a state that is known exactly
-    return Point(mean, cholesky(cov + tiny * jnp.eye(len(mean), dtype=mean.dtype)))
+def gaussian_point(mean: Float[Array, " n"], cov: Float[Array, "n n"]) -> Point:
+    """Return the point for a linearisation over N(mean, cov)."""
+    # So that a state which is known exactly has a root too. The square of this does not underflow.
+    least_variance = float(jnp.finfo(mean.dtype).tiny) ** 0.5
+    return Point(mean, cholesky(cov + least_variance * jnp.eye(len(mean), dtype=mean.dtype)))
 
 
 class Linearisation(NamedTuple):
+    """The affine function that stands in for f.
+
+    Attributes:
+        slope: Its Jacobian.
+        value: Its value at the point's mean.
+        error: The covariance of what it misses of f, or None for a tangent.
+    """
+
     slope: Float[Array, "m n"]
-    value: Float[Array, " m"]  # at the point's mean
-    error: Float[Array, "m m"] | None  # the covariance of the linearisation error
+    value: Float[Array, " m"]
+    error: Float[Array, "m m"] | None
 
 
-def linearise(f: Map, point: Point, wrap: Map = lambda difference: difference) -> Linearisation:
-    """`wrap` brings a difference of two values of f into its range.
+def _unchanged(difference: Array) -> Array:
+    return difference
+
+
+def linearise(f: VectorFunction, point: Point, wrap: VectorFunction = _unchanged) -> Linearisation:
+    """Return the linearisation of f. For angles, `wrap` brings a difference of values into range.
 
     Over a Gaussian, the regression's slope is the mean Jacobian (Stein's lemma), which needs no
-    inverse. Its value and error come from central differences, and so the error is never negative.
+    inverse of P. The error is a sum of squares, and so is never negative.
     """
-    x, value = point.mean, f(point.mean)
+    mean = point.mean
+    n = len(mean)
+    central_value = f(mean)
     if point.root is None:
-        return Linearisation(jax.jacfwd(f)(x), value, None)
-    offsets = SPREAD**0.5 * point.root.T
-    around = x[None] + jnp.concatenate([offsets, -offsets])
-    rises = jax.vmap(lambda x: wrap(f(x) - value))(around)
-    curves = (rises[: len(x)] + rises[len(x) :]) / (2 * SPREAD)
-    slope = jax.jacfwd(f)(x)
-    slope += (jax.vmap(jax.jacfwd(f))(around) - slope[None]).sum(axis=0) / (2 * SPREAD)
-    return Linearisation(slope, value + curves.sum(axis=0), (SPREAD - 1) * dot(curves.T, curves))
+        return Linearisation(jax.jacfwd(f)(mean), central_value, None)
+
+    offsets = SQUARED_SPREAD**0.5 * point.root.T
+    sigma_points = mean[None] + jnp.concatenate([offsets, -offsets])
+    rises = jax.vmap(lambda x: wrap(f(x) - central_value))(sigma_points)
+    curvatures = (rises[:n] + rises[n:]) / (2 * SQUARED_SPREAD)  # the cᵢ, as rows
+
+    central_slope = jax.jacfwd(f)(mean)
+    slope_changes = jax.vmap(jax.jacfwd(f))(sigma_points) - central_slope[None]
+    return Linearisation(
+        slope=central_slope + slope_changes.sum(axis=0) / (2 * SQUARED_SPREAD),
+        value=central_value + curvatures.sum(axis=0),
+        error=(SQUARED_SPREAD - 1) * dot(curvatures.T, curvatures),
+    )
 
 
-def bends(
-    f: Map, point: Float[Array, " n"], states: Float[Array, "k n"], wrap: Map = lambda x: x
+def remainders(
+    f: VectorFunction,
+    point: Float[Array, " n"],
+    states: Float[Array, "k n"],
+    wrap: VectorFunction = _unchanged,
 ) -> Float[Array, "k m"]:
-    """f at each state, less its tangent through the point. A mere rounding error gives zero."""
-    value, slope = jax.linearize(f, point)
-    rises = jax.vmap(slope)(states - point[None])
-    missed = wrap(jax.vmap(f)(states) - value[None] - rises)
-    rounding = ROUNDING * jnp.finfo(point.dtype).eps * (jnp.abs(value) + jnp.abs(slope(point)))
+    """Return f(x) - f(p) - f'(p) (x - p) for each state x: what the tangent at the point p misses.
+
+    A remainder that is within the rounding of f is returned as zero.
+    """
+    value, tangent = jax.linearize(f, point)
+    linear_rises = jax.vmap(tangent)(states - point[None])
+    missed = wrap(jax.vmap(f)(states) - value[None] - linear_rises)
+    # f(p) is rounded, and so is p itself, whose error reaches f through the tangent.
+    size = jnp.abs(value) + jnp.abs(tangent(point))
+    rounding = ROUNDING_UNITS * jnp.finfo(point.dtype).eps * size
     return jnp.where(jnp.abs(missed) <= rounding[None], 0, missed)

@@ -1,5 +1,11 @@
 """How the innovations respond to the size of a noise (Harvey, 1989, section 3.4.6).
 
+Let Q and R change by dQ and dR, and write u = F⁻¹ v and L = A - K C. From dm = 0 and dP = 0, the
+filter's innovations and predictions then change by
+
+    dv = -C dm,                          dF = C dP Cᵀ + dR,
+    dm' = L (dm + dP Cᵀ u) - K dR u,     dP' = L dP Lᵀ + K dR Kᵀ + G dQ Gᵀ.
+
 The gain is optimal, so its own change does not reach P. Automatic differentiation cannot know that.
 """
 
@@ -15,52 +21,87 @@ from .filter import Innovation, Moments
 from .spans import Link
 from .system import Steps, System
 
+SensorSlopes = tuple[Float[Array, "*T ny ny"], Float[Array, "*T ny"]]
+"""The derivatives dR and dy of collapsed sensors, whose y depends on the sensors' variances."""
+
 
 def innovation_slopes(
     system: System,
     innovations: Innovation,
-    of_Q: Float[Array, "nw nw"],
-    of_R: Float[Array, "ny ny"] | tuple[Float[Array, "T ny ny"], Float[Array, "T ny"]],
+    Q_rates: Float[Array, "nw nw"],
+    R_rates: Float[Array, "ny ny"] | SensorSlopes,
 ) -> Innovation:
-    """The derivatives of v and F, when each entry of Q and R grows at these relative rates.
+    """Return the derivatives dv and dF of every step, in an `Innovation` with no other fields.
 
-    For collapsed sensors, `of_R` is each step's slope of R and of y. The slope of v then holds only
-    what comes through the prediction.
+    Args:
+        system: The model and its data.
+        innovations: The result of `kalman_filter` for that system.
+        Q_rates: The relative rate at which each entry of Q grows, so that dQ = Q_rates * Q.
+        R_rates: Likewise for R. For collapsed sensors it is each step's dR and dy instead. Then dv
+            holds only what comes through the prediction, and not dy itself.
     """
-    changes = of_R if isinstance(of_R, tuple) else None
+    given_sensor_slopes = R_rates if isinstance(R_rates, tuple) else None
 
-    def advance(slopes: Moments, step: Steps, inputs: tuple) -> tuple[Moments, Innovation]:
-        (dm, dP), ((v, _, F_inverse, Kt), change), C = slopes, inputs, step.C
-        dR, dy = change or (of_R * step.R, None)
-        L, dQ = less_product(step.A, Kt.T, C), step.GQGt(of_Q * step.Q)
-        if isinstance(step.G, Diffusion):
-            dQ -= step.G.fixed
-        CdP, u = dot(C, dP), dot(F_inverse, v)
-        found = Innovation(-dot(C, dm), dot(CdP, C.T) + dR, None, None)  # type: ignore[arg-type]
-        pull = dot(dR, u) if dy is None else dot(dR, u) - dy
-        dm = dot(L, dm + dot(CdP.T, u)) - dot(Kt.T, pull)
-        return (dm, dot(L, dP, L.T) + dot(Kt.T, dR, Kt) + dQ), found
+    def advance(
+        slopes: Moments, step: Steps, inputs: tuple[Innovation, SensorSlopes | None]
+    ) -> tuple[Moments, Innovation]:
+        dm, dP = slopes
+        (v, _, F_inverse, Kt), sensor_slopes = inputs
+        C = step.C
+        if sensor_slopes is None:
+            dR = R_rates * step.R
+            dy = None
+        else:
+            dR, dy = sensor_slopes
+        L = less_product(step.A, Kt.T, C)
+        G_dQ_Gt = step.GQGt(Q_rates * step.Q)
+        if isinstance(step.G, Diffusion):  # whose covariance has a term that is not linear in Q
+            G_dQ_Gt = G_dQ_Gt - step.G.fixed_gramian
+        C_dP = dot(C, dP)
+        u = dot(F_inverse, v)
+        dv = -dot(C, dm)
+        dF = dot(C_dP, C.T) + dR
+        from_sensors = dot(dR, u) if dy is None else dot(dR, u) - dy
+        dm_next = dot(L, dm + dot(C_dP.T, u)) - dot(Kt.T, from_sensors)
+        dP_next = dot(L, dP, L.T) + dot(Kt.T, dR, Kt) + G_dQ_Gt
+        return (dm_next, dP_next), Innovation(dv, dF, None, None)  # type: ignore[arg-type]
 
-    def extend(span: _Response, step: Steps, inputs: tuple) -> _Response:
+    def extend(
+        span: _SlopeSpan, step: Steps, inputs: tuple[Innovation, SensorSlopes | None]
+    ) -> _SlopeSpan:
+        """Return the span with one more step. It adds (C Φ)ᵀ F⁻¹ v to r, and Φ becomes L Φ."""
         (dm, dP), _ = advance((span.link.b, span.link.cov), step, inputs)
-        innovation, Phi = inputs[0], span.link.A
+        (v, _F, F_inverse, Kt), _sensor_slopes = inputs
+        Phi = span.link.A
         C_Phi = dot(step.C, Phi)
-        link = Link(dot(step.A, Phi) - dot(innovation.Kt.T, C_Phi), dm, symmetric(dP))
-        return _Response(link, span.r + dot(C_Phi.T, innovation.F_inverse, innovation.v))
+        Phi_next = dot(step.A, Phi) - dot(Kt.T, C_Phi)
+        link = Link(Phi_next, dm, symmetric(dP))
+        return _SlopeSpan(link, span.r + dot(C_Phi.T, F_inverse, v))
 
-    nothing = jnp.zeros_like(system.m0), jnp.zeros_like(system.P0)
+    prior_slopes = jnp.zeros_like(system.m0), jnp.zeros_like(system.P0)
     identity = Link.identity(system.m0)
-    empty = _Response(identity, identity.b)
-    spans = Spans(empty, empty, extend, _Response.then, lambda span: (span.link.b, span.link.cov))
-    return system.scan(advance, nothing, (innovations, changes), spans=spans, sparse=True)[1]
+    no_steps = _SlopeSpan(identity, r=identity.b)
+    spans = Spans(
+        empty=no_steps,
+        start=no_steps,
+        extend=extend,
+        join=_SlopeSpan.followed_by,
+        carry=lambda span: (span.link.b, span.link.cov),
+    )
+    inputs = innovations, given_sensor_slopes
+    _, slopes = system.scan(advance, prior_slopes, inputs, spans=spans, sparse=True)
+    return slopes
 
 
-class _Response(NamedTuple):
-    """Steps that turn the slopes dm and dP into A (dm + dP r) + b and A dP Aᵀ + cov."""
+class _SlopeSpan(NamedTuple):
+    """A stretch of steps, which turns dm into Φ (dm + dP r) + b, and dP into Φ dP Φᵀ + cov.
+
+    The link holds Φ, b and cov.
+    """
 
     link: Link
     r: Float[Array, " nx"]
 
-    def then(self, later: "_Response") -> "_Response":
+    def followed_by(self, later: "_SlopeSpan") -> "_SlopeSpan":
         link = self.link._replace(b=self.link.b + dot(self.link.cov, later.r))
-        return _Response(link.then(later.link), self.r + dot(self.link.A.T, later.r))
+        return _SlopeSpan(link.followed_by(later.link), self.r + dot(self.link.A.T, later.r))

@@ -1,11 +1,18 @@
-"""A state-space model with its data, in the form that the scans read."""
+"""A linear state-space model with its data, in the form that the scans read.
+
+    x[k+1] = A x[k] + b + G w[k],    w[k] ~ N(0, Q),
+    y[k]   = C x[k] + v[k],          v[k] ~ N(0, R),    x[0] ~ N(m0, P0).
+
+Step k holds the measurement of x[k], and the transition from x[k] to x[k+1]. `Steps` holds the
+arrays of the steps, and `System` adds the prior and the loops over time.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 from ..algebra import block_diagonal, diagonal, dot, row_sums, safe_sqrt
 from ..algebra.sparse import Lines, Sparse
@@ -13,191 +20,279 @@ from ..time_blocks import Spans
 from ..time_loop import SEQUENTIAL, TimeLoop
 from .diffusion import Diffusion
 
+Carry = TypeVar("Carry")
+Output = TypeVar("Output")
+
 
 @jax.tree_util.register_static
 class Indices(tuple[int, ...]):
-    """Entries of the state, as known while tracing."""
+    """Indices into the state. They are static, so they are known while tracing."""
 
 
 class Steps(NamedTuple):
-    """What each step needs. A field is constant, or has a leading axis of T.
+    """The arrays of all steps, or inside a scan those of one. The methods are for one step.
 
-    The transition out of the last step is padding, which no measurement sees.
+    A field is constant, or has a leading axis of T. The transition out of the last step is
+    padding, which no measurement sees.
+
+    Attributes:
+        A: The transition matrix.
+        b: The transition's offset, or None for zero.
+        G: The gain of the process noise, a `Diffusion` in its place, or None for the identity.
+        C: The measurement matrix.
+        y: The measurements less their offset d, with zeros where they are missing.
+        observed: Which entries of y are not missing.
+        Q: The covariance of w. It is None until `System.with_noise` sets it.
+        R: Likewise that of v. It is an array (*T, ny, ny), or for many sensors a `BlockDiagonal`.
     """
 
     A: Float[Array, "*T nx nx"]
     b: Float[Array, "*T nx"] | None
-    G: Any  # Float[Array, "*T nx nw"], a `Diffusion`, or None for the identity
+    G: Float[Array, "*T nx nw"] | Diffusion | None
     C: Float[Array, "*T ny nx"]
-    y: Float[Array, "*T ny"]  # less the offset, and zero where missing
+    y: Float[Array, "*T ny"]
     observed: Bool[Array, "*T ny"]
-    Q: Any = None
+    Q: Float[Array, "*T nw nw"] = None  # type: ignore[assignment]
     R: Any = None
 
     def propagate(self, x: Float[Array, " nx"]) -> Float[Array, " nx"]:
+        """Return A x + b."""
         return dot(self.A, x) if self.b is None else dot(self.A, x) + self.b
 
-    def around_entering(self, x: Float[Array, " nx"], following: Float[Array, " nx"]) -> "Steps":
-        """A step that first moves and then measures, for the deviations from these two states."""
-        y = jnp.where(self.observed, self.y - dot(self.C, following), 0)
-        return self._replace(b=self.offset_between(x, following), y=y)
+    def around_entering(self, x: Float[Array, " nx"], x_next: Float[Array, " nx"]) -> "Steps":
+        """Return the step for the states' deviations from x and `x_next`.
 
-    def offset_between(self, x: Array, following: Array) -> Float[Array, " nx"]:
-        """A x + b - following. The large terms of near-identity dynamics cancel first."""
-        change = self._replace(A=self.A - jnp.eye(len(x), dtype=x.dtype)).propagate(x)
-        return change - (following - x)
+        This is for a step that first moves and then measures, so y is a measurement of `x_next`.
+        """
+        y = jnp.where(self.observed, self.y - dot(self.C, x_next), 0)
+        return self._replace(b=self.offset_between(x, x_next), y=y)
+
+    def offset_between(
+        self, x: Float[Array, " nx"], x_next: Float[Array, " nx"]
+    ) -> Float[Array, " nx"]:
+        """Return A x + b - x_next, as (A - I) x + b - (x_next - x).
+
+        In that form the large terms of near-identity dynamics cancel before anything is rounded.
+        """
+        A_less_identity = self.A - jnp.eye(len(x), dtype=x.dtype)
+        predicted_change = self._replace(A=A_less_identity).propagate(x)
+        return predicted_change - (x_next - x)
+
+    @property
+    def gain_matrix(self) -> Float[Array, "*T nx nw"]:
+        """G, where it is known to be a matrix."""
+        assert self.G is not None
+        assert not isinstance(self.G, Diffusion)
+        return self.G
 
     def into_state(self, w: Float[Array, "nw *k"]) -> Float[Array, "nx *k"]:
-        return w if self.G is None else dot(self.G, w)
+        """Return G w."""
+        return w if self.G is None else dot(self.gain_matrix, w)
 
     def into_noise(self, r: Float[Array, "nx *k"]) -> Float[Array, "nw *k"]:
-        return r if self.G is None else dot(self.G.T, r)
+        """Return Gᵀ r."""
+        return r if self.G is None else dot(self.gain_matrix.T, r)
 
     def GQGt(self, Q: Float[Array, "nw nw"]) -> Float[Array, "nx nx"]:
+        """Return the covariance that the process noise adds to the state."""
         if isinstance(self.G, Diffusion):
             return self.G.covariance(Q)
         return Q if self.G is None else dot(self.G, Q, self.G.T)
 
     def GtNG(self, N: Float[Array, "nx nx"]) -> Float[Array, "nw nw"]:
-        return N if self.G is None else dot(self.G.T, N, self.G)
+        return N if self.G is None else dot(self.gain_matrix.T, N, self.gain_matrix)
 
 
 _RANKS = {"A": 2, "b": 1, "G": 2, "C": 2, "y": 1, "observed": 1, "Q": 2, "R": 2}
+"""The axes that each field of `Steps` has in one step. A further axis is time."""
 
 
 class System(NamedTuple):
+    """A linear Gaussian model, bound to its measurements.
+
+    Attributes:
+        m0: The prior mean of the first state.
+        P0: Its prior covariance.
+        steps: The matrices and measurements of all steps.
+        loop: Whether the scans take the steps in turn, or in blocks of time.
+        diffuse: The states whose prior is flat, whatever m0 and P0 say. It may be empty or None.
+        lines: For a large and sparse A, the rows, columns and diagonals that hold its entries.
+    """
+
     m0: Float[Array, " nx"]
     P0: Float[Array, "nx nx"]
     steps: Steps
     loop: TimeLoop = SEQUENTIAL
-    diffuse: Any = None  # the `Indices` of the states whose prior is flat
-    lines: Lines | None = None  # those of a large A, if it is zero elsewhere
+    diffuse: Indices | None = None
+    lines: Lines | None = None
 
     def with_noise(self, Q: Float[Array, "*T nw nw"], R: Float[Array, "*T ny ny"]) -> "System":
         return self._replace(steps=self.steps._replace(Q=Q, R=R))
 
     def with_plain_gain(self) -> "System":
-        """A `Diffusion` becomes a noise in each state, as the smoothers need a gain."""
+        """Return the system with no `Diffusion`, as the smoothers need G to be a matrix or None.
+
+        A system that has none is returned itself.
+        """
         return self.without_gain() if isinstance(self.steps.G, Diffusion) else self
 
     def without_gain(self) -> "System":
-        """With G Q Gᵀ as a noise in each state."""
+        """Return the same system with a noise in each state, whose covariance is G Q Gᵀ."""
         if self.steps.G is None:
             return self
         Q = self.map(lambda step: step.GQGt(step.Q))
         return self._replace(steps=self.steps._replace(G=None, Q=Q))
 
     def with_means(self, w: Float[Array, "T _"] | None, v: Float[Array, "T ny"] | None) -> "System":
-        """With noises whose means are not zero. That of w may leave out its last entries."""
+        """Return the system whose noises have these means: G w adds to b, and v is taken from y.
+
+        None stands for a mean of zero. So do any last entries that w leaves out.
+        """
         steps = self.steps
         if v is not None:
             steps = steps._replace(y=jnp.where(steps.observed, steps.y - v, 0))
         if w is not None:
             if isinstance(steps.G, Diffusion):
                 raise TypeError("This model's Q cannot have a mean. Give that as an input.")
-            w = jnp.pad(w, [(0, 0), (0, steps.Q.shape[-1] - w.shape[1])])
-            b = w if steps.G is None else row_sums(jnp.array(steps.G, ndmin=3) * w[:, None])
-            steps = steps._replace(b=b if steps.b is None else jnp.atleast_2d(steps.b) + b)
+            left_out = steps.Q.shape[-1] - w.shape[1]
+            w = jnp.pad(w, [(0, 0), (0, left_out)])
+            Gw = w if steps.G is None else row_sums(jnp.array(steps.G, ndmin=3) * w[:, None])
+            steps = steps._replace(b=Gw if steps.b is None else jnp.atleast_2d(steps.b) + Gw)
         return self._replace(steps=steps)
 
     def with_gauss_markov_errors(self, decays: Float[Array, "*T hidden"]) -> "System":
-        """More states, which add to the measurements, and shrink by exp(-decays) in each step.
+        """Return the system with more states e, which add to the measurements.
 
-        Their process noise comes last in Q, and is their stationary variance.
+            e[k+1] = exp(-decays) e[k] + √(1 - exp(-2 decays)) w[k]
+
+        Their noise w comes last in Q. With this gain, its variance is their stationary variance.
+        The new states come in sets of ny, and each set has one state for each sensor.
         """
         A, b, G, C = self.steps[:4]
-        (ny, nx), hidden, dtype = C.shape[-2:], decays.shape[-1], self.m0.dtype
+        ny, nx = C.shape[-2:]
+        hidden = decays.shape[-1]
+        dtype = self.m0.dtype
         identity = jnp.array(jnp.eye(hidden, dtype=dtype), ndmin=decays.ndim + 1)
-        kept, renewed = jnp.exp(-decays), safe_sqrt(-jnp.expm1(-2 * decays))
+        persistence = jnp.exp(-decays)
+        error_gains = safe_sqrt(-jnp.expm1(-2 * decays))
         if isinstance(G, Diffusion):
-            G = G.beside(renewed)
+            G = G.with_more_states(error_gains)
         else:
-            G = jnp.eye(nx, dtype=dtype) if G is None else G
-            G = block_diagonal(G, renewed[..., None] * identity)
-        sums = jnp.tile(jnp.eye(ny, dtype=dtype), (*C.shape[:-2], 1, hidden // ny))
+            state_gain = jnp.eye(nx, dtype=dtype) if G is None else G
+            G = block_diagonal(state_gain, error_gains[..., None] * identity)
+        errors_to_sensors = jnp.tile(jnp.eye(ny, dtype=dtype), (*C.shape[:-2], 1, hidden // ny))
         steps = self.steps._replace(
-            A=block_diagonal(A, kept[..., None] * identity),
+            A=block_diagonal(A, persistence[..., None] * identity),
             b=None if b is None else jnp.pad(b, [(0, 0)] * (b.ndim - 1) + [(0, hidden)]),
             G=G,
-            C=jnp.concatenate([C, sums], axis=-1),
+            C=jnp.concatenate([C, errors_to_sensors], axis=-1),
         )
-        m0, P0 = (jnp.pad(part, (0, hidden)) for part in (self.m0, self.P0))
+        m0 = jnp.pad(self.m0, (0, hidden))
+        P0 = jnp.pad(self.P0, (0, hidden))
         return self._replace(m0=m0, P0=P0, steps=steps)
 
     def stationary(self, hidden: int) -> "System":
-        """The system with the prior of its Gauss-Markov errors set to their variance in Q."""
-        variances = diagonal(self.steps.Q if self.steps.Q.ndim == 2 else self.steps.Q[0])
-        return self._replace(
-            P0=block_diagonal(self.P0[:-hidden, :-hidden], jnp.diag(variances[-hidden:]))
-        )
+        """Return the system whose last `hidden` states start with their stationary variance.
+
+        Those states are Gauss-Markov errors, so that variance is the end of the first Q's diagonal.
+        """
+        first_Q = self.steps.Q if self.steps.Q.ndim == 2 else self.steps.Q[0]
+        variances = diagonal(first_Q)
+        P0 = block_diagonal(self.P0[:-hidden, :-hidden], jnp.diag(variances[-hidden:]))
+        return self._replace(P0=P0)
 
     @property
-    def _varying(self) -> dict[str, Any]:
-        """The fields of `steps` that have a time axis."""
-        fields = self.steps._asdict().items()
-        return {name: x for name, x in fields if x is not None and x.ndim > _RANKS[name]}
+    def _time_varying(self) -> dict[str, PyTree]:
+        """The fields of `steps` that have a time axis, by name."""
+        return {
+            name: field
+            for name, field in self.steps._asdict().items()
+            if field is not None and field.ndim > _RANKS[name]
+        }
 
     def first(self, count: int) -> "System":
-        """Only its first steps, or all if there are fewer."""
-        cut = jax.tree.map(lambda x: x[:count], self._varying)
-        return self._replace(steps=self.steps._replace(**cut))
+        """Return the system of the first `count` steps, or of all if there are fewer."""
+        shortened = jax.tree.map(lambda leaf: leaf[:count], self._time_varying)
+        return self._replace(steps=self.steps._replace(**shortened))
 
     def scan(
         self,
-        f: Callable[[Any, Steps, Any], tuple[Any, Any]],
-        init: Any,
-        xs: Any = None,
+        f: Callable[[Carry, Steps, PyTree], tuple[Carry, Output]],
+        init: Carry,
+        xs: PyTree = None,
         *,
         spans: Spans | None = None,
         reverse: bool = False,
         sparse: bool = False,
-    ) -> tuple[Any, Any]:
-        """`lax.scan` of `f(carry, step, x)`, which leaves the constant matrices unexpanded.
+    ) -> tuple[Carry, Output]:
+        """Return the last carry and the stacked outputs of `f(carry, step, x)`, as `lax.scan` does.
 
-        With `spans`, whose `extend` takes the same arguments as f, it can run in blocks of time.
-        With `sparse`, f only multiplies by A.
+        Constant matrices are handed to each step as they are, and not repeated along time.
+
+        Args:
+            f: Takes the carry, one step of the system, and that step's row of `xs`.
+            init: The first carry.
+            xs: Further inputs, with a leading axis of T.
+            spans: With these, the scan can run in blocks of time. Their `extend` takes a span, and
+                then the same step and row as f.
+            reverse: Whether to start at the last step.
+            sparse: Whether f does nothing with A but multiply by it, so that A may be `Sparse`.
         """
 
-        def on_inputs(g: Callable[[Any, Steps, Any], Any]) -> Callable[[Any, tuple], Any]:
-            def body(carry: Any, inputs: tuple) -> Any:
-                step = self.steps._replace(**inputs[0])
+        def fed_with_rows(
+            function: Callable[[PyTree, Steps, PyTree], PyTree],
+        ) -> Callable[[PyTree, PyTree], PyTree]:
+            """Return a scan's body, which puts a step together from its rows and the constants."""
+
+            def body(carry: PyTree, rows: tuple[dict[str, PyTree], PyTree]) -> PyTree:
+                fields, x = rows
+                step = self.steps._replace(**fields)
                 if sparse and self.lines is not None:
                     step = step._replace(A=Sparse(step.A, self.lines))  # type: ignore[arg-type]
-                return g(carry, step, inputs[1])
+                return function(carry, step, x)
 
             return body
 
-        spans = spans and spans._replace(extend=on_inputs(spans.extend))
-        return self.loop.scan(on_inputs(f), init, (self._varying, xs), spans=spans, reverse=reverse)
+        if spans is not None:
+            spans = spans._replace(extend=fed_with_rows(spans.extend))
+        all_rows = self._time_varying, xs
+        return self.loop.scan(fed_with_rows(f), init, all_rows, spans=spans, reverse=reverse)
 
-    def map(self, f: Callable[..., Any], *xs: Any) -> Any:
-        """`f(step, *x)` for each step."""
-        return self.scan(lambda _, step, x: (None, f(step, *x)), None, xs)[1]
+    def map(self, f: Callable[..., Output], *xs: PyTree) -> Output:
+        """Return `f(step, *x)` for each step, stacked, where x holds that step's rows of `xs`."""
+        _, outputs = self.scan(lambda _, step, x: (None, f(step, *x)), None, xs)
+        return outputs
 
     def around(self, path: Float[Array, "T nx"]) -> "System":
-        """The same problem, for the state's deviation from `path`."""
+        """Return the same problem, stated for the state's deviation from `path`."""
 
-        def deviate(step: Steps, x: Array, following: Array) -> tuple[Array, Array]:
+        def deviations(
+            step: Steps, x: Float[Array, " nx"], x_next: Float[Array, " nx"]
+        ) -> tuple[Float[Array, " nx"], Float[Array, " ny"]]:
             y = jnp.where(step.observed, step.y - dot(step.C, x), 0)
-            return step.offset_between(x, following), y
+            return step.offset_between(x, x_next), y
 
-        b, y = self.map(deviate, path, pad_last(path[1:], path[-1]))
+        b, y = self.map(deviations, path, pad_last(path[1:], path[-1]))
         return self._replace(m0=self.m0 - path[0], steps=self.steps._replace(b=b, y=y))
 
     def steps_to_last_measurement(self) -> Int[Array, " T"]:
-        """How many steps later it comes. After it, that is negative."""
-        seen = self.steps.observed.any(axis=1)
-        index = jnp.arange(len(seen))
-        return jnp.max(jnp.where(seen, index, 0)) - index
+        """Return how far each step lies before the last measured one. Later steps are negative."""
+        is_measured = self.steps.observed.any(axis=1)
+        index = jnp.arange(len(is_measured))
+        return jnp.max(jnp.where(is_measured, index, 0)) - index
 
     def informed_transitions(self) -> Bool[Array, " T"]:
-        """The steps whose process noise can reach a measurement."""
-        before_last = self.steps_to_last_measurement() > 0
-        if (G := self.steps.G) is None:
-            return before_last
-        return before_last & (G.enters if isinstance(G, Diffusion) else (G != 0).any(axis=(-2, -1)))
+        """Return which steps have a process noise that can reach a measurement."""
+        is_before_last = self.steps_to_last_measurement() > 0
+        G = self.steps.G
+        if G is None:
+            return is_before_last
+        adds_noise = G.adds_noise if isinstance(G, Diffusion) else (G != 0).any(axis=(-2, -1))
+        return is_before_last & adds_noise
 
 
-def pad_last(transitions: Array, value: Array) -> Array:
-    """Extend an array over the T - 1 transitions to the T steps."""
+def pad_last(
+    transitions: Shaped[Array, "T-1 *shape"], value: Shaped[Array, "*shape"]
+) -> Shaped[Array, "T *shape"]:
+    """Extend an array over the T - 1 transitions to the T steps, with `value` as its last row."""
     return jnp.concatenate([transitions, value[None]])
