@@ -3,6 +3,9 @@
 A small model's sweep is restated in its entries, and a large model's runs with a sparse A. Where a
 pattern of zeros and ones turns out not to hold, the plain sweep runs. Derivatives are always those
 of the plain sweep, so they are right in an entry that happens to be zero.
+
+Whether restating pays is for the entry points to say, in `_runtime/structure.py`. They ask for it
+by giving the problem `patterns`, even empty ones.
 """
 
 import functools
@@ -22,12 +25,13 @@ from .._core.smoother.backend import (
     last_two_for_values,
     unstacked,
 )
-from .._core.smoother.problem import Problem, State
+from .._core.smoother.problem import Problem
+from .._core.smoother.state import State
 from .._core.time_blocks import Partition
 from .._core.tracing.derivatives import with_derivative_of
 from .block_mark import MarkedLoop
 from .block_program import BlockProgram
-from .expand import UnsuitedError
+from .jaxprs import UnsuitedError
 from .run import Program
 
 IS_TESTED = jax.__version_info__ < (0, 13)
@@ -35,27 +39,32 @@ IS_TESTED = jax.__version_info__ < (0, 13)
 
 Input = TypeVar("Input")
 Result = TypeVar("Result")
-Run = Callable[[Problem, Input], Result]
+ProblemFunction = Callable[[Problem, Input], Result]
 
 
 @jax.tree_util.register_static
-class Fusion(Backend):
-    """Restates what it runs, for a problem that has patterns."""
+class Fusion(Backend[Problem]):
+    """A back end that restates what it runs, if the problem has patterns."""
 
-    def run_often(self, f: Run[Input, Result], problem: Problem, state: Input) -> Result:
+    def run_often(
+        self, f: ProblemFunction[Input, Result], problem: Problem, state: Input
+    ) -> Result:
         if problem.patterns is None:
             return f(problem, state)
 
         def restated(problem: Problem, state: Input) -> Result:
             return _program(f, problem, state).once()
 
-        return _quickest(restated, f, f)(problem, state)
+        return _quickest(restated, plain=f, differentiable=f)(problem, state)
 
-    def run_seldom(self, f: Run[Input, Result], problem: Problem, state: Input) -> Result:
-        """On a CPU, f would not gain what its restating takes to compile."""
-        return self.run_often(f, problem, state) if _is_in_tables(problem) else f(problem, state)
+    def run_seldom(
+        self, f: ProblemFunction[Input, Result], problem: Problem, state: Input
+    ) -> Result:
+        if _runs_in_blocks(problem):
+            return self.run_often(f, problem, state)
+        return f(problem, state)  # On a CPU, restating would cost more to compile than it saves.
 
-    def last_two(self, sweep: Sweep, count: int, problem: Problem, state: State) -> State:
+    def last_two(self, sweep: Sweep[Problem], count: int, problem: Problem, state: State) -> State:
         def restated(problem: Problem, state: State) -> State:
             return _program(sweep, problem, state).repeated(count)
 
@@ -64,71 +73,89 @@ class Fusion(Backend):
         return _quickest(restated, plain, differentiable)(problem, state)
 
     def compare(
-        self, f: Callable[[Problem, State, State], Result], problem: Problem, both: State
+        self, f: Callable[[Problem, State, State], Result], problem: Problem, stacked: State
     ) -> Result:
-        if not _is_in_tables(problem):
-            return super().compare(f, problem, both)
+        if not _runs_in_blocks(problem):
+            return super().compare(f, problem, stacked)
 
-        def of_states(problem: Problem, states: tuple[State, State]) -> Result:
-            return f(problem, *map(problem.encode, states))
+        def compare_encoded(problem: Problem, states: tuple[State, State]) -> Result:
+            before, after = states
+            return f(problem, problem.encode(before), problem.encode(after))
 
-        # Apart, the states need not leave their tables.
-        return self.run_often(of_states, problem, unstacked(both))
+        # As two separate arguments, the states need not leave their tables.
+        return self.run_often(compare_encoded, problem, unstacked(stacked))
 
 
 FUSION = Fusion()
 
 
-def last_two_in_lanes(sweep: Sweep, count: int, problems: Problem, states: State) -> State:
-    """`Backend.last_two` of a few series, which lie along the first axis of every array."""
+def last_two_in_lanes(sweep: Sweep[Problem], count: int, problems: Problem, states: State) -> State:
+    """Return `Backend.last_two` of a few series, which lie along the first axis of every array."""
 
     def restated(problems: Problem, states: State) -> State:
-        problem, state = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (problems, states))
-        both = _program(sweep, problem, state, problem.y.shape[2:]).repeated(count)
-        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), both)
+        problem, state = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), (problems, states))
+        lanes = problem.y.shape[2:]  # y has the shape (T, ny, series).
+        stacked = _program(sweep, problem, state, lanes).repeated(count)
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), stacked)
 
-    def in_turn(last_two: Callable[[Sweep, int, Problem, State], State]) -> Run[State, State]:
-        return lambda *inputs: lax.map(lambda series: last_two(sweep, count, *series), inputs)
+    def one_by_one(
+        last_two: Callable[[Sweep[Problem], int, Problem, State], State],
+        problems: Problem,
+        states: State,
+    ) -> State:
+        return lax.map(lambda series: last_two(sweep, count, *series), (problems, states))
 
-    plain = in_turn(last_two_for_values)
-    differentiable = in_turn(last_two_for_derivatives)
+    plain = functools.partial(one_by_one, last_two_for_values)
+    differentiable = functools.partial(one_by_one, last_two_for_derivatives)
     return _quickest(restated, plain, differentiable)(problems, states)
 
 
-def _is_in_tables(problem: Problem) -> bool:
-    """Whether the problem's blocks of time are restated for an accelerator."""
+def _runs_in_blocks(problem: Problem) -> bool:
+    """Whether the problem is to be restated in blocks of time, as for an accelerator."""
     return problem.patterns is not None and problem.system.loop.parallel
 
 
 def _program(
-    f: Run, problem: Problem, state: Input, lanes: tuple[int, ...] = ()
+    f: ProblemFunction[Input, Result], problem: Problem, state: Input, lanes: tuple[int, ...] = ()
 ) -> Program | BlockProgram:
-    """Restate f for this problem, or raise `UnsuitedError`."""
+    """Restate f for this problem, or raise `UnsuitedError`.
+
+    Only the library's own code is restated. A user's noise model runs as it is written.
+    """
     if not (IS_TESTED and is_built_in(problem.noises)):
         raise UnsuitedError
     system = problem.system
-    patterns = problem.patterns
-    assert patterns is not None
-    known = [
-        (system.steps.A, patterns.A),
-        (system.steps.C, patterns.C),
-        (system.steps.G, patterns.G),
-        (system.P0, patterns.P0),
+    assert problem.patterns is not None
+    patterns = [
+        (system.steps.A, problem.patterns.A),
+        (system.steps.C, problem.patterns.C),
+        (system.steps.G, problem.patterns.G),
+        (system.P0, problem.patterns.P0),
     ]
     loop = MarkedLoop(system.loop.parallel, system.loop.series, system.loop.lazy)
-    problem = problem._replace(system=system._replace(loop=loop))
-    if not _is_in_tables(problem):
-        return Program(f, problem, state, len(problem.y), known, lanes)
-    return BlockProgram(f, problem, state, Partition.of(len(problem.y), loop.series), known)
+    marked_problem = problem._replace(system=system._replace(loop=loop))
+    steps = len(problem.y)
+    if _runs_in_blocks(problem):
+        return BlockProgram(f, marked_problem, state, Partition.of(steps, loop.series), patterns)
+    return Program(f, marked_problem, state, steps, patterns, lanes)
 
 
 def _quickest(
-    restated: Run[Input, Result], plain: Run[Input, Result], differentiable: Run[Input, Result]
-) -> Run[Input, Result]:
-    """Return one function that runs whichever of these three forms of it suits the call."""
+    restated: ProblemFunction[Input, Result],
+    plain: ProblemFunction[Input, Result],
+    differentiable: ProblemFunction[Input, Result],
+) -> ProblemFunction[Input, Result]:
+    """Return a function that runs whichever of three forms of one computation suits the call.
+
+    Args:
+        restated: For a small model whose patterns hold. It may raise `UnsuitedError`.
+        plain: For the values in any other case.
+        differentiable: For the derivatives.
+    """
 
     def with_patterns(problem: Problem, state: Input) -> Result:
-        if problem.system.P0.shape[-1] ** 2 > MOST_ENTRIES:
+        nx = problem.system.P0.shape[-1]
+        if nx**2 > MOST_ENTRIES:
             return plain(problem.with_sparse_A(), state)
         try:
             return restated(problem, state)
@@ -136,7 +163,7 @@ def _quickest(
             return plain(problem, state)
 
     def for_values(problem: Problem, state: Input) -> Result:
-        if problem.patterns_hold is not None:
+        if problem.patterns_hold is not None:  # A traced matrix is checked when the program runs.
             return lax.cond(problem.patterns_hold.all(), with_patterns, plain, problem, state)
         if problem.patterns is None:
             return plain(problem, state)

@@ -1,109 +1,151 @@
-"""A scan in blocks of time as one operation, so that `block_plan` finds it in a traced program."""
+"""For an accelerator: a scan in blocks of time as one operation of the jaxpr.
+
+Traced as it is written, `time_blocks.scan_in_blocks` is three loops among many reshapes, in which
+`block_plan` could not recognise a scan. So the sweep is traced with a `MarkedLoop`, which *marks*
+each such scan: it binds one primitive, whose parameter holds the jaxprs of the step and its spans.
+If the plan does not restate that primitive, it is compiled as `scan_in_blocks`.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn, TypeVar
+from typing import Generic, NamedTuple, NoReturn, TypeVar
 
 import jax
+from jax.core import ShapedArray
 from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PyTree, PyTreeDef
 
-from .._core.time_blocks import Partition, Spans, Step, scan_in_blocks
+from .._core.time_blocks import Partition, Spans, scan_in_blocks
 from .._core.time_loop import TimeLoop
 from .._core.tracing import loops
-from .expand import UnsuitedError
+from .._core.tracing.definitions import array_type
+from .jaxprs import UnsuitedError
 
-T = TypeVar("T")
+Operand = TypeVar("Operand")
 
 blocks_p = Primitive("scan_in_blocks")
 blocks_p.multiple_results = True
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Marked:
-    """The parameter of the operation: the step and its spans, as functions of flat arrays.
+class ScanJaxprs(NamedTuple):
+    """The step of a scan, and the functions of its `Spans`. Each takes and gives flat arrays."""
+
+    step: Jaxpr
+    extend: Jaxpr
+    join: Jaxpr
+    carry: Jaxpr
+
+
+class ScanOperands(NamedTuple, Generic[Operand]):
+    """The operands of a marked scan, in groups.
 
     Attributes:
-        functions: The jaxprs of the step, `extend`, `join` and `carry`.
-        layout: Sorts the operands into what each of those has captured, the empty span, the start,
-            and the inputs.
+        captured: For each of the `ScanJaxprs`, the arrays that it has closed over.
+        empty: The leaves of the span of no steps.
+        start: The leaves of the span that stands for the first carry.
+        xs: The leaves of what is scanned.
     """
 
-    functions: tuple[Jaxpr, ...]
-    layout: Any
+    captured: list[list[Operand]]
+    empty: list[Operand]
+    start: list[Operand]
+    xs: list[Operand]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Marked:
+    """The parameter of the primitive: all that defines a scan in blocks, but for its arrays."""
+
+    jaxprs: ScanJaxprs
+    operand_structure: PyTreeDef
     partition: Partition
     reverse: bool
 
     @property
-    def carried(self) -> int:
+    def carried_count(self) -> int:
         """How many of the results are the last carry. The outputs follow them."""
-        return len(self.functions[-1].outvars)
+        return len(self.jaxprs.carry.outvars)
 
-    def sort(self, operands: Sequence[T]) -> tuple[list[list[T]], list[T], list[T], list[T]]:
-        return jax.tree.unflatten(self.layout, operands)
+    def grouped(self, operands: Sequence[Operand]) -> ScanOperands[Operand]:
+        return jax.tree.unflatten(self.operand_structure, operands)
 
 
 def marked_scan(
-    f: Step, spans: Spans, xs: PyTree, partition: Partition, *, reverse: bool
+    f: loops.Step, spans: Spans, xs: PyTree, partition: Partition, *, reverse: bool
 ) -> tuple[PyTree, PyTree]:
-    """`scan_in_blocks`, but with no derivative."""
-    row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), xs)
-    carry, one_carry = jax.make_jaxpr(spans.carry, return_shape=True)(spans.empty)
-    step, outline = jax.make_jaxpr(f, return_shape=True)(one_carry, row)
+    """Return what `scan_in_blocks` does, from a single operation that has no derivative."""
+    row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), xs)
+    carry, carry_shapes = jax.make_jaxpr(spans.carry, return_shape=True)(spans.empty)
+    step, result_shapes = jax.make_jaxpr(f, return_shape=True)(carry_shapes, row)
     extend = jax.make_jaxpr(spans.extend)(spans.empty, row)
     join = jax.make_jaxpr(spans.join)(spans.empty, spans.empty)
-    traced = step, extend, join, carry
-    captured = [list(function.consts) for function in traced]
-    operands, layout = jax.tree.flatten((captured, *map(jax.tree.leaves, (*spans[:2], xs))))
-    marked = Marked(tuple(function.jaxpr for function in traced), layout, partition, reverse)
-    return jax.tree.unflatten(jax.tree.structure(outline), blocks_p.bind(*operands, marked=marked))
+
+    groups = ScanOperands(
+        captured=[list(traced.consts) for traced in (step, extend, join, carry)],
+        empty=jax.tree.leaves(spans.empty),
+        start=jax.tree.leaves(spans.start),
+        xs=jax.tree.leaves(xs),
+    )
+    operands, operand_structure = jax.tree.flatten(groups)
+    jaxprs = ScanJaxprs(step.jaxpr, extend.jaxpr, join.jaxpr, carry.jaxpr)
+    results = blocks_p.bind(*operands, marked=Marked(jaxprs, operand_structure, partition, reverse))
+    return jax.tree.unflatten(jax.tree.structure(result_shapes), results)
 
 
 @jax.tree_util.register_static
 class MarkedLoop(TimeLoop):
-    """A loop over time whose every scan is one operation in the traced program."""
+    """A loop over time whose every scan is one operation in the traced program.
+
+    For a CPU's plan, that means a plain `lax.scan`, which is not cut into stretches.
+    """
 
     marked = True
     _scan_in_turn = staticmethod(loops.scan)
     _scan_in_blocks = staticmethod(marked_scan)
 
 
-def _in_arrays(*operands: Array, marked: Marked) -> list[Array]:
-    """What the operation does wherever it is not restated."""
-    captured, empty, start, xs = marked.sort(operands)
+def _run_on_arrays(*operands: Array, marked: Marked) -> list[Array]:
+    """Return the primitive's results by `scan_in_blocks`, for wherever it is not restated."""
+    captured, empty, start, xs = marked.grouped(operands)
 
     def as_function(jaxpr: Jaxpr, consts: list[Array]) -> Callable[..., list[Array]]:
         return lambda *arguments: jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(arguments))
 
-    step, *of_spans = map(as_function, marked.functions, captured)
+    flat_step, extend, join, carry_of = map(as_function, marked.jaxprs, captured)
 
-    def f(carry: list[Array], x: list[Array]) -> tuple[list[Array], list[Array]]:
-        results = step(carry, x)
-        return results[: marked.carried], results[marked.carried :]
+    def step(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
+        results = flat_step(carry, row)
+        return results[: marked.carried_count], results[marked.carried_count :]
 
-    spans = Spans(empty, start, *of_spans)
-    return jax.tree.leaves(scan_in_blocks(f, spans, xs, marked.partition, reverse=marked.reverse))
-
-
-@blocks_p.def_abstract_eval
-def _result_types(*_: Any, marked: Marked) -> list:
-    types: list = [variable.aval for variable in marked.functions[0].outvars]
-    outputs = [x.update(shape=(marked.partition.steps, *x.shape)) for x in types[marked.carried :]]
-    return types[: marked.carried] + outputs
+    spans = Spans(empty, start, extend, join, carry_of)
+    results = scan_in_blocks(step, spans, xs, marked.partition, reverse=marked.reverse)
+    return jax.tree.leaves(results)
 
 
-def _batched(operands: list[Array], axes: tuple, *, marked: Marked) -> tuple[list, list]:
-    in_arrays = functools.partial(_in_arrays, marked=marked)
-    results = jax.vmap(in_arrays, tuple(axes))(*operands)
+def _result_types(*_: ShapedArray, marked: Marked) -> list[ShapedArray]:
+    step_types = [array_type(result) for result in marked.jaxprs.step.outvars]
+    carry_types = step_types[: marked.carried_count]
+    row_types = step_types[marked.carried_count :]
+    output_types = [row.update(shape=(marked.partition.steps, *row.shape)) for row in row_types]
+    return carry_types + output_types
+
+
+def _batching_rule(
+    operands: Sequence[Array], axes: Sequence[int | None], *, marked: Marked
+) -> tuple[list[Array], list[int]]:
+    run = functools.partial(_run_on_arrays, marked=marked)
+    results = jax.vmap(run, tuple(axes))(*operands)
     return results, [0] * len(results)
 
 
-def _with_slopes(*_: Any, marked: Marked) -> NoReturn:
+def _jvp_rule(*_: object, marked: Marked) -> NoReturn:
+    """A function that differentiates one of its own scans is not restated."""
     raise UnsuitedError
 
 
-ad.primitive_jvps[blocks_p] = _with_slopes
-batching.primitive_batchers[blocks_p] = _batched
-mlir.register_lowering(blocks_p, mlir.lower_fun(_in_arrays))
+blocks_p.def_abstract_eval(_result_types)
+ad.primitive_jvps[blocks_p] = _jvp_rule
+batching.primitive_batchers[blocks_p] = _batching_rule
+mlir.register_lowering(blocks_p, mlir.lower_fun(_run_on_arrays))

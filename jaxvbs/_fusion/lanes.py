@@ -1,4 +1,4 @@
-"""A few series whose sweeps run side by side, one in each of a CPU's vector lanes."""
+"""Smoothing a few series whose sweeps run side by side, one in each of a CPU's vector lanes."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -9,7 +9,8 @@ from jax import lax
 from .._core.smoother.drivers import outcome_of_count, start_of_count
 from .._core.smoother.method import Inputs, checked, method_of, problem_of
 from .._core.smoother.posterior import Posterior
-from .._core.smoother.problem import Problem, State
+from .._core.smoother.problem import Problem
+from .._core.smoother.state import State
 from .._core.smoother.sweep import next_state
 from .backend import last_two_in_lanes
 
@@ -25,10 +26,11 @@ def posteriors_in_lanes(
     """Return `then(series, checked_posterior_of(inputs_of(series)))` for each series, stacked.
 
     The series lie along the first axis of every array in `batch`. They run the paper's method for
-    a fixed count of sweeps. Only the sweeps share the lanes: the start and the last pass take one
-    series after another.
+    a fixed count of sweeps. Only the sweeps share the lanes: what comes before the first sweep and
+    after the last takes one series after another.
     """
-    count = inputs_of(jax.tree.map(lambda leaf: leaf[0], batch)).settings.iterations
+    first_series = jax.tree.map(lambda leaf: leaf[0], batch)
+    count = inputs_of(first_series).settings.iterations
     assert count is not None
 
     def start(series: Series) -> tuple[Problem, State]:
@@ -38,7 +40,8 @@ def posteriors_in_lanes(
         series, problem, last_two = swept
         outcome = outcome_of_count(problem, last_two, count)
         inputs = inputs_of(series)
-        posterior = method_of(inputs.model).conclude(inputs, outcome, -1)
+        last_row = -1
+        posterior = method_of(inputs.model).conclude(inputs, outcome, last_row)
         return then(series, checked(inputs, posterior))
 
     problems, states = lax.map(start, batch)

@@ -1,277 +1,379 @@
-"""Giving each part of a traced sweep its pass over time.
+"""For a CPU: giving each part of a traced sweep its pass over time.
 
-Even passes run forwards, and odd ones backwards. A scan joins the first of its direction in which
-all that it reads is known. So does the arithmetic on its results.
+The plan walks through the jaxpr, and treats each equation in the first of three ways that applies:
+
+1. A scan over time is expanded, and joins a pass. That is the first pass of the scan's direction in
+   which all that it reads is known. Scans that get the same level become one loop.
+2. A sum over time becomes a running total, in the pass that computes its terms.
+3. Any other equation is kept, so that it can run on whole arrays between two passes. If it is small
+   and treats each step on its own, its results get entries as well. A pass that needs them can then
+   compute them itself, step by step.
+
+So an array may be available both whole and in entries. The plan only records the possibilities, and
+`demand` later keeps those that the results need.
+
+An entry and its array have different levels. If pass 0 computes the entries of v, they have level
+0, and another forward scan can use each step's values at once, in that same pass. But the array v
+has level 1, as it is complete only when pass 0 has ended. The program runs in the order
+
+    equations of level 0,  pass 0 (forwards),  equations of level 1,  pass 1 (backwards),  ...
 """
 
 import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jaxtyping import ArrayLike
 
 from .._core.algebra.pattern import Pattern
 from .._core.algebra.sizes import MOST_ENTRIES
+from .._core.tracing.definitions import array_type
 from .expand import (
     Entries,
-    UnsuitedError,
-    called,
-    constants,
-    each,
+    all_entries,
+    constant_entries,
     expand,
-    keeps_time,
+    expand_equation,
+    expand_loop,
     known_parameters,
-    results_of,
+    map_entries,
     scan_layout,
-    steady_carry,
+    substituted,
 )
-from .graph import Entry, Graph, needed
+from .graph import Entry, Graph, Recurrence, needed_for
+from .jaxprs import UnsuitedError, cannot_be_rebound, interpret
+from .time_axis import TracedArray, acts_step_by_step
 
 MOST_OPERATIONS = 2500
-"""Of one scan. Beyond it the vector lanes gain more on whole rows."""
+"""The most that one step of a restated scan may take.
 
-_SLOW = {"exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "logistic", "pow"}
-_REPEATED_SLOWLY = {"div", "sqrt", "rsqrt"}
-"""Over a whole array these use the vector lanes. The second kind stay there only if they can."""
+A larger step gains more from vector instructions on whole rows, and runs as it was traced.
+"""
+
+_ALWAYS_ON_ARRAYS = {"exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "logistic", "pow"}
+"""Between the scans these get no entries, as over a whole array they use vector instructions."""
+
+_RATHER_ON_ARRAYS = {"div", "sqrt", "rsqrt"}
+"""Likewise for a timed array, unless an operand comes from a scan or the divisor is constant."""
 
 _WORTH_A_PASS = {"mul", "div"}
-"""On what an earlier pass has stored, these start one of their own: it takes one triangle."""
+"""Applied to a scan's results, these get a pass even at a level where no scan runs.
+
+A pass computes one triangle of a symmetric matrix, where an operation on arrays computes both.
+"""
 
 
 @dataclasses.dataclass(eq=False)
-class Value:
-    """An array of the program."""
+class Value(TracedArray):
+    """An array of the program. It is an input if it has neither a `maker` nor a `written_by`.
 
-    aval: Any
-    axis: int | None  # of time
-    level: int = 0  # the first pass that can read the whole array
-    entries: Entries | None = None  # with a length of one for time
-    given: Any = None  # the array, if it is an input
+    Attributes:
+        level: The first pass that can read the whole array.
+        maker: The equation that can compute the array from other whole arrays.
+        written_by: The pass that must write the array: that of its scan, or of its sum over time.
+    """
+
+    level: int = 0
     maker: "Equation | None" = None
-    written: int | None = None  # the pass that writes it, if one must
+    written_by: int | None = None
 
 
 @dataclasses.dataclass(eq=False)
 class Equation:
-    traced: Any
+    """An equation that can run as it was traced, on whole arrays, before the pass of its level."""
+
+    traced: JaxprEqn
     operands: list[Value]
+    results: list[Value]
     level: int
-    results: list[Value] = dataclasses.field(default_factory=list)
+
+
+class EntrySource(NamedTuple):
+    """The array from which an entry is read, and the entry's flat index in one step of it."""
+
+    value: Value
+    flat_index: int
 
 
 class Plan:
-    """
+    """The arrays, entries and passes of a program over a series of so many steps.
+
     Attributes:
-        sources: For each input entry, its array and its flat index in one step of that.
-        carried: For each entry that a scan carries, its first value and its next.
-        passes: Those that have any work.
+        inputs: The actual array for each of the program's arguments and constants.
+        equations: Those that can run on whole arrays, in the order that they were traced.
+        sources: For each input entry that is read from an array, where it is read.
+        recurrences: For each input entry that a pass carries, its first value and its next.
+        pass_levels: The levels at which there is a pass.
     """
 
     def __init__(self, steps: int) -> None:
-        self.steps, self.graph = steps, Graph()
+        self.steps = steps
+        self.inputs: dict[Value, ArrayLike] = {}
         self.equations: list[Equation] = []
-        self.sources: dict[Entry, tuple[Value, int]] = {}
-        self.carried: dict[Entry, tuple[Entry, Entry]] = {}
-        self._finals: dict[Value, Entries] = {}
-        self.passes: set[int] = set()
+        self.sources: dict[Entry, EntrySource] = {}
+        self.recurrences: dict[Entry, Recurrence] = {}
+        self.pass_levels: set[int] = set()
+        self._graph = Graph()
+        self._last_carries: dict[Value, Entries] = {}
 
-    def given(
-        self, array: Any, aval: Any, *, constant: bool, pattern: Pattern | None = None
+    def add_input(
+        self,
+        array: ArrayLike,
+        aval: ShapedArray,
+        *,
+        is_constant: bool,
+        pattern: Pattern | None = None,
     ) -> Value:
-        value = self._value(aval, 0)
-        value.given = array
-        if self._fits(value) and constant and value.axis is None:
-            value.entries = constants(self.graph, array, aval.dtype)
-        elif self._fits(value) and pattern is not None and pattern.suits(aval.ndim, value.axis):
-            known = np.broadcast_to(pattern.values, self._step_shape(value))
-            own = constants(self.graph, np.nan_to_num(known), aval.dtype)
-            value.entries = np.where(np.isnan(known), self._view(value), own)
+        """Return the value for an input. Its entries are constants as far as they are known."""
+        value = self._new_value(aval, level=0)
+        self.inputs[value] = array
+        if not self._can_have_entries(value):
+            return value
+        if is_constant and not value.is_timed:
+            value.entries = constant_entries(self._graph, array, aval.dtype)
+        elif pattern is not None and pattern.suits(aval.ndim, value.time_axis):
+            known = np.broadcast_to(pattern.values, value.step_shape)  # NaN where it is free
+            constants = constant_entries(self._graph, np.nan_to_num(known), aval.dtype)
+            value.entries = np.where(np.isnan(known), self._entries_of(value), constants)
         return value
 
-    def add(self, jaxpr: Any, arguments: Sequence[Value]) -> list[Value]:
-        """The results of a jaxpr. Its constants come first among the arguments."""
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
-
-        def read(atom: Any) -> Value:
-            return (
-                self.given(atom.val, atom.aval, constant=True)
-                if isinstance(atom, Literal)
-                else values[atom]
-            )
-
-        for equation in jaxpr.eqns:
-            if equation.effects or equation.primitive.name.startswith("custom_vjp"):
-                raise UnsuitedError
-            operands = [*map(read, equation.invars)]
-            if inner := called(equation):
-                known = zip(inner.consts, inner.jaxpr.constvars, strict=True)
-                own = [self.given(x, var.aval, constant=True) for x, var in known]
-                found = self.add(inner.jaxpr, own + operands)
-            else:
-                found = (
-                    self._scan(equation, operands)
-                    or self._total(equation, operands)
-                    or self._operation(equation, operands)
-                )
-            values |= zip(equation.outvars, found, strict=True)
-        return [*map(read, jaxpr.outvars)]
-
-    def entries_of(self, value: Value) -> Entries:
-        """As the pass that writes it has them. A scan's last carry is its own."""
-        return self._finals[value] if value in self._finals else self._view(value)
-
-    def _value(self, aval: Any, level: int) -> Value:
-        return Value(
-            aval, aval.shape.index(self.steps) if self.steps in aval.shape else None, level
+    def add_jaxpr(self, jaxpr: Jaxpr, arguments: Sequence[Value]) -> list[Value]:
+        """Plan a jaxpr, and return its results. Its constants come first among the arguments."""
+        return interpret(
+            jaxpr,
+            arguments,
+            constant=functools.partial(self.add_input, is_constant=True),
+            operation=self._add_equation,
+            is_unsuited=cannot_be_rebound,
         )
 
-    def _step_shape(self, value: Value) -> tuple[int, ...]:
-        return tuple(1 if i == value.axis else n for i, n in enumerate(value.aval.shape))
+    def entries_to_write(self, value: Value) -> Entries:
+        """Return the entries from which a pass writes this array.
 
-    def _fits(self, value: Value) -> bool:
-        shape = self._step_shape(value)
-        numbers = isinstance(value.aval.dtype, np.dtype) and value.aval.dtype.kind in "bif"
-        return numbers and self.steps not in shape and 0 < math.prod(shape) <= MOST_ENTRIES
+        For a last carry those are the carried entries. Later passes see other entries for it, which
+        are read from the written array.
+        """
+        if value in self._last_carries:
+            return self._last_carries[value]
+        return self._entries_of(value)
 
-    def _read(self, value: Value, index: int) -> Entry:
-        entry = self.graph.input(value.aval.dtype, value.level)
-        self.sources[entry] = value, index
-        return entry
+    def _add_equation(self, traced: JaxprEqn, operands: list[Value]) -> list[Value]:
+        return (
+            self._try_as_scan(traced, operands)
+            or self._try_as_running_total(traced, operands)
+            or self._add_operation(traced, operands)
+        )
 
-    def _view(self, value: Value) -> Entries:
+    # Arrays and their entries
+
+    def _new_value(self, aval: ShapedArray, level: int) -> Value:
+        time_axis = aval.shape.index(self.steps) if self.steps in aval.shape else None
+        return Value(aval, time_axis, level=level)
+
+    def _can_have_entries(self, value: Value) -> bool:
+        dtype = value.aval.dtype
+        holds_numbers = isinstance(dtype, np.dtype) and dtype.kind in "bif"
+        is_small = 0 < math.prod(value.step_shape) <= MOST_ENTRIES
+        has_second_time_axis = self.steps in value.step_shape
+        return holds_numbers and is_small and not has_second_time_axis
+
+    def _entries_of(self, value: Value) -> Entries:
+        """Return the array's expressions, or else new entries that are read from the array."""
         if value.entries is None:
-            if not self._fits(value):
+            if not self._can_have_entries(value):
                 raise UnsuitedError
-            shape = self._step_shape(value)
-            indices = np.arange(np.prod(shape, dtype=int)).reshape(shape)
-            value.entries = each(lambda index: self._read(value, index), indices)
+            flat_indices = np.arange(math.prod(value.step_shape)).reshape(value.step_shape)
+            value.entries = map_entries(functools.partial(self._read, value), flat_indices)
         return value.entries
 
-    def _operation(self, traced: Any, operands: list[Value]) -> list[Value]:
-        """It can run as it is, and may have entries too."""
-        equation = Equation(traced, operands, max((value.level for value in operands), default=0))
-        equation.results = [self._value(out.aval, equation.level) for out in traced.outvars]
-        self.equations.append(equation)
-        for value in equation.results:
-            value.maker = equation
-        try:
-            found = self._entries(equation)
-        except UnsuitedError:
-            return equation.results
-        for value, entries in zip(equation.results, found, strict=True):
-            value.entries = entries if value.axis is not None else self._settled(value, entries)
-            if traced.primitive.name in _WORTH_A_PASS and any(e.looped for e in value.entries.flat):
-                self.passes.add(level := max(entry.level for entry in entries.flat))
-                value.level = max(value.level, level + 1)
-        return equation.results
+    def _read(self, value: Value, flat_index: int) -> Entry:
+        """Return a new entry that is read from the array."""
+        entry = self._graph.input(value.aval.dtype, value.level)
+        self.sources[entry] = EntrySource(value, flat_index)
+        return entry
 
-    def _entries(self, equation: Equation) -> list[Entries]:
-        traced, results = equation.traced, equation.results
-        timed = [value for value in equation.operands if value.axis is not None]
-        if traced.primitive.name in _SLOW or not all(map(self._fits, results)):
-            raise UnsuitedError
-        if not keeps_time(traced, equation.operands, results):
-            raise UnsuitedError
-        views = [*map(self._view, equation.operands)]
-        looped = any(entry.looped for view in views for entry in view.flat)
-        repeated = timed and not looped and traced.primitive.name in _REPEATED_SLOWLY
-        if repeated and any(entry.value is None for entry in views[-1].flat):
-            raise UnsuitedError
-        found = results_of(self.graph, traced, views, results[0].axis)
-        if [x.shape for x in found] != [*map(self._step_shape, results)]:
-            raise UnsuitedError
-        return found
+    def _set_written(self, value: Value, entries: Entries, level: int) -> None:
+        """Note that this pass writes the array: a row in each step, or else as its last carry."""
+        value.written_by = level
+        if value.is_timed:
+            value.entries = entries[None]
+            return
+        self._last_carries[value] = entries
+        # Later passes read the array. Its constants stay constants, and equal entries stay equal.
+        flat_indices = {entry: i for i, entry in enumerate(entries.flat) if not entry.is_constant}
+        read = {entry: self._read(value, index) for entry, index in flat_indices.items()}
+        value.entries = substituted(entries, read)
 
-    def _settled(self, value: Value, entries: Entries) -> Entries:
-        """What is the same in every step is computed once. Its zeros and symmetry are kept."""
-        read = {}
-        for index, entry in enumerate(entries.flat):
-            if entry not in read:
-                read[entry] = entry if entry.primitive is None else self._read(value, index)
-        return each(read.get, entries)
+    # Scans over time
 
-    def _scan(self, traced: Any, operands: list[Value]) -> list[Value] | None:
+    def _try_as_scan(self, traced: JaxprEqn, operands: list[Value]) -> list[Value] | None:
         if traced.primitive.name != "scan" or traced.params["length"] != self.steps:
             return None
         try:
-            return self._joined(traced, operands)
+            return self._add_scan(traced, operands)
         except UnsuitedError:
             return None
 
-    def _joined(self, traced: Any, operands: list[Value]) -> list[Value]:
-        body, views = known_parameters(traced)["jaxpr"], [*map(self._view, operands)]
-        ins, outs = body.jaxpr.invars, body.jaxpr.outvars
-        if body.consts or (len(ins), len(outs)) != (len(operands), len(traced.outvars)):
+    def _add_scan(self, traced: JaxprEqn, operands: list[Value]) -> list[Value]:
+        """Expand a scan into a pass and return its results, or raise `UnsuitedError`."""
+        body: ClosedJaxpr = known_parameters(traced)["jaxpr"]
+        operand_entries = [self._entries_of(operand) for operand in operands]
+        if not _matches_its_scan(body, traced):
             raise UnsuitedError
-        fixed, count = scan_layout(traced)
-        if any(value.axis is not None for value in operands[: fixed + count]):
+        fixed_count, carried_count = scan_layout(traced)
+        unscanned_count = fixed_count + carried_count
+        if any(operand.is_timed for operand in operands[:unscanned_count]):
             raise UnsuitedError
-        level = max((entry.level for view in views for entry in view.flat), default=0)
-        level += (level + traced.params["reverse"]) % 2
-        results = [self._value(out.aval, level + 1) for out in traced.outvars]
-        if not all(map(self._fits, results)) or any(
-            value.axis is not None for value in results[:count]
-        ):
+
+        inputs = all_entries(operand_entries)
+        level = _first_pass_for(inputs, reverse=traced.params["reverse"])
+        results = [self._new_value(array_type(result), level + 1) for result in traced.outvars]
+        if not all(self._can_have_entries(result) for result in results):
             raise UnsuitedError
+        if any(last_carry.is_timed for last_carry in results[:carried_count]):
+            raise UnsuitedError
+
+        fixed = operand_entries[:fixed_count]
+        first_carry = operand_entries[fixed_count:unscanned_count]
+        rows = [entries[0, ...] for entries in operand_entries[unscanned_count:]]
 
         def step(carry: list[Entries]) -> list[Entries]:
-            xs = (view[0, ...] for view in views[fixed + count :])
-            with self.graph.in_pass(level):
-                return expand(self.graph, body.jaxpr, [*views[:fixed], *carry, *xs])
+            with self._graph.in_pass(level):
+                return expand(self._graph, body.jaxpr, [*fixed, *carry, *rows])
 
-        first = views[fixed : fixed + count]
-        carry, found = steady_carry(self.graph, step, first, level)
-        operands_of = {entry for view in views for entry in view.flat}
-        if len(needed((entry for x in found for entry in x.flat), operands_of)) > MOST_OPERATIONS:
+        loop = expand_loop(self._graph, step, first_carry, level)
+        step_results = all_entries([*loop.next_carry, *loop.outputs])
+        if len(needed_for(step_results, known=set(inputs))) > MOST_OPERATIONS:
             raise UnsuitedError
-        for now, *ends in zip(carry, first, found, strict=False):
-            for entry, start, following in zip(now.flat, *(end.flat for end in ends), strict=True):
-                if entry.value is None:
-                    self.carried[entry] = start, following
-        self.passes.add(level)
-        for value, entries in zip(results, [*carry, *found[count:]], strict=True):
-            self._written(value, entries, level)
+
+        self.recurrences |= loop.recurrences
+        self.pass_levels.add(level)
+        for result, entries in zip(results, [*loop.carry, *loop.outputs], strict=True):
+            self._set_written(result, entries, level)
         return results
 
-    def _written(self, value: Value, entries: Entries, level: int) -> None:
-        """By this pass: at each step, or as its last carry."""
-        value.written = level
-        if value.axis is not None:
-            value.entries = entries[None]
-            return
-        self._finals[value] = entries
-        read = {e: i for i, e in enumerate(entries.flat) if e.value is None}
-        inputs = {entry: self._read(value, index) for entry, index in read.items()}
-        value.entries = each(lambda entry: inputs.get(entry, entry), entries)
+    # Sums over time
 
-    def _total(self, traced: Any, operands: list[Value]) -> list[Value] | None:
-        """A sum over time joins the pass that finds its terms. In float32 it would lose digits."""
+    def _try_as_running_total(self, traced: JaxprEqn, operands: list[Value]) -> list[Value] | None:
+        """Let the pass that computes the terms of a sum over time add them up, if there is one."""
         if traced.primitive.name != "reduce_sum":
             return None
-        (terms,), dtype = operands, operands[0].aval.dtype
-        if terms.axis not in traced.params["axes"] or terms.entries is None or dtype != np.float64:
+        (terms,) = operands
+        if terms.time_axis not in traced.params["axes"] or terms.entries is None:
             return None
+        dtype = terms.aval.dtype
+        if dtype != np.float64:
+            return None  # In float32, a running total would lose digits.
         level = max(entry.level for entry in terms.entries.flat)
-        if level not in self.passes or not any(entry.looped for entry in terms.entries.flat):
+        if level not in self.pass_levels or not depend_on_scan(terms.entries):
             return None
-
-        @functools.cache
-        def total(term: Entry) -> Entry:
-            if term.value == 0:
-                return term
-            carried = self.graph.input(dtype, level, looped=True)
-            following = self.graph.apply(lax.add_p, {}, dtype, carried, term)
-            self.carried[carried] = self.graph.constant(0, dtype), following
-            return carried
-
         try:
-            (sums,) = results_of(self.graph, traced, [terms.entries])
+            # Among the entries time has the length one, so this sums over the other axes only.
+            (step_sums,) = expand_equation(self._graph, traced, [terms.entries])
         except UnsuitedError:
             return None
-        result = self._value(traced.outvars[0].aval, level + 1)
-        self._written(result, each(total, sums), level)
+
+        @functools.cache  # Equal terms share one total.
+        def running_total(term: Entry) -> Entry:
+            if term.value == 0:
+                return term
+            total = self._graph.input(dtype, level, depends_on_scan=True)
+            following = self._graph.apply(lax.add_p, {}, dtype, total, term)
+            self.recurrences[total] = Recurrence(self._graph.constant(0, dtype), following)
+            return total
+
+        result = self._new_value(array_type(traced.outvars[0]), level + 1)
+        self._set_written(result, map_entries(running_total, step_sums), level)
         return [result]
+
+    # All other equations
+
+    def _add_operation(self, traced: JaxprEqn, operands: list[Value]) -> list[Value]:
+        """Keep an equation to run on whole arrays, and give its results entries too if possible."""
+        level = max((operand.level for operand in operands), default=0)
+        results = [self._new_value(array_type(result), level) for result in traced.outvars]
+        equation = Equation(traced, operands, results, level)
+        self.equations.append(equation)
+        for result in results:
+            result.maker = equation
+        try:
+            expressions = self._expand_operation(equation)
+        except UnsuitedError:
+            return results
+
+        for result, entries in zip(results, expressions, strict=True):
+            result.entries = entries if result.is_timed else self._computed_once(result, entries)
+            if traced.primitive.name in _WORTH_A_PASS and depend_on_scan(result.entries):
+                pass_level = max(entry.level for entry in entries.flat)
+                self.pass_levels.add(pass_level)
+                result.level = max(result.level, pass_level + 1)
+        return results
+
+    def _expand_operation(self, equation: Equation) -> list[Entries]:
+        """Return the entries of an equation's results, or raise `UnsuitedError`."""
+        traced = equation.traced
+        results = equation.results
+        if traced.primitive.name in _ALWAYS_ON_ARRAYS:
+            raise UnsuitedError
+        if not all(self._can_have_entries(result) for result in results):
+            raise UnsuitedError
+        if not acts_step_by_step(traced, equation.operands, results):
+            raise UnsuitedError
+        operand_entries = [self._entries_of(operand) for operand in equation.operands]
+        if _is_faster_on_arrays(equation, operand_entries):
+            raise UnsuitedError
+        expressions = expand_equation(self._graph, traced, operand_entries, results[0].time_axis)
+        if [entries.shape for entries in expressions] != [result.step_shape for result in results]:
+            raise UnsuitedError
+        return expressions
+
+    def _computed_once(self, value: Value, expressions: Entries) -> Entries:
+        """Return entries for an array with no time axis, so that no pass computes it in each step.
+
+        Each computed entry gives way to one that is read from the array. Constants stay constants
+        and equal entries stay equal, so the array keeps its zeros and its symmetry.
+        """
+        read: dict[Entry, Entry] = {}
+        for flat_index, entry in enumerate(expressions.flat):
+            if entry.is_computed and entry not in read:
+                read[entry] = self._read(value, flat_index)
+        return substituted(expressions, read)
+
+
+def depend_on_scan(entries: Entries) -> bool:
+    """Whether any of the entries depends on what a scan carries."""
+    return any(entry.depends_on_scan for entry in entries.flat)
+
+
+def _first_pass_for(inputs: list[Entry], *, reverse: bool) -> int:
+    """Return the lowest level of this direction at which all the inputs are known."""
+    level = max((entry.level for entry in inputs), default=0)
+    runs_backwards = level % 2 == 1
+    return level if runs_backwards == reverse else level + 1
+
+
+def _matches_its_scan(body: ClosedJaxpr, scan: JaxprEqn) -> bool:
+    """Whether the body has no constants, and an argument or a result for each of the scan's."""
+    return (
+        not body.consts
+        and len(body.jaxpr.invars) == len(scan.invars)
+        and len(body.jaxpr.outvars) == len(scan.outvars)
+    )
+
+
+def _is_faster_on_arrays(equation: Equation, operand_entries: list[Entries]) -> bool:
+    """Whether the equation is a division or a root in each step that can be done before a pass."""
+    if equation.traced.primitive.name not in _RATHER_ON_ARRAYS:
+        return False
+    if not any(operand.is_timed for operand in equation.operands):
+        return False
+    if any(depend_on_scan(entries) for entries in operand_entries):
+        return False
+    divisor_or_radicand = operand_entries[-1]
+    return not all(entry.is_constant for entry in divisor_or_radicand.flat)

@@ -1,190 +1,298 @@
-"""Running a plan: one `lax.scan` for each pass, and the other operations as they were traced."""
+"""For a CPU: running a plan, with one `lax.scan` for each pass.
 
-import functools
+The equations that were not restated run between the passes, as they were traced. A pass has no
+scanned inputs or outputs. It carries a step counter and the tables that it fills, and moves each
+entry between a table and the arithmetic on its own, as `emit` requires.
+"""
+
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._core.algebra.pattern import Pattern
 from .._core.tracing import loops
+from .._core.tracing.definitions import array_type
 from .._core.tracing.long_loops import as_one_operation
-from .demand import Demand
-from .emit import Emitter, Table
-from .layout import Storage
-from .plan import Equation, Plan, Value
+from .demand import Demand, Pass
+from .emit import Emitter, EntryTable, StepCounter
+from .graph import Entry
+from .jaxprs import bind_as_traced
+from .layout import Storage, StoredRows, TableColumn, TableName
+from .plan import Plan, Value
 
-Arrays = dict[Value, Any]
-Tables = dict[Any, Table]
+Arrays: TypeAlias = dict[Value, ArrayLike]
+Tables: TypeAlias = dict[TableName, EntryTable]
+
+_PassCarry: TypeAlias = tuple[StepCounter, list[ArrayLike], list[EntryTable]]
+"""The step, the values of the carried entries, and the tables that the pass fills."""
 
 
-def _columns(table: Table, columns: Sequence[int]) -> Table:
-    """A gather would turn the table over, and all that read it would have to turn it back."""
-    return jnp.concatenate([table[:, i : i + 1] for i in columns], axis=1)
+class _PassInputs(NamedTuple):
+    """Where a pass gets the entries that it neither carries nor computes.
+
+    Attributes:
+        untimed: The values of the entries that are the same in every step.
+        places: The table and the column of each of the others.
+        tables: Those tables, as they are before the pass.
+    """
+
+    untimed: dict[Entry, ArrayLike]
+    places: dict[Entry, TableColumn]
+    tables: Tables
 
 
 class Program:
-    """`f(fixed, state)`, restated in its entries. It raises `UnsuitedError` if that cannot be done.
+    """`f(fixed, state)`, restated in passes. It raises `UnsuitedError` if that cannot be done.
 
-    With `lanes`, every array has a last axis of so many series, which f does not see.
+    Args:
+        f: The function, such as a sweep.
+        fixed: Its first argument.
+        state: Its second argument, which `repeated` replaces by f's result.
+        steps: The length of the series.
+        patterns: Arrays among the arguments, each with what is known of its zeros and ones. They
+            are recognised by identity, and any other object is ignored.
+        lanes: (n,) if every array of the arguments has a last axis of n series, which f does not
+            see. The results then have it too.
     """
 
     def __init__(
         self,
-        f: Callable[[Any, Any], Any],
-        fixed: Any,
-        state: Any,
+        f: Callable[[PyTree, PyTree], PyTree],
+        fixed: PyTree,
+        state: PyTree,
         steps: int,
-        patterns: Sequence[tuple[Any, Pattern | None]],
+        patterns: Sequence[tuple[object, Pattern | None]],
         lanes: tuple[int, ...] = (),
     ) -> None:
-        def one(x: Any) -> Any:
-            return jax.ShapeDtypeStruct(x.shape[:-1], x.dtype) if lanes else x
+        def for_one_series(array: Array) -> Array | jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(array.shape[:-1], array.dtype) if lanes else array
 
-        traced, shapes = jax.make_jaxpr(f, return_shape=True)(*jax.tree.map(one, (fixed, state)))
-        self._plan, self._emit, self._outline = Plan(steps), Emitter(lanes), shapes
-        known = {id(array): pattern for array, pattern in patterns}
+        arguments = jax.tree.map(for_one_series, (fixed, state))
+        traced, result_shapes = jax.make_jaxpr(f, return_shape=True)(*arguments)
+        self._result_structure = jax.tree.structure(result_shapes)
+        self._emitter = Emitter(lanes)
+        self._plan = Plan(steps)
+
+        pattern_by_id = {id(array): pattern for array, pattern in patterns}
         arrays = [*traced.consts, *jax.tree.leaves((fixed, state))]
+        variables = [*traced.jaxpr.constvars, *traced.jaxpr.invars]
         inputs = [
-            self._plan.given(
-                x, var.aval, constant=isinstance(x, np.ndarray), pattern=known.get(id(x))
+            self._plan.add_input(
+                array,
+                array_type(variable),
+                is_constant=isinstance(array, np.ndarray),
+                pattern=pattern_by_id.get(id(array)),
             )
-            for x, var in zip(arrays, traced.jaxpr.constvars + traced.jaxpr.invars, strict=True)
+            for array, variable in zip(arrays, variables, strict=True)
         ]
         self._state = inputs[len(inputs) - len(jax.tree.leaves(state)) :]
-        self._results = self._plan.add(traced.jaxpr, inputs)
+        self._results = self._plan.add_jaxpr(traced.jaxpr, inputs)
         self._demand = Demand(self._plan, self._results)
-        self._given = {value: value.given for value in (*self._demand.given, *self._state)}
+        used_inputs = [*self._demand.inputs, *self._state]
+        self._input_arrays = {value: self._plan.inputs[value] for value in used_inputs}
 
-    def once(self) -> Any:
-        layout = self._laid_out([])
-        arrays, _ = self._run(layout, self._given, self._blank(layout))
-        return self._tree([arrays[value] for value in self._results])
+    def once(self) -> PyTree:
+        """Return `f(fixed, state)`."""
+        storage = self._storage(states=[])
+        arrays, _ = self._run(storage, self._input_arrays, self._blank_tables(storage))
+        results = [arrays[value] for value in self._results]
+        return jax.tree.unflatten(self._result_structure, results)
 
-    def repeated(self, count: int) -> Any:
-        """The state before the last of so many turns, and after it, stacked.
+    def repeated(self, count: int) -> PyTree:
+        """Apply f `count` times, and return the states before and after the last time, stacked.
 
-        From turn to turn it stays packed, and all tables are overwritten.
+        The loop carries all tables, so that each turn overwrites them in place. Under the name of
+        each of f's results it carries that part of the state: its table if it is packed, and
+        otherwise the array itself.
         """
-        pairs = list(zip(self._state, self._results, strict=True))
-        layout = self._laid_out(pairs)
-        start = self._blank(layout)
-        for before, after in pairs:
-            start[after] = self._emit.spread(before.given, before.aval.ndim)
-            if columns := layout.packed.get(after):
-                start[after] = _columns(self._as_table(before, before.given), columns)
-        keys = list(start)  # JAX would sort a dict
+        storage = self._storage(states=list(zip(self._state, self._results, strict=True)))
+        unpacked_results = [value for value in self._results if value not in storage.packed]
+        start = self._first_carry(storage)
+        names = list(start)  # The carry is a list, as JAX would have to sort the keys of a dict.
 
-        def state_in(carry: list[Any]) -> list[Any]:
-            return [carry[keys.index(value)] for value in self._results]
+        def state_in(carry: list[Array]) -> list[Array]:
+            return [carry[names.index(value)] for value in self._results]
 
-        def turn(carry: list[Any]) -> list[Any]:
-            state = dict(zip(self._state, state_in(carry), strict=True))
-            tables = dict(zip(keys, carry, strict=True))
-            loose = [value for value in self._results if value not in layout.packed]
-            blank = self._blank(layout)
-            tables |= {value: blank[value] for value in loose if value in blank}
-            arrays, tables = self._run(layout, self._given | state, tables)
-            tables |= {value: self._emit.spread(arrays[value], value.aval.ndim) for value in loose}
-            return [tables[key] for key in keys]
+        def turn(carry: list[Array]) -> list[ArrayLike]:
+            state: Arrays = dict(zip(self._state, state_in(carry), strict=True))
+            tables = dict(zip(names, carry, strict=True))
+            # For these the carry holds the array, so a pass that writes one needs a new table.
+            blank = self._blank_tables(storage)
+            tables.update((value, blank[value]) for value in unpacked_results if value in blank)
 
-        def unpacked(value: Value, both: Any) -> Any:
-            if value not in layout.packed:
-                return both
-            columns = layout.unpacking(value)
-            return jax.vmap(lambda table: self._as_array(value, _columns(table, columns)))(both)
+            arrays, filled_tables = self._run(storage, self._input_arrays | state, tables)
+            following: dict[TableName, ArrayLike] = dict(filled_tables)
+            for value in unpacked_results:
+                following[value] = self._emitter.with_lanes(arrays[value], value.aval.ndim)
+            return [following[name] for name in names]
 
-        found = loops.last_two(count, turn, list(start.values()), state_in)
-        return self._tree([*map(unpacked, self._results, found)])
+        last_two = loops.last_two(count, turn, list(start.values()), state_in)
+        results = [
+            self._unpacked(storage, value, stacked) if value in storage.packed else stacked
+            for value, stacked in zip(self._results, last_two, strict=True)
+        ]
+        return jax.tree.unflatten(self._result_structure, results)
 
-    def _laid_out(self, states: list[tuple[Value, Value]]) -> Storage:
-        return Storage(self._plan, self._demand, states, in_place=bool(self._emit.lanes))
+    # Tables
 
-    def _blank(self, layout: Storage) -> Tables:
-        steps, lanes = self._plan.steps, self._emit.lanes
-        return {k: jnp.zeros((steps, n, *lanes), dtype) for k, (n, dtype) in layout.tables.items()}
+    def _storage(self, states: list[tuple[Value, Value]]) -> Storage:
+        # With several series the tables are larger, and only sharing them keeps them in the cache.
+        return Storage(self._plan, self._demand, states, in_place=bool(self._emitter.lanes))
 
-    def _tree(self, leaves: list[Any]) -> Any:
-        return jax.tree.unflatten(jax.tree.structure(self._outline), leaves)
+    def _blank_tables(self, storage: Storage) -> Tables:
+        return {
+            name: jnp.zeros((self._plan.steps, width, *self._emitter.lanes), dtype)
+            for name, (width, dtype) in storage.table_types().items()
+        }
 
-    def _as_table(self, value: Value, array: Any) -> Table:
+    def _first_carry(self, storage: Storage) -> dict[TableName, ArrayLike]:
+        """Return blank tables, and the given state under the names of f's results."""
+        carry: dict[TableName, ArrayLike] = dict(self._blank_tables(storage))
+        for before, after in zip(self._state, self._results, strict=True):
+            array = self._input_arrays[before]
+            if after in storage.packed:
+                carry[after] = _take_columns(self._as_table(before, array), storage.packed[after])
+            else:
+                carry[after] = self._emitter.with_lanes(array, before.aval.ndim)
+        return carry
+
+    def _unpacked(self, storage: Storage, value: Value, stacked_tables: Array) -> Array:
+        """Return the stacked arrays for the stacked tables of a packed array."""
+        columns = storage.unpacking(value)
+
+        def unpack(table: EntryTable) -> Array:
+            return self._as_array(value, _take_columns(table, columns))
+
+        return jax.vmap(unpack)(stacked_tables)
+
+    def _as_table(self, value: Value, array: ArrayLike) -> EntryTable:
         steps = self._plan.steps
-        array = jnp.moveaxis(self._emit.spread(array, value.aval.ndim), value.axis or 0, 0)
-        return array.reshape(steps, value.aval.size // steps, *self._emit.lanes)
+        rows = value.with_time_first(self._emitter.with_lanes(array, value.aval.ndim))
+        return rows.reshape(steps, value.aval.size // steps, *self._emitter.lanes)
 
-    def _as_array(self, value: Value, table: Table) -> Any:
-        shape = [n for i, n in enumerate(value.aval.shape) if i != value.axis]
-        return jnp.moveaxis(table.reshape(-1, *shape, *self._emit.lanes), 0, value.axis or 0)
+    def _as_array(self, value: Value, table: EntryTable) -> Array:
+        rows = table.reshape(-1, *value.shape_without_time, *self._emitter.lanes)
+        return value.with_time_in_place(rows)
 
-    def _run(self, layout: Storage, arrays: Arrays, tables: Tables) -> tuple[Arrays, Tables]:
-        """One turn."""
-        arrays, tables, passes = dict(arrays), dict(tables), self._demand.passes
-        equations = [own for own in self._plan.equations if own in self._demand.equations]
-        for level in range(1 + max([0, *passes, *(own.level for own in equations)])):
-            for equation in (own for own in equations if own.level == level):
-                arrays |= zip(equation.results, self._bind(equation, arrays), strict=True)
+    # Passes
+
+    def _run(self, storage: Storage, inputs: Arrays, first_tables: Tables) -> tuple[Arrays, Tables]:
+        """Apply f once, and return all arrays and tables as they are afterwards."""
+        arrays = dict(inputs)
+        tables = dict(first_tables)
+        passes = self._demand.passes
+        equations = [
+            equation for equation in self._plan.equations if equation in self._demand.equations
+        ]
+        last_level = max([0, *passes, *(equation.level for equation in equations)])
+        for level in range(last_level + 1):
+            for equation in equations:
+                if equation.level == level:
+                    operands = [arrays[operand] for operand in equation.operands]
+                    results = bind_as_traced(equation.traced, operands)
+                    arrays.update(zip(equation.results, results, strict=True))
             if level in passes:
-                self._pass(layout, level, arrays, tables)
+                self._run_pass(storage, level, arrays, tables)
         return arrays, tables
 
-    def _bind(self, equation: Equation, arrays: Arrays) -> list[Any]:
-        primitive, operands = equation.traced.primitive, [arrays[v] for v in equation.operands]
-        bind = functools.partial(primitive.bind, **equation.traced.params)
-        pairs = zip(operands, equation.operands, strict=True)
-        axes = tuple(-1 if np.ndim(x) > value.aval.ndim else None for x, value in pairs)
-        found = (jax.vmap(bind, axes, -1) if any(axes) else bind)(*operands)
-        return found if primitive.multiple_results else [found]
-
-    def _pass(self, layout: Storage, level: int, arrays: Arrays, tables: Tables) -> None:
-        """It adds what it writes to `arrays` and `tables`."""
-        plan, emit, own, rows = (
-            self._plan,
-            self._emit,
-            self._demand.passes[level],
-            layout.rows[level],
+    def _run_pass(self, storage: Storage, level: int, arrays: Arrays, tables: Tables) -> None:
+        """Run one pass, and put what it writes into `arrays` and `tables`."""
+        work = self._demand.passes[level]
+        inputs = self._inputs_of_pass(storage, work, arrays, tables)
+        last_carry, filled_tables = self._scan_over_time(
+            work.carries, inputs, storage.rows[level], reverse=level % 2 == 1
         )
-        known = {e: emit.apart(e.value) for e in own.seen if e.value is not None}
-        places, sources = {entry: layout.places[entry] for entry in own.loads}, dict(tables)
-        for value, entries in own.reads.items():
-            array, indices = arrays[value], {entry: plan.sources[entry][1] for entry in entries}
-            if value.axis is None:
-                flat = jnp.reshape(emit.spread(array, value.aval.ndim), (-1, *emit.lanes))
-                known |= {entry: emit.apart(flat[i]) for entry, i in indices.items()}
-                continue
-            columns = layout.packed.get(value)
-            sources[value] = array if columns else self._as_table(value, array)
-            places |= {e: (value, columns.index(i) if columns else i) for e, i in indices.items()}
-        firsts, following = ([plan.carried[e][end] for e in own.carries] for end in (0, 1))
-        wanted = [*following, *(entry for row in rows.values() for entry in row.values())]
-
-        def step(carry: tuple, _: None) -> tuple[tuple, None]:
-            k, carried, written = carry
-            now = sources | dict(zip(rows, written, strict=True))
-            loaded = [emit.load(now[key], k, column) for key, column in places.values()]
-            if any(key in rows for key, _ in places.values()):
-                # Unless the stores wait for the loads, XLA copies the whole table in each step.
-                loaded, written = lax.optimization_barrier((loaded, written))
-            inputs = known | dict(zip([*places, *own.carries], [*loaded, *carried], strict=True))
-            found = dict(zip(wanted, emit.evaluate(wanted, inputs), strict=True))
-            written = [
-                emit.store(table, k, {column: found[entry] for column, entry in row.items()})
-                for row, table in zip(rows.values(), written, strict=True)
-            ]
-            k = emit.counted(k, reverse=level % 2 == 1)
-            return (k, [*map(found.get, following)], written), None
-
-        first = emit.counter(level % 2 * (plan.steps - 1))
-        start = first, emit.evaluate(firsts, known), [*map(tables.get, rows)]
-        (_, last, written), _ = loops.scan(as_one_operation(step), start, length=plan.steps)
-
-        tables |= zip(rows, written, strict=True)
-        for value in own.writes:
-            if value.axis is None:
-                entries = list(plan.entries_of(value).flat)
-                found = emit.evaluate(entries, dict(zip(own.carries, last, strict=True)))
-                arrays[value] = jnp.stack(found).reshape(value.aval.shape + emit.lanes)
-            elif value not in layout.packed:
+        tables.update(filled_tables)
+        for value in work.writes:
+            if not value.is_timed:
+                entries = list(self._plan.entries_to_write(value).flat)
+                stacked = jnp.stack(self._emitter.evaluate(entries, last_carry))
+                arrays[value] = stacked.reshape(value.aval.shape + self._emitter.lanes)
+            elif value not in storage.packed:
                 arrays[value] = self._as_array(value, tables[value])
+
+    def _inputs_of_pass(
+        self, storage: Storage, work: Pass, arrays: Arrays, tables: Tables
+    ) -> _PassInputs:
+        emitter = self._emitter
+        inputs = _PassInputs(untimed={}, places={}, tables=dict(tables))
+        for entry in work.entries:
+            if entry.value is not None:
+                inputs.untimed[entry] = emitter.kept_apart(entry.value)
+        for entry in work.loads:
+            inputs.places[entry] = storage.places[entry]
+
+        for value, entries in work.reads.items():
+            array = arrays[value]
+            flat_indices = {entry: self._plan.sources[entry].flat_index for entry in entries}
+            if not value.is_timed:
+                flat = jnp.reshape(emitter.with_lanes(array, value.aval.ndim), (-1, *emitter.lanes))
+                for entry, index in flat_indices.items():
+                    inputs.untimed[entry] = emitter.kept_apart(flat[index])
+            elif value in storage.packed:
+                inputs.tables[value] = cast(EntryTable, array)  # It has stayed in its table.
+                for entry, index in flat_indices.items():
+                    inputs.places[entry] = TableColumn(value, storage.packed[value].index(index))
+            else:
+                inputs.tables[value] = self._as_table(value, array)
+                for entry, index in flat_indices.items():
+                    inputs.places[entry] = TableColumn(value, index)
+        return inputs
+
+    def _scan_over_time(
+        self, carried: list[Entry], inputs: _PassInputs, rows: StoredRows, *, reverse: bool
+    ) -> tuple[dict[Entry, ArrayLike], Tables]:
+        """Return the last values of the carried entries, and the tables with these rows put in."""
+        emitter = self._emitter
+        firsts = [self._plan.recurrences[entry].first for entry in carried]
+        followings = [self._plan.recurrences[entry].following for entry in carried]
+        stored = [entry for row in rows.values() for entry in row.values()]
+        results = followings + stored
+        loads_where_it_stores = any(place.table in rows for place in inputs.places.values())
+
+        def step(carry: _PassCarry, _: None) -> tuple[_PassCarry, None]:
+            k, carried_values, filling = carry
+            tables = inputs.tables | dict(zip(rows, filling, strict=True))
+            loaded = [
+                emitter.load(tables[name], k, column) for name, column in inputs.places.values()
+            ]
+            if loads_where_it_stores:
+                # Unless the stores wait for the loads, XLA copies the whole table in each step.
+                loaded, filling = lax.optimization_barrier((loaded, filling))
+
+            known = dict(inputs.untimed)
+            known.update(zip(inputs.places, loaded, strict=True))
+            known.update(zip(carried, carried_values, strict=True))
+            values = dict(zip(results, emitter.evaluate(results, known), strict=True))
+
+            filled = []
+            for row, table in zip(rows.values(), filling, strict=True):
+                row_values = {column: values[entry] for column, entry in row.items()}
+                filled.append(emitter.store(table, k, row_values))
+            next_k = emitter.next_step(k, reverse=reverse)
+            return (next_k, [values[entry] for entry in followings], filled), None
+
+        start = (
+            emitter.counter_at(self._plan.steps - 1 if reverse else 0),
+            emitter.evaluate(firsts, inputs.untimed),
+            [inputs.tables[name] for name in rows],
+        )
+        end, _ = loops.scan(as_one_operation(step), start, length=self._plan.steps)
+        _, last_values, filled_tables = end
+        return (
+            dict(zip(carried, last_values, strict=True)),
+            dict(zip(rows, filled_tables, strict=True)),
+        )
+
+
+def _take_columns(table: EntryTable, columns: Sequence[int]) -> EntryTable:
+    """Return `table[:, columns]`, by slices.
+
+    A gather would transpose the table in memory, and all that read it would transpose it back.
+    """
+    return jnp.concatenate([table[:, i : i + 1] for i in columns], axis=1)

@@ -1,80 +1,119 @@
-"""What a traced function computes, as a value that can be compared and hashed."""
+"""What a traced function computes, as a value that can be compared and hashed.
+
+Python compares functions by identity. So it cannot tell that two closures compute the same, or that
+one has changed because a variable that it reads has. Their jaxprs can: a *definition* is a jaxpr as
+nested tuples, with its variables numbered. A model uses it to notice that one of its functions has
+changed, and a study to reuse a compiled program.
+"""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.core import AbstractValue, ShapedArray
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jaxtyping import ArrayLike
 
 
-def definition_of(traced: Any, numbers: list[np.ndarray] | None = None) -> Hashable:
-    """All that defines a jaxpr, but for where its arrays lie.
+def definition_of(traced: Jaxpr | ClosedJaxpr, numbers: list[np.ndarray] | None = None) -> Hashable:
+    """Return all that defines a jaxpr, except on which devices its arrays lie.
 
-    If `numbers` is a list, the jaxpr's arrays and floating-point constants are added to that, and
-    are left out of the definition.
+    Args:
+        traced: The jaxpr, with or without its constants.
+        numbers: If this is a list, the jaxpr's arrays and floating-point literals are *lifted*.
+            They are appended to it in the order that they appear, and only their types stay in
+            the definition. Two functions that differ only in those numbers then have the same one.
     """
-    jaxpr, consts = getattr(traced, "jaxpr", traced), getattr(traced, "consts", ())
-    names = {variable: i for i, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+    jaxpr = traced.jaxpr if isinstance(traced, ClosedJaxpr) else traced
+    consts = traced.consts if isinstance(traced, ClosedJaxpr) else []
+    index_of = {variable: i for i, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
-    def constant(array: Any, aval: Any, *, lift: bool) -> Hashable:
-        if numbers is None or not lift:
-            return _type(aval), _on_host(array, aval).tobytes()
-        numbers.append(_on_host(array, aval))
-        return _type(aval)
+    def define_constant(array: ArrayLike, aval: ShapedArray, *, may_lift: bool) -> Hashable:
+        if numbers is not None and may_lift:
+            numbers.append(_on_host(array, aval))
+            return _define_type(aval)
+        return _define_type(aval), _on_host(array, aval).tobytes()
 
-    def name(atom: Any) -> Hashable:
+    def define_atom(atom: Var | Literal) -> Hashable:
         if isinstance(atom, Literal):
-            return constant(atom.val, atom.aval, lift=is_number(atom))
-        return names[atom]
+            return define_constant(atom.val, array_type(atom), may_lift=is_number(atom))
+        return index_of[atom]
 
-    parts: list[Hashable] = [tuple(_type(variable.aval) for variable in names)]
-    parts += [constant(x, v.aval, lift=True) for x, v in zip(consts, jaxpr.constvars, strict=False)]
+    items: list[Hashable] = [tuple(_define_type(variable.aval) for variable in index_of)]
+    for array, variable in zip(consts, jaxpr.constvars, strict=False):  # A bare jaxpr has none.
+        items.append(define_constant(array, array_type(variable), may_lift=True))
     for equation in jaxpr.eqns:
-        parts += [equation.primitive, tuple(map(name, equation.invars))]
-        if inner := body_of(equation):
-            loop = [equation.params.get(key) for key in ("length", "reverse", "unroll")]
-            parts += [*loop, definition_of(inner, numbers)]
-        else:
-            items = equation.params.items()
-            parts += [_parameter(x) for x in items if "sharding" not in x[0] and "mesh" not in x[0]]
-        parts += [_type(variable.aval) for variable in equation.outvars]
-        names |= {variable: len(names) + i for i, variable in enumerate(equation.outvars)}
-    return *parts, tuple(map(name, jaxpr.outvars))
+        items.append(equation.primitive)
+        items.append(tuple(map(define_atom, equation.invars)))
+        items += _define_parameters(equation, numbers)
+        items += [_define_type(variable.aval) for variable in equation.outvars]
+        index_of |= {variable: len(index_of) + i for i, variable in enumerate(equation.outvars)}
+    items.append(tuple(map(define_atom, jaxpr.outvars)))
+    return tuple(items)
 
 
 def body_of(equation: JaxprEqn) -> ClosedJaxpr | None:
-    """The body of a scan, or of a function with derivative rules, whose numbers are lifted too.
+    """Return the inner function whose numbers are lifted too, if the equation has one.
 
-    Those of `jit` are not, as they are mostly a library's own.
+    That is the body of a scan, or a function with derivative rules. The numbers inside a `jit` are
+    not lifted, as they are mostly a library's own.
     """
     if equation.primitive.name == "scan":
         return equation.params["jaxpr"]
-    has_rules = equation.primitive.name in ("custom_jvp_call", "custom_vjp_call")
-    return equation.params["call_jaxpr"] if has_rules else None
+    if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+        return equation.params["call_jaxpr"]
+    return None
 
 
-def is_key(aval: Any) -> bool:
-    return jnp.issubdtype(aval.dtype, jax.dtypes.prng_key)
+def array_type(atom: Var | Literal) -> ShapedArray:
+    """Return the type of a jaxpr's variable or literal, which the caller knows to be an array."""
+    return cast(ShapedArray, atom.aval)
 
 
-def is_number(atom: Any) -> bool:
-    return isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.floating)  # type: ignore[attr-defined]
+def is_key(aval: AbstractValue) -> bool:
+    """Whether an array of this type holds random keys."""
+    return jnp.issubdtype(cast(ShapedArray, aval).dtype, jax.dtypes.prng_key)
 
 
-def _type(aval: Any) -> Hashable:
-    return (aval.shape, aval.dtype, aval.weak_type) if hasattr(aval, "shape") else aval
+def is_number(atom: Var | Literal) -> bool:
+    """Whether this is a floating-point literal, and so one that is lifted."""
+    return isinstance(atom, Literal) and jnp.issubdtype(array_type(atom).dtype, jnp.floating)
 
 
-def _on_host(array: Any, aval: Any) -> np.ndarray:
-    with jax.ensure_compile_time_eval():
-        return np.array(jax.random.key_data(array)) if is_key(aval) else np.array(array, aval.dtype)
+def _define_type(aval: AbstractValue) -> Hashable:
+    if not hasattr(aval, "shape"):
+        return aval
+    array = cast(ShapedArray, aval)
+    return array.shape, array.dtype, array.weak_type
 
 
-def _parameter(value: Any) -> Hashable:
-    if hasattr(value, "eqns"):
+def _define_parameters(equation: JaxprEqn, numbers: list[np.ndarray] | None) -> list[Hashable]:
+    body = body_of(equation)
+    if body is not None:
+        loop_options = [equation.params.get(name) for name in ("length", "reverse", "unroll")]
+        return [*loop_options, definition_of(body, numbers)]
+    return [
+        (name, _define_parameter(value))
+        for name, value in equation.params.items()
+        if "sharding" not in name and "mesh" not in name
+    ]
+
+
+def _define_parameter(value: object) -> Hashable:
+    if isinstance(value, Jaxpr | ClosedJaxpr):
         return definition_of(value)
     if isinstance(value, tuple | list):
-        return tuple(map(_parameter, value))
-    return value if isinstance(value, Hashable) else object()  # which equals no other
+        return tuple(map(_define_parameter, value))
+    if isinstance(value, Hashable):
+        return value
+    return object()  # It equals no other, so the definition matches no other.
+
+
+def _on_host(array: ArrayLike, aval: ShapedArray) -> np.ndarray:
+    """Return a NumPy copy of a constant. For random keys, it is a copy of their data."""
+    with jax.ensure_compile_time_eval():
+        if is_key(aval):
+            return np.array(jax.random.key_data(array))
+        return np.array(array, aval.dtype)

@@ -1,84 +1,114 @@
 """Loops over a long series that XLA still compiles as one kernel for a CPU.
 
-From JAX 0.12.2 on, it gives that up if two independent operations of a step each touch arrays of
-256 KiB, in the hope of running them on two cores. A step that reads one row of a long array counts
-as touching all of it. The loop then takes up to a hundred times as long. There are two ways out:
-to keep the arrays small, or to make the step a single operation.
+From JAX 0.12.2 on, XLA splits a loop into many kernels if two independent operations of a step each
+touch arrays of 256 KiB, in the hope of running them on two cores. A step that reads one row of a
+long array counts as touching all of it. The loop then takes up to a hundred times as long.
+
+There are two ways out. `long_scan` keeps the arrays small: it cuts the series into *stretches*, and
+runs an inner scan through each. `as_one_operation` makes the step a single operation.
 """
 
 import functools
 import math
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import xla_metadata
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, PyTree, Shaped
 
 from . import loops
 from .device import on_cpu
+from .loops import Step
 
-Step = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
+Result = TypeVar("Result")
 
 SPLITS_LOOPS = jax.__version_info__ >= (0, 12, 2)
 
 MOST_BYTES = 2**17
-"""Of the arrays that one operation touches: half of the limit, as `vmap` may add to them."""
+"""The most that one operation may touch. It is half of XLA's limit, as `vmap` may add to it."""
 
 SHORTEST = 16
-"""The steps of a stretch. If fewer fit, each takes far longer than launching its kernels does."""
+"""The fewest steps of a stretch.
+
+If fewer fit, a step is so large that it takes far longer than launching its kernels does.
+"""
 
 
 def long_scan(f: Step, init: PyTree, xs: PyTree, *, reverse: bool = False) -> tuple[PyTree, PyTree]:
     """`lax.scan`. Where XLA needs it, an outer scan hands it short stretches of the series."""
     steps = len(jax.tree.leaves(xs)[0])
-    # To find the outputs' sizes takes time. They are seldom over twice the rest.
-    is_small = 2 * (sum(_sizes(xs)) + steps * sum(_sizes(init))) < MOST_BYTES
-    if not (SPLITS_LOOPS and on_cpu()) or is_small:
+    # To find the outputs' sizes would take a trace of f. With them, the total is seldom over twice
+    # that of the inputs and of a carry for each step.
+    estimated_bytes = 2 * (sum(_bytes_of_leaves(xs)) + steps * sum(_bytes_of_leaves(init)))
+    if not (SPLITS_LOOPS and on_cpu()) or estimated_bytes < MOST_BYTES:
         return loops.scan(f, init, xs, reverse=reverse)
-    f = jax.jit(f)  # so that it is traced once
-    length = _longest_stretch(f, init, xs)
+    jitted = jax.jit(f)  # so that it is traced once, for its sizes and for the scan
+    length = _longest_stretch(jitted, init, xs)
     if not SHORTEST <= length < steps:
-        return loops.scan(f, init, xs, reverse=reverse)
+        return loops.scan(jitted, init, xs, reverse=reverse)
+    return _scan_in_stretches(jitted, init, xs, length, reverse=reverse)
+
+
+def _scan_in_stretches(
+    f: Step, init: PyTree, xs: PyTree, length: int, *, reverse: bool
+) -> tuple[PyTree, PyTree]:
+    """`lax.scan`, in stretches of this length. The last is filled up with steps that do nothing."""
+    steps = len(jax.tree.leaves(xs)[0])
     filling = -steps % length
 
-    def cut(x: Array) -> Array:
+    def cut(leaf: Shaped[Array, "T *row"]) -> Shaped[Array, "stretches length *row"]:
         """The filling repeats the last step, so that whatever is computed from it stays finite."""
-        x = jnp.concatenate([x, jnp.broadcast_to(x[-1:], (filling, *x.shape[1:]))])
-        return x.reshape(len(x) // length, length, *x.shape[1:])
+        row_shape = leaf.shape[1:]
+        filled = jnp.concatenate([leaf, jnp.broadcast_to(leaf[-1:], (filling, *row_shape))])
+        return filled.reshape(len(filled) // length, length, *row_shape)
 
-    def step(carry: PyTree, inputs: tuple[PyTree, Array | None]) -> tuple[PyTree, PyTree]:
-        x, is_real = inputs
-        following, output = f(carry, x)
+    def rejoin(leaf: Shaped[Array, "stretches length *row"]) -> Shaped[Array, "T *row"]:
+        return leaf.reshape(steps + filling, *leaf.shape[2:])[:steps]
+
+    def step(carry: PyTree, inputs: tuple[PyTree, Bool[Array, ""] | None]) -> tuple[PyTree, PyTree]:
+        row, is_real = inputs
+        following, output = f(carry, row)
         if is_real is not None:
             following = jax.tree.map(functools.partial(jnp.where, is_real), following, carry)
         return following, output
 
     is_real = (np.arange(steps + filling) < steps).reshape(-1, length) if filling else None
+    stretches = (jax.tree.map(cut, xs), is_real)
     through_stretch = functools.partial(loops.scan, step, reverse=reverse)
-    stretches = jax.tree.map(cut, xs), is_real
     last, outputs = loops.scan(through_stretch, init, stretches, reverse=reverse)
-    return last, jax.tree.map(lambda x: x.reshape(steps + filling, *x.shape[2:])[:steps], outputs)
+    return last, jax.tree.map(rejoin, outputs)
 
 
 def _longest_stretch(f: Step, init: PyTree, xs: PyTree) -> int:
-    """A power of two. An operation may read all inputs, and both reads and writes one output.
+    """Return the largest power of two of steps for which no operation touches over `MOST_BYTES`.
 
-    The outputs that a derivative adds are about as large as the carry.
+    An operation may read all inputs, and may both read and write one output. The carry counts as an
+    output, since those that a derivative adds are about as large.
     """
-    row = jax.eval_shape(lambda: jax.tree.map(lambda x: jnp.sum(x, axis=0, dtype=x.dtype), xs))
-    step_bytes = sum(_sizes(row)) + 2 * max([1, *_sizes(jax.eval_shape(f, init, row))])
-    return 2 ** math.floor(math.log2(max(MOST_BYTES / step_bytes, 1)))
+
+    def like_a_row(leaf: Array) -> Array:
+        return jnp.sum(leaf, axis=0, dtype=leaf.dtype)
+
+    row = jax.eval_shape(lambda: jax.tree.map(like_a_row, xs))
+    largest_output = max([1, *_bytes_of_leaves(jax.eval_shape(f, init, row))])
+    bytes_per_step = sum(_bytes_of_leaves(row)) + 2 * largest_output
+    most_steps = max(MOST_BYTES / bytes_per_step, 1)
+    return 2 ** math.floor(math.log2(most_steps))
 
 
-def _sizes(tree: PyTree) -> list[int]:
-    """Of each array, in bytes."""
-    return [np.size(x) * jnp.result_type(x).itemsize for x in jax.tree.leaves(tree)]
+def _bytes_of_leaves(tree: PyTree) -> list[int]:
+    return [np.size(leaf) * jnp.result_type(leaf).itemsize for leaf in jax.tree.leaves(tree)]
 
 
-def as_one_operation(step: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """For a loop's step that reads and writes the long arrays itself, in its carry."""
+def as_one_operation(step: Callable[..., Result]) -> Callable[..., Result]:
+    """Return a loop's step as one call that XLA does not inline, and so cannot split.
+
+    It is for a step that reads and writes the long arrays itself, in its carry. Those cannot be cut
+    into stretches.
+    """
     if not SPLITS_LOOPS:
         return step
     call = getattr(xla_metadata, "xla_metadata_call")  # noqa: B009, as JAX 0.10 lacks it
