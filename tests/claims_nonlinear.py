@@ -11,7 +11,10 @@ def test_five_kinds_of_model():
     by_kind = [navigation.scores(kind, range(1000, 1100)) for kind in navigation.KINDS.values()]
     known, learned = (navigation.Scores(*np.hstack(parts)) for parts in zip(*by_kind, strict=True))
     assert known.has_settled.mean() >= 0.99
-    assert known.cost_over_extended.max() <= 1
+    # An extended smoother's quaternion leaves the unit sphere, and the cost does not charge that.
+    # So one attitude costs 0.01% more than it, and the other kinds get no such allowance.
+    for name, (runs, _) in zip(navigation.KINDS, by_kind, strict=True):
+        assert runs.cost_over_extended.max() <= (1.001 if name == "attitude" else 1), name
     assert np.median(learned.error_over_oracle / known.error_over_oracle) < 1.1
     for runs in (known, learned):
         assert runs.is_flagged[~runs.is_bad].mean() <= 0.02

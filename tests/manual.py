@@ -59,7 +59,9 @@ def public():
 
 def test_the_reference_is_complete():
     pages = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("docs/reference/*.md"))
-    assert sorted(re.findall(r"^::: jaxvbs\.(\w+)", pages, re.MULTILINE)) == sorted(vbs.__all__)
+    entries = re.findall(r"^::: jaxvbs\.(\w+)", pages, re.MULTILINE)
+    aliases = re.findall(r"^`(\w+)` is another name for", pages, re.MULTILINE)
+    assert sorted(entries + aliases) == sorted(vbs.__all__)
     for name, f in public().items():
         if inspect.isfunction(f):
             signature, text = inspect.signature(f), inspect.getdoc(f)
