@@ -151,11 +151,11 @@ def _noise(table: Table, digests: list[Digest]) -> Iterator[Line]:
 
 def _verdicts(digests: list[Digest]) -> Iterator[Line]:
     if len(digests) == 1:
-        yield "TrackFit", f"{describe(digests[0].status)} after {digests[0].sweeps} sweeps"
+        yield "Fit", f"{describe(digests[0].status)} after {digests[0].sweeps} sweeps"
         yield "Intervals", digests[0].verdict
         return
     ends = collections.Counter(one.status for one in digests).most_common()
-    yield "TrackFit", ", ".join(f"{count} {describe(status)}" for status, count in ends)
+    yield "Fit", ", ".join(f"{count} {describe(status)}" for status, count in ends)
     verdicts = collections.defaultdict(list)
     for one in sorted(digests, key=lambda one: not one.troubled):
         verdicts[one.verdict].append(one.label)
