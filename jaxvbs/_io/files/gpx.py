@@ -74,7 +74,7 @@ class Document:
         _add_points(segment, points)
 
     def write(self, file: BinaryIO) -> None:
-        placed = (own for own in self._root.iter("{*}trkpt", "{*}rtept", "{*}wpt"))
+        placed = list(self._root.iter("{*}trkpt", "{*}rtept", "{*}wpt"))
         for bounds in self._root.iter("{*}bounds"):
             places = pd.DataFrame([dict(own.attrib) for own in placed], columns=WRITTEN[:2])
             for name, column in places.apply(pd.to_numeric, errors="coerce").items():
