@@ -40,21 +40,22 @@ plugins:
 
 nav:
   - Overview: index.md
+  - Tutorial: tutorial.md
   - Guide:
       - interface.md
       - peers.md
+      - studies.md
+      - layer.md
       - noise-models.md
       - volatility.md
       - evidence.md
-      - layer.md
       - custom-noise.md
       - nonlinear.md
       - continuous.md
       - structural.md
-      - auto.md
       - live.md
       - saving.md
-      - studies.md
+      - auto.md
       - command.md
       - files.md
       - examples.md
