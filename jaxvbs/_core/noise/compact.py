@@ -1,11 +1,17 @@
-"""The R of many independent sensors, as noise models that hold only the blocks of a covariance.
+"""Restates the R of many independent sensors, so that its noise models store only its blocks.
 
-The library's own models compute with a `BlockDiagonal` as they do with an array. So a model is
-made compact by giving it its matrix in that form.
+The library's noise models compute with a `BlockDiagonal` as they do with an array. So a model is
+made *compact* by giving it its matrix in that form, and its time and memory then grow in proportion
+to the count of sensors. That takes two steps:
+
+1. `with_zeros_noted` reads the zeros of R's matrices while they are concrete, and records them in
+   the static `structure`.
+2. `compact` reads only the structure, and so also works on a traced model.
+
+Types are compared exactly throughout, as a subclass may not work with a `BlockDiagonal`.
 """
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -24,65 +30,92 @@ from .student_t import StudentT
 from .volatility.model import Volatility
 
 MANY_SENSORS = 9
-"""From so many on, the collapsed filter is the faster, if there are two for each state."""
+"""From this many sensors on, and two for each state, the collapsed filter is the faster one."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class _WithZeros(Structure):
-    """That of a scaled noise, whose nominal value was seen to have smaller blocks."""
+    """The structure of a scaled noise, together with the finer blocks of its nominal value.
+
+    The entries of each of `blocks` share one factor. The covariance is zero outside `seen_blocks`.
+    """
 
     seen_blocks: tuple[int, ...] = ()
 
 
 def compact(R: NoiseModel, states: int) -> NoiseModel:
-    """R with only its blocks, if it has many sensors in small blocks. Otherwise R itself."""
+    """Return R with only its blocks stored, if it has many sensors in small blocks, or else R."""
     sensors = R.shape[-1]
-    if sensors < max(MANY_SENSORS, 2 * states) or _widest_block(R) > min(UNROLLED, sensors / 2):
+    if sensors < max(MANY_SENSORS, 2 * states):
+        return R
+    if _widest_block(R) > min(UNROLLED, sensors / 2):
         return R
     return _in_blocks(R)
 
 
 def is_compact(R: NoiseModel) -> bool:
-    nodes = jax.tree.leaves(R, is_leaf=lambda node: isinstance(node, BlockDiagonal | CompactBlocks))
-    return any(isinstance(node, BlockDiagonal | CompactBlocks) for node in nodes)
+    """Whether `compact` has restated R, so that its covariance is a `BlockDiagonal`."""
+
+    def is_in_blocks(node: object) -> bool:
+        return isinstance(node, BlockDiagonal | CompactBlocks)
+
+    return any(map(is_in_blocks, jax.tree.leaves(R, is_leaf=is_in_blocks)))
 
 
 def with_zeros_noted(R: NoiseModel) -> NoiseModel:
-    """R, in whose structure stand the zeros of each concrete matrix that keeps its shape."""
+    """Return R with the zeros of its concrete matrices recorded in their models' structures.
 
-    def noted(noise: Any) -> NoiseModel:
-        if type(noise) is Known and noise.structure is None and not checks.is_traced(noise.cov):
-            return edited(noise, structure=Structure(_blocks_of(noise.cov)))
-        if type(noise) in (Drifting, Volatility) and noise.structure.scaled:
-            if checks.is_traced(noise.nominal) or _widest_block(noise) == 1:
-                return noise
-            structure = _WithZeros(noise.structure.blocks, True, _blocks_of(noise.nominal))
-            return edited(noise, structure=structure)
-        return noise
-
-    return map_elements(noted, R) if R.shape[-1] >= MANY_SENSORS else R
+    This is done for many sensors only, and for the zeros that learning keeps: those of a known
+    covariance, and those of a nominal value that is only scaled.
+    """
+    if R.shape[-1] < MANY_SENSORS:
+        return R
+    return map_elements(_element_with_zeros_noted, R)
 
 
-def _blocks_of(matrices: Float[Array, "*T d d"]) -> tuple[int, ...]:
-    """For each entry, the first one that a chain of nonzero covariances links it to."""
+def _element_with_zeros_noted(noise: NoiseModel) -> NoiseModel:
+    if type(noise) is Known and noise.structure is None and not checks.is_traced(noise.cov):
+        return edited(noise, structure=Structure(_block_labels(noise.cov)))
+    if (type(noise) is Drifting or type(noise) is Volatility) and noise.structure.scaled:
+        if checks.is_traced(noise.nominal) or _widest_block(noise) == 1:
+            return noise
+        seen_blocks = _block_labels(noise.nominal)
+        structure = _WithZeros(noise.structure.blocks, scaled=True, seen_blocks=seen_blocks)
+        return edited(noise, structure=structure)
+    return noise
+
+
+def _block_labels(matrices: Float[Array, "*T d d"]) -> tuple[int, ...]:
+    """Return, for each entry, the first entry that a chain of nonzero covariances links it to."""
     d = matrices.shape[-1]
-    linked = (np.asarray(matrices) != 0).reshape(-1, d, d).any(axis=0)
-    rows, columns = np.nonzero(linked | linked.T)
+    is_linked = (np.asarray(matrices) != 0).reshape(-1, d, d).any(axis=0)
+    rows, columns = np.nonzero(is_linked | is_linked.T)
     labels = np.arange(d)
+    # Each entry takes the least label among its neighbours, until all neighbours agree.
     while (labels[rows] != labels[columns]).any():
         np.minimum.at(labels, rows, labels[columns])
     return tuple(labels.tolist())
 
 
-def layout_of(noise: Any) -> Layout | None:
-    """Of a model that can hold its matrix in blocks, or of the one inside heavy tails."""
+def layout_of(noise: NoiseModel) -> Layout | None:
+    """Return the blocks in which this model can store its matrix, or None if it must stay dense.
+
+    A `StudentT` has the layout of the model inside, if that is diagonal and each sensor has a
+    weight to itself.
+    """
     if type(noise) is StudentT:
-        layout = layout_of(noise.noise) if noise.per_sensor else None
-        return layout if layout and layout.width == 1 else None
-    if type(noise) not in (Known, Drifting, Volatility) or noise.structure is None:
+        inner = layout_of(noise.noise) if noise.per_sensor else None
+        return inner if inner is not None and inner.width == 1 else None
+    if type(noise) is Known or type(noise) is Drifting or type(noise) is Volatility:
+        return _layout_of_structure(noise.structure)
+    return None
+
+
+def _layout_of_structure(structure: Structure | None) -> Layout | None:
+    if structure is None:
         return None
-    structure = noise.structure
-    layout = Layout.of(structure.seen_blocks if type(structure) is _WithZeros else structure.blocks)
+    labels = structure.seen_blocks if type(structure) is _WithZeros else structure.blocks
+    layout = Layout.of(labels)
     return layout if len(layout.groups) > 1 else None
 
 
@@ -94,11 +127,14 @@ def _widest_block(noise: NoiseModel) -> int:
 
 
 def _in_blocks(noise: NoiseModel) -> NoiseModel:
+    """Return the model with a `BlockDiagonal` in the place of each matrix that has a layout."""
     if type(noise) is Blocks:
         return CompactBlocks(*map(_in_blocks, noise.parts))  # type: ignore[arg-type]
-    if (layout := layout_of(noise)) is None:
+    layout = layout_of(noise)
+    if layout is None:
         return noise
     if type(noise) is StudentT:
         return edited(noise, noise=_in_blocks(noise.noise))
     field = "cov" if type(noise) is Known else "nominal"
-    return edited(noise, **{field: BlockDiagonal.of(getattr(noise, field), layout)})
+    matrix = BlockDiagonal.of(getattr(noise, field), layout)
+    return edited(noise, **{field: matrix})

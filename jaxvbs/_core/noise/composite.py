@@ -1,11 +1,16 @@
-"""Noise models that are built from others."""
+"""Noise models that are built from others, and functions that reach the models inside.
+
+A noise model is a tree. `Blocks`, `StudentT` and other wrappers are its inner nodes, and its leaves
+are the *elementary* models, such as `Known` and `Drifting`. The functions here take one noise
+model, or any pytree of them, such as Q and R together.
+"""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TypeGuard
 
 import jax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ..time_loop import TimeLoop
 from .base import NoiseModel, State
@@ -15,21 +20,28 @@ from .smoothed_noise import SmoothedNoise
 
 
 class Composite(NoiseModel):
-    """The start and the padding look through it, at the models in its fields."""
+    """A noise model that holds others in its fields.
+
+    The start's search for sizes and the rule on padding apply to the models inside.
+    """
 
 
 class Wrapper(Composite):
-    """Changes the covariance of the model inside, and leaves the learning to it."""
+    """A noise model that changes the covariance of one model inside, which does the learning.
+
+    Every method passes through to that model. A subclass overrides `_outward` to change the
+    covariance, and `_inward` to restate the smoothed noise to match.
+    """
 
     noise: NoiseModel
 
     def _outward(self, cov: Float[Array, "*T d d"]) -> Float[Array, "*T d d"]:
-        """The covariance to smooth with, given that of the model inside."""
+        """Return the covariance to smooth with, given that of the model inside."""
         return cov
 
-    def _inward(self, state: State, evidence: SmoothedNoise) -> SmoothedNoise:
-        """The evidence as the model inside sees it."""
-        return evidence
+    def _inward(self, state: State, smoothed: SmoothedNoise) -> SmoothedNoise:
+        """Return the smoothed noise as the model inside should see it."""
+        return smoothed
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -56,7 +68,7 @@ class Wrapper(Composite):
     def decode(self, encoded: State) -> State:
         return self.noise.decode(encoded)
 
-    def precompute(self, observed: Bool[Array, "T #d"], loop: TimeLoop) -> Any:
+    def precompute(self, observed: Bool[Array, "T #d"], loop: TimeLoop) -> PyTree:
         return self.noise.precompute(observed, loop)
 
     def has_collapsed(self, encoded: State) -> Bool[Array, ""] | bool:
@@ -67,26 +79,34 @@ class Wrapper(Composite):
         return dataclasses.replace(law, cov=self._outward(law.cov))
 
 
-def is_elementary(node: Any) -> bool:
+def _is_elementary(node: object) -> TypeGuard[NoiseModel]:
     return isinstance(node, NoiseModel) and not isinstance(node, Composite)
 
 
-def elements(noise: Any) -> list[NoiseModel]:
-    """The models inside all wrappers and blocks, in the order of their states."""
-    return [*filter(is_elementary, jax.tree.leaves(noise, is_leaf=is_elementary))]
+def elements(noise: PyTree) -> list[NoiseModel]:
+    """Return the elementary models inside all wrappers and blocks, in the order of their states."""
+    leaves = jax.tree.leaves(noise, is_leaf=_is_elementary)
+    return [leaf for leaf in leaves if _is_elementary(leaf)]
 
 
-def map_elements(f: Callable[[Any], NoiseModel], noise: Any) -> Any:
-    return jax.tree.map(lambda x: f(x) if is_elementary(x) else x, noise, is_leaf=is_elementary)
+def map_elements(replace: Callable[[NoiseModel], NoiseModel], noise: PyTree) -> PyTree:
+    """Return the same tree, with `replace(model)` in the place of each elementary model."""
+
+    def replace_if_elementary(leaf: object) -> object:
+        return replace(leaf) if _is_elementary(leaf) else leaf
+
+    return jax.tree.map(replace_if_elementary, noise, is_leaf=_is_elementary)
 
 
-def is_built_in(noise: Any) -> bool:
-    """Whether no noise model in it is a user's own, or a subclass of the user's."""
+def is_built_in(noise: PyTree) -> bool:
+    """Whether the class of every noise model in the tree is the library's, and none a user's."""
     if isinstance(noise, NoiseModel) and not type(noise).__module__.startswith("jaxvbs."):
         return False
+    # This flattens one level. An array has no level below it, and is returned as its own child.
     children = jax.tree.leaves(noise, is_leaf=lambda node: node is not noise)
     return all(is_built_in(child) for child in children if child is not noise)
 
 
-def allows_padding(noise: Any) -> bool:
+def allows_padding(noise: PyTree) -> bool:
+    """Whether the class of every elementary model sets `allows_padding`, and not by inheritance."""
     return all(vars(type(element)).get("allows_padding") for element in elements(noise))

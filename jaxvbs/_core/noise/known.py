@@ -1,7 +1,6 @@
-"""Noise that is not learned."""
+"""`Known`, the noise model of a covariance that is given and not learned. Its state is None."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
@@ -12,7 +11,7 @@ from ..domains import Covariance, Domain
 from .base import NoiseModel
 from .law import NoiseLaw, Take
 from .smoothed_noise import SmoothedNoise
-from .structure import Structure, as_structure
+from .structure import Structure, StructureLike, as_structure
 
 
 class Known(NoiseModel):
@@ -21,7 +20,8 @@ class Known(NoiseModel):
     Args:
         cov: One matrix, or one for each step. As Q it may be singular.
         structure: "diagonal" or a boolean block pattern, outside which `cov` counts as zero. It
-            makes many sensors fast where `cov` is traced. In a concrete one the zeros are seen.
+            makes many sensors fast where `cov` is traced. The zeros of a concrete `cov` are found
+            without it.
 
     Examples:
         >>> vbs.Known([[2.0, 1.0], [1.0, 2.0]]).shape
@@ -32,7 +32,7 @@ class Known(NoiseModel):
     structure: Structure | None = eqx.field(static=True, default=None, kw_only=True)
     allows_padding = True
 
-    def __init__(self, cov: ArrayLike, *, structure: Any = None) -> None:
+    def __init__(self, cov: ArrayLike, *, structure: StructureLike | None = None) -> None:
         self.cov = cov if isinstance(cov, BlockDiagonal) else checks.as_square("cov", cov)
         self.structure = None if structure is None else as_structure(structure, self.shape[-1])
 
@@ -44,7 +44,10 @@ class Known(NoiseModel):
         return {} if isinstance(self.cov, BlockDiagonal) else {"cov": self._domain()}
 
     def _domain(self, remedy: str | None = None) -> Covariance:
-        """With a `remedy`, it must not be singular."""
+        """Return the domain of `cov`, in which only the blocks of the structure count.
+
+        A singular matrix is allowed, unless there is a `remedy` for the error message to suggest.
+        """
         layout = None if self.structure is None else Layout.of(self.structure.blocks)
         return Covariance(remedy, layout)
 
@@ -52,7 +55,8 @@ class Known(NoiseModel):
         return None
 
     def covariance(self, state: None) -> Float[Array, "*T d d"]:
-        return symmetrize(self.cov if self.structure is None else self.structure.impose(self.cov))
+        cov = self.cov if self.structure is None else self.structure.impose(self.cov)
+        return symmetrize(cov)
 
     def update(self, state: None, evidence: SmoothedNoise) -> None:
         return None
@@ -61,8 +65,10 @@ class Known(NoiseModel):
         return NoiseLaw(self.covariance(None))
 
 
-def as_noise_model(name: str, noise: Any) -> NoiseModel:
+def as_noise_model(name: str, noise: NoiseModel | ArrayLike) -> NoiseModel:
+    """Return a noise model as it is, and an array as `Known`. An error calls the array `name`."""
     if isinstance(noise, NoiseModel):
         return noise
-    checks.enforce(checks.covariance(name, cov := checks.as_square(name, noise)))
+    cov = checks.as_square(name, noise)
+    checks.enforce(checks.covariance(name, cov))
     return Known(cov)

@@ -1,6 +1,10 @@
-"""Maximum likelihood by expectation-maximisation (Shumway and Stoffer, 1982)."""
+"""One constant covariance by maximum likelihood, through EM (Shumway and Stoffer, 1982).
 
-from typing import Any
+The smoother is the E-step. The M-step is the mean of the second moments S_k = E[w_k w_kᵀ | y] over
+the N steps that are informed:
+
+    Σ ← (S_1 + … + S_N) / N
+"""
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -10,7 +14,7 @@ from ..algebra import fortify
 from .law import NoiseLaw, Take, log_normal_law
 from .matrix import MatrixNoise
 from .smoothed_noise import SmoothedNoise
-from .structure import as_structure
+from .structure import StructureLike, as_structure
 
 
 class PointEstimate(MatrixNoise):
@@ -34,7 +38,7 @@ class PointEstimate(MatrixNoise):
     size_groups = ()
     _given = "initial"
 
-    def __init__(self, initial: ArrayLike, *, structure: Any = "full") -> None:
+    def __init__(self, initial: ArrayLike, *, structure: StructureLike = "full") -> None:
         self.initial = checks.as_square("initial", initial)
         self.structure = as_structure(structure, self.initial.shape[-1])
 
@@ -42,10 +46,10 @@ class PointEstimate(MatrixNoise):
         return self._reference
 
     def from_prior(self, take: Take, steps: int) -> NoiseLaw:
-        """It has none of its own, and borrows that of a constant `Drifting`."""
-        return log_normal_law(take, self._reference, self.structure, 1.0, None)
+        """Return the law under the prior of a constant `Drifting`, as EM itself has no prior."""
+        return log_normal_law(take, self._reference, self.structure, strength=1.0, discount=None)
 
-    def update(self, state: Array, evidence: SmoothedNoise) -> Float[Array, "d d"]:
+    def update(self, state: Float[Array, "d d"], evidence: SmoothedNoise) -> Float[Array, "d d"]:
         total = evidence.moments(state).sum(axis=0)
         count = evidence.informed.sum(dtype=state.dtype)
         mean = fortify(self.structure.impose(total)) / jnp.maximum(count, 1)

@@ -1,7 +1,21 @@
-"""The step of Fisher scoring in the place of EM's, for a full covariance that drifts.
+"""A preconditioner for a full, drifting covariance: Fisher scoring's step in the place of EM's.
 
-In a direction of which y reveals the fraction f, and with a prior of the weight ε, a sweep covers
-only f + ε of the way. That holds for an error that is smooth in time. The window damps the others.
+Take a direction of the covariance in which y reveals the fraction f of the noise, and let the prior
+have the weight ε in the window. A sweep, which is a step of EM, then covers only about f + ε of the
+way to the fixed point. That holds for an error that is smooth in time; the window damps the others.
+So the slow part of a step is multiplied by (1 + ε) / (f + ε). For all directions at once, this is
+
+    gain = (ε I_complete + I_observed)⁻¹ (1 + ε) I_complete.
+
+The two matrices are a step's Fisher information on the log-LDLᵀ coordinates, if the noise were seen
+directly and given only y. With Σ_a the slope of the covariance Σ in the coordinate a,
+
+    I_complete[a, b] = tr(Σ⁻¹ Σ_a Σ⁻¹ Σ_b) / 2
+    I_observed[a, b] ≈ τ tr(N Σ_a N Σ_b) / 2,    τ = tr(Σ N) / tr((Σ N)²).
+
+N alone leaves out what other steps tell of this step's noise, which lasts for about τ = 1 / f
+steps. One gain, at the means of N and of the coordinates over time, serves the whole series. A step
+of zero stays zero, so the fixed point does not move.
 """
 
 import jax.numpy as jnp
@@ -13,57 +27,108 @@ from ..time_loop import TimeLoop
 from . import coordinates
 from .window import window
 
-LEAST_PACE = 0.01
-"""Added to ε. The information is only the expected one, so a gain above 100 can overshoot."""
+DAMPING = 0.01
+"""This is added to ε, which keeps the gain to about 100 at most.
+
+The information is only the expected one, so a larger gain can overshoot.
+"""
 
 STRIDE = 16
-"""The slow part of a step is found on sums over so many steps."""
+"""The slow part of a step is found on sums over so many time steps, and is constant within each.
+
+A longer stride makes the window cheaper, and resolves time more coarsely.
+"""
 
 
-def shortfall(
+def scoring_correction(
     loop: TimeLoop,
+    *,
     encoded: Float[Array, "p T"],
     step: Float[Array, "p T"],
     N: Float[Array, "T d d"],
     seen: Float[Array, " T"],
     nominal: Float[Array, "d d"],
     discount: Float[Array, ""],
-    prior: Float[Array, ""],
+    prior_weight: Float[Array, ""],
 ) -> Float[Array, "p T"]:
-    """What a sweep's step leaves undone, in the `coordinates` of the nominal value."""
-    d, weights = len(nominal), seen / jnp.maximum(seen.sum(), 1)
-    N = times(weights, N.reshape(-1, d * d)).reshape(d, d)
+    """Return what to add to a sweep's step to make it that of Fisher scoring.
+
+    Args:
+        loop: How to loop over time.
+        encoded: The coordinates of the covariance before the sweep.
+        step: The change that the sweep made to those coordinates.
+        N: That of the smoothed noise.
+        seen: 1 at the steps that are informed, and 0 at the others.
+        nominal: The reference of the coordinates.
+        discount: That of the noise model's window.
+        prior_weight: ε, the prior's share of a full window.
+    """
+    d = len(nominal)
+    weights = seen / jnp.maximum(seen.sum(), 1)
+    mean_N = times(weights, N.reshape(-1, d * d)).reshape(d, d)
     v, w = coordinates.slopes(times(encoded, weights), nominal)
+    gain, revealed = _gain(v, w, mean_N, prior_weight)
+
+    # Each coordinate's effect on the overall size, which is in proportion to tr(Σ₀⁻¹ Σ).
+    size_slopes = (dot(v, inverse_once(nominal)) * w).sum(axis=1)
+    # The slow part is what survives a window that is 1 / √ε times as long as the model's.
+    slow_step, mean_step = _local_and_overall_means(
+        loop, step, seen, discount ** jnp.sqrt(prior_weight)
+    )
+    # The update has already taken EM's step in the overall size 1 / f times, so 1 - f of that
+    # part is not EM's. A change of size moves the d log pivots alike, and no other coordinate.
+    already_added = (1 - revealed / d) * (size_slopes * mean_step).sum() / size_slopes[:d].sum()
+    slow_em_step = slow_step - jnp.where(np.arange(len(step)) < d, already_added, 0)[:, None]
+
+    correction = times(gain, slow_em_step) - slow_em_step
+    return correction.repeat(STRIDE, axis=1)[:, : len(seen)]
+
+
+def _gain(
+    v: Float[Array, "p d"],
+    w: Float[Array, "p d"],
+    N: Float[Array, "d d"],
+    prior_weight: Float[Array, ""],
+) -> tuple[Float[Array, "p p"], Float[Array, ""]]:
+    """Return the matrix that takes EM's step to that of Fisher scoring, and tr(Σ N).
+
+    The covariance Σ is given by its slopes, which are v wᵀ + w vᵀ in each coordinate.
+    """
+    d = len(N)
+    # Σ is linear in its pivots, so it is the sum of its slopes in their logs.
     cov = 2 * dot(v[:d].T, w[:d])
+    v_and_w = jnp.vstack([v, w])
 
     def information(P: Float[Array, "d d"]) -> Float[Array, "p p"]:
-        """tr(P Σ_a P Σ_b) / 2, for the slopes Σ_a of the covariance."""
-        (vv, vw), (wv, ww) = (jnp.hsplit(x, 2) for x in jnp.vsplit(dot(both, P, both.T), 2))
-        return vv * ww + vw * wv
+        """Return tr(P Σ_a P Σ_b) / 2 for all pairs of coordinates a and b."""
+        upper, lower = jnp.vsplit(dot(v_and_w, P, v_and_w.T), 2)
+        vPv, vPw = jnp.hsplit(upper, 2)
+        wPv, wPw = jnp.hsplit(lower, 2)
+        return vPv * wPw + vPw * wPv
 
-    # N alone leaves out what other steps tell of this one's noise, which lasts about 1 / f steps.
-    both, F = jnp.vstack([v, w]), dot(cov, N)
+    F = dot(cov, N)  # its eigenvalues are the fractions f
     revealed = diagonal(F).sum()
-    lasts = revealed / jnp.maximum((F * F.T).sum(), jnp.finfo(F.dtype).tiny)
-    complete, pace = information(inverse_once(cov)), prior + LEAST_PACE
-    gain = dot(inverse_once(pace * complete + lasts * information(N)), (1 + pace) * complete)
-
-    # The update has already taken the step in the overall size 1 / f times.
-    sizes = (dot(v, inverse_once(nominal)) * w).sum(axis=1)
-    slow, mean = _local_means(loop, step, seen, discount ** jnp.sqrt(prior))
-    taken = (1 - revealed / d) * (sizes * mean).sum() / sizes[:d].sum()
-    slow -= jnp.where(np.arange(len(step)) < d, taken, 0)[:, None]
-    return (times(gain, slow) - slow).repeat(STRIDE, axis=1)[:, : len(seen)]
+    duration = revealed / jnp.maximum((F * F.T).sum(), jnp.finfo(F.dtype).tiny)  # τ
+    complete = information(inverse_once(cov))
+    epsilon = prior_weight + DAMPING
+    observed_and_prior = epsilon * complete + duration * information(N)
+    gain = dot(inverse_once(observed_and_prior), (1 + epsilon) * complete)
+    return gain, revealed
 
 
-def _local_means(
+def _local_and_overall_means(
     loop: TimeLoop, step: Float[Array, "p T"], seen: Float[Array, " T"], discount: Float[Array, ""]
 ) -> tuple[Float[Array, "p strides"], Float[Array, " p"]]:
-    """And the mean of all."""
-    terms = jnp.pad(
-        jnp.vstack([step * seen[None], seen[None]]), [(0, 0), (0, STRIDE - len(seen) % STRIDE)]
-    )
-    sums = times(terms.reshape(-1, STRIDE), jnp.ones(STRIDE, step.dtype)).reshape(len(terms), -1).T
-    local, whole = window(loop, discount ** sums[:, -1:], sums)
-    means = local[:, :-1] / jnp.where(local[:, -1:] > 0, local[:, -1:], 1)
-    return means.T, whole[:-1] / jnp.maximum(whole[-1], 1)
+    """Return the mean of `step` over a window about each stride, and over the whole series.
+
+    Only the time steps that are `seen` count, and only they are discounted.
+    """
+    # The last row counts the time steps, so that one window gives the sums and their divisor.
+    terms = jnp.vstack([step * seen[None], seen[None]])
+    padded = jnp.pad(terms, [(0, 0), (0, STRIDE - len(seen) % STRIDE)])
+    # This is a product with ones, as XLA's library is slow on many short sums.
+    flat_sums = times(padded.reshape(-1, STRIDE), jnp.ones(STRIDE, step.dtype))
+    stride_sums = flat_sums.reshape(len(padded), -1).T
+    local, total = window(loop, discount ** stride_sums[:, -1:], stride_sums)
+    local_means = local[:, :-1] / jnp.where(local[:, -1:] > 0, local[:, -1:], 1)
+    return local_means.T, total[:-1] / jnp.maximum(total[-1], 1)

@@ -1,9 +1,18 @@
-"""What the smoother tells a noise model."""
+"""The smoothed noise: what one pass of the smoother tells a noise model.
 
-from typing import Any, NamedTuple
+For a noise w that was given the covariance Σ, the disturbance smoother returns r and N with
+
+    E[w | y] = Σ r,    Cov(w | y) = Σ - Σ N Σ.
+
+A noise model learns from each step's second moment,
+
+    S = E[w wᵀ | y] = Σ + Σ (r rᵀ - N) Σ.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ..algebra import (
     dot,
@@ -26,21 +35,22 @@ class SmoothedNoise(NamedTuple):
         r: Given all measurements, w has the mean Σ r. Entries that were not observed are filled
             in by their regression on those that were.
         N: Given all measurements, w has the covariance Σ - Σ N Σ.
-        observed: Which entries were. One column stands for all, if they cannot differ.
+        observed: Which entries were observed. One column stands for all, if they cannot differ.
         weight: The factor on each step's second moment, which is 1 unless a model around this
             one changes it.
         schedule: What the model's `precompute` returned.
         loop: For loops over time, so that they follow `smooth(parallel=)`.
         information: Only for `posterior`. For each entry, how many directly seen values would
             tell as much of its group's size as y does, when the other sizes are unknown too.
-        clipped: The steps whose covariance a model around this one holds at a bound, if it may.
+        clipped: The steps whose covariance a model around this one holds at a bound. None if no
+            such model sets bounds.
     """
 
     r: Float[Array, "*T d"]
     N: Float[Array, "*T d d"]
     observed: Bool[Array, "*T #d"]
     weight: Float[Array, "*T"]
-    schedule: Any = None
+    schedule: PyTree = None
     loop: TimeLoop = SEQUENTIAL
     information: Float[Array, " d"] | None = None
     clipped: Bool[Array, "*T"] | None = None
@@ -51,42 +61,59 @@ class SmoothedNoise(NamedTuple):
         return self.observed.any(axis=-1)
 
     def moments(self, cov: Float[Array, "*T d d"]) -> Float[Array, "T d d"]:
-        """Each step's weighted E[w wᵀ], given the `covariance` of this sweep; 0 if uninformed."""
-        cov = jnp.broadcast_to(cov, self.N.shape)
-        return self.loop.map(lambda inputs: inputs[0].moment(inputs[1]), (self, cov))
+        """Return each step's E[w wᵀ] times its `weight`, or zero for a step that is not informed.
+
+        `cov` is the `covariance` with which this sweep smoothed.
+        """
+
+        def moment_of_step(step: tuple[SmoothedNoise, Array]) -> Float[Array, "d d"]:
+            smoothed, step_cov = step
+            return smoothed.moment(step_cov)
+
+        covs = jnp.broadcast_to(cov, self.N.shape)
+        return self.loop.map(moment_of_step, (self, covs))
 
     def moment(self, cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
-        """`moments`, for the evidence of one step."""
+        """Return what `moments` does, for the smoothed noise of a single step."""
         cov = symmetric(cov)
-        S = symmetric(cov + dot(cov, outer_like(cov, self.r, self.r) - symmetric(self.N), cov))
+        excess = outer_like(cov, self.r, self.r) - symmetric(self.N)
+        S = symmetric(cov + dot(cov, excess, cov))
         return jnp.where(self.informed, self.weight, 0) * S
 
     def restated(
         self, used: Float[Array, "*T d d"], cov: Float[Array, "*T d d"]
     ) -> "SmoothedNoise":
-        """The same moments of the noise, stated for `cov`, when the smoother was given `used`."""
+        """Return r and N such that `cov` gives the moments that the smoother found with `used`.
 
-        def restate(inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-            used, cov, r, N = inputs
-            precision = inverse(cov)
-            # Exactly zero where the two agree, however ill-conditioned they are.
-            cut = dot(precision, cov - used)
-            M = jnp.eye(len(r), dtype=r.dtype) - cut
-            return dot(M, r), dot(cut, precision) + dot(M, N, M.T)
+        With M = cov⁻¹ used, they are M r and (I - M) cov⁻¹ + M N Mᵀ.
+        """
 
-        both = (jnp.broadcast_to(matrix, self.N.shape) for matrix in (used, cov))
-        r, N = self.loop.map(restate, (*both, self.r, self.N))
+        def restate(step: tuple[Array, Array, Array, Array]) -> tuple[Array, Array]:
+            step_used, step_cov, r, N = step
+            precision = inverse(step_cov)
+            # I - M. In this form it is exactly zero where the two agree, however ill-conditioned.
+            difference = dot(precision, step_cov - step_used)
+            M = jnp.eye(len(r), dtype=r.dtype) - difference
+            return dot(M, r), dot(difference, precision) + dot(M, N, M.T)
+
+        used_covs = jnp.broadcast_to(used, self.N.shape)
+        covs = jnp.broadcast_to(cov, self.N.shape)
+        r, N = self.loop.map(restate, (used_covs, covs, self.r, self.N))
         return self._replace(r=r, N=N)
 
     def fit_and_freedom(
         self, cov: Float[Array, "*T d d"]
     ) -> tuple[Float[Array, "T d"], Float[Array, "T d"]]:
-        """For each entry, the squared smoothed noise in units of Σ, and what Σ expects of it.
+        """Return the diagonals of r rᵀ Σ, the *fit*, and of N Σ, the *freedom*, at each step.
 
-        The diagonal of Σ⁻¹ E[w wᵀ] is 1 + fit - freedom.
+        The fit is the square of the smoothed noise, in units of Σ. The freedom is what the fit
+        would be on average if Σ were right, and is also the fraction of the noise that the data
+        reveal. The diagonal of Σ⁻¹ E[w wᵀ] is 1 + fit - freedom.
         """
         cov = with_time_axis(cov)
-        return self.r * matrix_vector(cov, self.r), row_sums(self.N * cov)
+        fit = self.r * matrix_vector(cov, self.r)
+        freedom = row_sums(self.N * cov)
+        return fit, freedom
 
 
 Evidence = SmoothedNoise
