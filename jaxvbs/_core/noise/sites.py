@@ -1,6 +1,23 @@
-"""The Gaussian that stands in for a step's Student-t noise."""
+"""The Gaussian *site* that stands in for one step's Student-t noise in expectation propagation.
 
-from typing import Any, NamedTuple
+The symbols are those of `weights.py`. The smoother gave r and N for a noise w under the covariance
+Σ / ω. Given the Student-t weight u instead, and with a = 1 / D(n) and b = 1 / D(m),
+
+    r(u) = u b r,    N(u) = u a N,    E[w | u, y] = b Σ r.
+
+The *tilted* distribution, in which this step's noise is Student-t and every other is its site, is
+the mixture of these Gaussians over the posterior of u. `tilted` takes its moments by quadrature:
+
+    E[w | y]      = E[b] Σ r
+    E[u w wᵀ | y] = Σ + Σ (E[u b²] r rᵀ - E[a] N) Σ
+    its N         = E[u a] N - Var(u b) r rᵀ
+
+Two numbers then describe the site. Its *weight* is the u under which a Gaussian noise of zero mean
+would have the same posterior mean. Its *precision* is the u under which it would have the same
+posterior variance. `next_sites` limits both, so that the sweeps converge.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,82 +25,154 @@ from jax import lax
 from jaxtyping import Array
 
 from ..tracing import loops
-from .weights import WeightLikelihood, log_density, log_weight_density, span
+from .weights import WeightLikelihood, log_posterior, log_weight_density, span
 
 NODES = 8
-"""Around one mode they lie about its width apart, which gives nearly three digits."""
+"""The count of nodes in the quadrature over log u.
+
+Around one mode they lie about its width apart, which gives nearly three digits.
+"""
+
+DEPTH = 8
+"""The nodes cover the range in which the log-density is within this of its peak.
+
+For a Gaussian that is four standard deviations to each side.
+"""
+
+EXPONENT_LIMIT = 60
+"""A node's log-density, less the peak, is clipped to ± this, so that float32 can hold the sums."""
 
 LEAST_PRECISION = 0.25
-"""Of a site's weight. An outlier's exact precision is negative, and near zero the sweeps cycle: in
-random models with heavy tails in Q, 4% did with no floor, 0.4% at 0.15, and none at this."""
+"""The floor on a site's precision, as a fraction of its weight.
 
-REACH = 2.0
-"""How much further than the mean-field update a log weight may move in one sweep."""
+An outlier's exact precision is negative, and near zero the sweeps cycle. In random models with
+heavy tails in Q, 4% did with no floor, 0.4% with a floor of 0.15, and none with this one.
+"""
+
+FLOOR_SOFTNESS = 0.05
+"""The width over which the floor's corner is rounded. More is smoother, and adds more bias."""
+
+MOST_TAKEN_BACK = 0.2
+"""To make up for the floor, the precisions change by at most this fraction."""
+
+EXTRA_REACH = 2.0
+"""How much further than a mean-field update a log weight may move in one sweep."""
 
 
 class Tilted(NamedTuple):
-    """What the posterior of each step's u implies."""
+    """The moments of the tilted distribution, for each step, or for each step and entry."""
 
-    weight: Array  # the one under which a Gaussian noise has the same posterior mean
-    precision: Array  # the one under which it has the same posterior variance
-    gain: Array  # the factor on N that gives the posterior's
-    fit: Array  # the factors on r rᵀ and on N that give E[u w wᵀ]
-    freedom: Array
-    slope: Array  # of the log-likelihood in the dof
+    weight: Array  # the u under which a Gaussian noise has the same posterior mean
+    precision: Array  # the u under which it has the same posterior variance, which may be negative
+    gain: Array  # the factor on N that gives the posterior variance
+    fit: Array  # E[u b²], the factor on r rᵀ in E[u w wᵀ | y]
+    freedom: Array  # E[a], the factor on N in E[u w wᵀ | y]
+    dof_slope: Array  # the slope of the log-likelihood in the dof
 
 
-def tilted(like: WeightLikelihood, dof: Array) -> Tilted:
-    low, high, peak = span(like, dof, NODES)
+def tilted(likelihood: WeightLikelihood, dof: Array) -> Tilted:
+    """Return the moments of each step's tilted distribution, by the midpoint rule in t = log u."""
+    omega, d, n, m, surprise = likelihood
+    low, high, peak = span(likelihood, dof, DEPTH)
     spacing = (high - low) / NODES
     growth = jnp.exp(spacing)
 
-    def add(carry: tuple, _: None) -> tuple[tuple, None]:
+    def add_node(
+        carry: tuple[Array, Array, list[Array]], _: None
+    ) -> tuple[tuple[Array, Array, list[Array]], None]:
         t, u, sums = carry
-        p = jnp.exp(jnp.clip(log_density(like, dof, t, u) - peak, -60, 60))
-        p = lax.optimization_barrier(p)  # or XLA would compute it anew for each sum
-        # Given u, N is u a times what it was, and r is u b times.
-        a, b = (1 / like.divisor(n, u) for n in (like.revealed, like.along))
-        # A term of zero mean is added to the slope, as it cancels the quadrature's error.
-        pulls = like.d * like.revealed * a - like.surprise * like.along * u * b * b
-        slope = t - u + 1 - (1 + t * (dof * (1 - u) + like.weight * pulls) / 2) / dof
-        terms = 1, b, u * b, (u * b) ** 2, u * b * b, a, u * a, slope
-        return (
-            t + spacing,
-            u * growth,
-            [x + p * term for x, term in zip(sums, terms, strict=True)],
-        ), None
+        log_density = log_posterior(likelihood, dof, t, u) - peak
+        density = jnp.exp(jnp.clip(log_density, -EXPONENT_LIMIT, EXPONENT_LIMIT))
+        density = lax.optimization_barrier(density)  # or XLA would compute it anew for each sum
+        a = 1 / likelihood.divisor(n, u)
+        b = 1 / likelihood.divisor(m, u)
 
-    first = low + spacing / 2
-    start = first, jnp.exp(first), [jnp.zeros_like(first)] * 8
-    total, *sums = loops.scan(add, start, length=NODES)[0][2]
-    mean, pull, square, fit, freedom, gain, slope = (x / total for x in sums)
-    # The mixture's N is less than its components', by the variance of their r.
-    n, variance = like.revealed, jnp.maximum(square - pull**2, 0)
-    lost = like.surprise * like.along * variance / (jnp.where(like.d > 0, like.d, 1) * n)
-    # This solves u / D(n) = gain - lost for u, with no difference that could cancel.
-    precision = (gain - lost) / (freedom + lost / n * (1 - n) / like.weight)
-    slope = slope / 2 + jax.grad(log_weight_density, 1)(0 * dof, dof)
-    return Tilted(pull / mean, precision, gain - lost, fit, freedom, slope)
+        # The slope in the dof is the posterior mean of the prior's, (t - u + 1) / 2 + constant.
+        # By parts, 1 + t ∂ log p(t | y) / ∂t has a mean of zero. A multiple of it is subtracted,
+        # as that cancels the quadrature's error.
+        pull_of_data = d * n * a - surprise * m * u * b * b
+        prior_score = t - u + 1
+        zero_mean_term = 1 + t * (dof * (1 - u) + omega * pull_of_data) / 2
+        score = prior_score - zero_mean_term / dof
+
+        terms = [1, b, u * b, (u * b) ** 2, u * b * b, a, u * a, score]
+        next_t = t + spacing
+        next_u = u * growth
+        next_sums = [total + density * term for total, term in zip(sums, terms, strict=True)]
+        return (next_t, next_u, next_sums), None
+
+    first_t = low + spacing / 2
+    first_u = jnp.exp(first_t)
+    zeros = [jnp.zeros_like(first_t)] * 8  # one for each of the terms
+    (_, _, (mass, *sums)), _ = loops.scan(add_node, (first_t, first_u, zeros), length=NODES)
+    E_b, E_ub, E_ub_squared, E_ubb, E_a, E_ua, E_score = (total / mass for total in sums)
+
+    # The mixture's N is less than its components', by the variance of their r. That loss is
+    # stated as a factor on N, with the same trace against Σ.
+    variance_ub = jnp.maximum(E_ub_squared - E_ub**2, 0)
+    lost = surprise * m * variance_ub / (jnp.where(d > 0, d, 1) * n)
+    # This solves u / D(n) = E[u a] - lost for u, with no difference that could cancel.
+    precision = (E_ua - lost) / (E_a + lost / n * (1 - n) / omega)
+    # The constant is the slope of the prior's normaliser, and so that of its log-density at t = 0.
+    dof_slope = E_score / 2 + jax.grad(log_weight_density, argnums=1)(0 * dof, dof)
+    return Tilted(
+        weight=E_ub / E_b,
+        precision=precision,
+        gain=E_ua - lost,
+        fit=E_ubb,
+        freedom=E_a,
+        dof_slope=dof_slope,
+    )
 
 
-def next_sites(like: WeightLikelihood, found: Tilted, dof: Array) -> tuple[Array, Array]:
-    """The weights and precisions, a step on from the weights of `like`."""
-    above = found.precision / found.weight - LEAST_PRECISION
-    ratio = LEAST_PRECISION + (above + jnp.sqrt(above**2 + 0.05**2)) / 2
-    # The information that the floor adds would bias the other noise, so all steps give it back.
-    gain = ratio * found.weight / like.divisor(like.revealed, ratio * found.weight)
-    size = like.d * like.revealed * like.weight
-    added = jnp.sum(size * (gain - found.gain), axis=0, keepdims=True)
-    response = jnp.sum(size * gain * (1 - (1 - like.revealed) * gain), axis=0, keepdims=True)
-    ratio *= 1 - within(added / (response + 1), 0.2)
+def next_sites(likelihood: WeightLikelihood, target: Tilted, dof: Array) -> tuple[Array, Array]:
+    """Return the sites' next weights and precisions, on the way to those of `target`.
 
-    # Where each step reveals little, many could claim one jump at once, and then all give it up.
-    square = like.surprise * like.along**2 + like.d * (1 - like.revealed)
-    reach = REACH + jnp.abs(jnp.log((dof * like.weight + square) / (dof + like.d)))
-    weights = like.weight * jnp.exp(within(jnp.log(found.weight / like.weight), reach))
-    return jnp.where(like.d > 0, weights, 1), jnp.where(like.d > 0, weights * ratio, 1)
+    Both are 1 at a step that is not informed.
+    """
+    precision_ratio = _precision_over_weight(likelihood, target)
+    weights = _limited_weights(likelihood, target, dof)
+    return (
+        jnp.where(likelihood.d > 0, weights, 1),
+        jnp.where(likelihood.d > 0, weights * precision_ratio, 1),
+    )
 
 
-def within(step: Array, reach: Any) -> Array:
-    """Smoothly limited to ±`reach`."""
+def _precision_over_weight(likelihood: WeightLikelihood, target: Tilted) -> Array:
+    """Return the ratio of each site's precision to its weight, with a floor of `LEAST_PRECISION`.
+
+    The floor adds information, tr(N Σ), which would bias the other noise. So one factor on the
+    precisions of all steps takes that information back, to first order.
+    """
+    n = likelihood.revealed
+    above_floor = target.precision / target.weight - LEAST_PRECISION
+    ratio = LEAST_PRECISION + (above_floor + jnp.sqrt(above_floor**2 + FLOOR_SOFTNESS**2)) / 2
+
+    # The factor on N under the floored precision. Its slope in the log of that precision is
+    # gain (1 - (1 - n) gain).
+    gain = ratio * target.weight / likelihood.divisor(n, ratio * target.weight)
+    information = likelihood.d * n * likelihood.weight
+    added = jnp.sum(information * (gain - target.gain), axis=0, keepdims=True)
+    slope = jnp.sum(information * gain * (1 - (1 - n) * gain), axis=0, keepdims=True)
+    return ratio * (1 - within(added / (slope + 1), MOST_TAKEN_BACK))
+
+
+def _limited_weights(likelihood: WeightLikelihood, target: Tilted, dof: Array) -> Array:
+    """Return the weights after a step towards those of `target`, which is limited in the log.
+
+    Where each step reveals little, many steps could claim one jump at once, and then all give it
+    up. So a log weight moves at most `EXTRA_REACH` further than in the update
+
+        u = (ν + d) / (ν + q / ω),    q = s m² + d (1 - n).
+
+    That is the mean-field update, whose q is s m + d (1 - n), with the error discounted by m.
+    """
+    omega, d, n, m, surprise = likelihood
+    q = surprise * m**2 + d * (1 - n)
+    reach = EXTRA_REACH + jnp.abs(jnp.log((dof * omega + q) / (dof + d)))
+    return omega * jnp.exp(within(jnp.log(target.weight / omega), reach))
+
+
+def within(step: Array, reach: Array | float) -> Array:
+    """Return the step, smoothly limited to ±`reach`. A much shorter step stays as it is."""
     return step * lax.rsqrt(1 + (step / reach) ** 2)

@@ -1,18 +1,32 @@
-"""Heavy tails around another noise model, by expectation propagation (Minka, 2001).
+"""`StudentT`: heavy tails around another noise model, by expectation propagation (Minka, 2001).
 
-Each step's noise is stood in for by a Gaussian *site*, which gives the posterior mean and variance
-that the Student-t would, beside all other sites. `sites.py` finds them.
+The noise of a step has the covariance Σ / u. The model inside supplies the scale matrix Σ, and the
+weight u is gamma, with a mean of 1 and the shape ν / 2. Mean-field weights would treat u and the
+state as independent, and put real motion down to outliers.
+
+Instead, the smoother is given a Gaussian *site* N(μ, Σ / π) for each step's noise. The site is
+chosen to yield the posterior mean and variance that the Student-t would, beside all other sites.
+It has a weight ω too, under which N(0, Σ / ω) would yield the same posterior mean. One update
+
+1. restates the smoothed noise, r and N, from the site to N(0, Σ / ω);
+2. finds the likelihood of u from those (`weights.py`);
+3. integrates u out, which gives the next ω and π (`sites.py`), and the next mean
+   μ = (1 - ω / π) E[w | y];
+4. hands the model inside a smoothed noise whose second moment is E[u w wᵀ | y];
+5. takes one step of Fisher scoring in ν, if that is learned.
+
+A learned ν is held as its *tail*, logit(LEAST_DOF / ν), which may have any real value.
 """
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logit
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .. import checks
 from ..algebra import (
@@ -29,41 +43,45 @@ from ..algebra import (
     with_time_axis,
 )
 from ..domains import Domain, edited
-from .base import NoiseModel, dtype_of
+from .base import NoiseModel, State, dtype_of
 from .composite import Wrapper
 from .known import as_noise_model
 from .law import NoiseLaw, Take, standard_normal
 from .posterior import NoisePosterior, weighed
-from .sites import next_sites, tilted, within
+from .sites import Tilted, next_sites, tilted, within
 from .smoothed_noise import SmoothedNoise
-from .weights import (
-    WeightLikelihood,
-    log_t_density,
-    spectral_moments,
-)
+from .weights import WeightLikelihood, log_t_density, spectral_moments
 
 LEAST_DOF = 3.0
 """A learned dof stays above this. Heavier tails would let the scale collapse."""
 
 START_DOF = 4.0
-"""The usual choice for a robust fit (Lange, Little and Taylor, 1989)."""
+"""A learned dof starts at the usual choice for a robust fit (Lange, Little and Taylor, 1989)."""
 
-FARTHEST = 0.75
-"""How far one sweep may take LEAST_DOF / dof from the nearer end of (0, 1)."""
+FARTHEST_FROM_END = 0.75
+"""One scoring step may take LEAST_DOF / dof this far from the end of (0, 1) that it was nearer.
+
+The step is not exact in the prior's barrier at the other end, and could otherwise cross that end.
+"""
+
+LONGEST_TAIL_STEP = 2
+"""One sweep moves the tail by less than this. More is faster from afar, and may overshoot."""
 
 GAUSSIAN_DOF = 1000.0
-"""With so many, an error of ten deviations keeps nine tenths of its weight."""
+"""The dof that stands for Gaussian noise. An error of ten deviations keeps 0.9 of its weight."""
 
 GROSS_WEIGHT = 0.005
 """Below this weight, some 30 standard deviations out, an outlier is gross."""
 
 
 class _TailState(NamedTuple):
-    inner: Any
-    weights: Float[Array, "T *d"]
-    precisions: Float[Array, "T *d"]  # the site's covariance is the scale matrix over these
-    shift: Float[Array, "T d"]  # the site's mean, in its standard deviations
-    tail: Float[Array, ""] | None  # logit(LEAST_DOF / dof), where the dof is learned
+    """The state of a `StudentT`. There is one site for each step, or for each step and entry."""
+
+    inner: State  # that of the model inside
+    weights: Float[Array, "T *d"]  # ω
+    precisions: Float[Array, "T *d"]  # π: the site's covariance is the scale matrix over these
+    shift: Float[Array, "T d"]  # the site's mean μ, in its standard deviations
+    tail: Float[Array, ""] | None  # logit(LEAST_DOF / dof), or None if the dof is given
 
 
 class StudentT(Wrapper):
@@ -85,8 +103,8 @@ class StudentT(Wrapper):
 
     dof: Float[Array, ""] | None
     per_sensor: bool = eqx.field(static=True)
-    _holds_dof: bool = eqx.field(static=True)
-    _centred: bool = eqx.field(static=True)
+    _holds_dof: bool = eqx.field(static=True)  # see `with_fixed_tails`
+    _centred: bool = eqx.field(static=True)  # see `with_centred_sites`
     _gaussian: Float[Array, ""] | None  # 1 where a ready model has found that no tails are wanted
 
     def __init__(
@@ -100,7 +118,9 @@ class StudentT(Wrapper):
             raise TypeError("noise already has heavy tails. Use one StudentT.")
         self.noise = as_noise_model("noise", noise)
         self.dof = None if dof is None else checks.as_scalar("dof", dof)
-        self.per_sensor, self._holds_dof, self._centred = bool(per_sensor), False, False
+        self.per_sensor = bool(per_sensor)
+        self._holds_dof = False
+        self._centred = False
         self._gaussian = None
 
     @property
@@ -111,15 +131,20 @@ class StudentT(Wrapper):
     def domains(self) -> Mapping[str, Domain]:
         return {"dof": Domain.above(0)}
 
-    def _current_dof(self, state: _TailState) -> Array:
-        return learned_dof(state.tail, self._gaussian) if self.dof is None else self.dof
+    def _current_dof(self, state: _TailState) -> Float[Array, ""]:
+        if self.dof is not None:
+            return self.dof
+        assert state.tail is not None
+        return learned_dof(state.tail, self._gaussian)
 
     def init(self, steps: int) -> _TailState:
-        inner, d = self.noise.init(steps), self.shape[-1]
+        inner = self.noise.init(steps)
+        d = self.shape[-1]
         dtype = dtype_of(self.noise, inner)
         tail = tail_of(jnp.asarray(START_DOF, dtype)) if self.dof is None else None
         ones = jnp.ones((steps, d) if self.per_sensor else steps, dtype)
-        return _TailState(inner, ones, ones, jnp.zeros((steps, d), dtype), tail)
+        shift = jnp.zeros((steps, d), dtype)
+        return _TailState(inner, weights=ones, precisions=ones, shift=shift, tail=tail)
 
     def covariance(self, state: _TailState) -> Float[Array, "T d d"]:
         return weighed(self.noise.covariance(state.inner), state.precisions)
@@ -127,211 +152,336 @@ class StudentT(Wrapper):
     def noise_mean(self, state: _TailState) -> Float[Array, "T d"] | None:
         if self._centred:
             return self.noise.noise_mean(state.inner)
-        own = state.shift * safe_sqrt(diagonal(self.covariance(state)))
-        return own if (inner := self.noise.noise_mean(state.inner)) is None else own + inner
-
-    def _at_weights(
-        self, state: _TailState, evidence: SmoothedNoise
-    ) -> tuple[Array, Array, WeightLikelihood]:
-        """r and N as they would be under the last weights alone, and what they say of new ones."""
-        cov, ratio = self.covariance(state), state.precisions / state.weights
-        (r, N), variances = evidence[:2], diagonal(cov)
-        mean = state.shift * safe_sqrt(variances)
-        if self.per_sensor or self.shape[-1] == 1:
-            ratio, n = ratio.reshape(r.shape), diagonal(N) * variances
-            factor = 1 / (1 + (ratio - 1) * jnp.minimum(n, 1))
-            r, N = (r + diagonal(N) * mean) * factor, rescaled(N, jnp.sqrt(factor))
-            n, fit = n * ratio * factor, r * r * variances * ratio
-            moments = jnp.stack([n, n * n, fit, fit * n]).reshape(4, *state.weights.shape)
-            return r, N, WeightLikelihood.of(state.weights, moments)
-
-        def restate(step: tuple[Array, ...]) -> tuple[Array, ...]:
-            r, N, cov, mean, ratio = step
-            weighted = dot(cov, N)
-            K = lift(cov + (ratio - 1) * dot(weighted, cov))
-            K = restricted_inverse(K, diagonal(cov) > 0)
-            r, N = dot(K, cov, r + dot(N, mean)), symmetrize(dot(K, weighted))
-            return r, N, spectral_moments(r, N, ratio * cov)
-
-        r, N, moments = evidence.loop.map(restate, (r, N, cov, mean, ratio))
-        return r, N, WeightLikelihood.of(state.weights, moments.T)
-
-    def _propagate(
-        self, state: _TailState, evidence: SmoothedNoise
-    ) -> tuple[_TailState, SmoothedNoise]:
-        """The next sites and dof, and the evidence as the model inside sees it."""
-        scale = self.noise.covariance(state.inner)
-        if not self.per_sensor or self.shape[-1] == 1 or isinstance(scale, BlockDiagonal):
-            return self._with_sites(state, evidence, with_time_axis(scale))
-        # Each entry's site follows from its own marginal, as if the scale matrix were diagonal.
-        cov, scale = self.covariance(state), jnp.broadcast_to(scale, evidence.N.shape)
-        identity = jnp.eye(self.shape[-1], dtype=cov.dtype)[None]
-        mean, explained = evidence.loop.map(_posterior_moments, (cov, evidence.r, evidence.N))
-        own = jnp.where(evidence.observed & (diagonal(cov) > 0), 1 / _positive(diagonal(cov)), 0)
-        alone = evidence._replace(r=own * mean, N=explained * outer(own, own) * identity)
-        state, found = self._with_sites(state, alone, scale * identity)
-        # The entries keep their posterior correlations, so that the moment stays positive.
-        mean = jnp.where(own > 0, diagonal(scale) * found.r, mean)
-        left = jnp.maximum(diagonal(scale) * (1 - diagonal(scale) * diagonal(found.N)), 0)
-        roots = jnp.where(own > 0, safe_sqrt(left / _positive(diagonal(cov - explained))), 1)
-        explained = scale - (cov - explained) * outer(roots, roots)
-        r, N = evidence.loop.map(_as_disturbance, (scale, mean, explained))
-        return state, evidence._replace(r=r, N=N)
-
-    def _with_sites(
-        self, state: _TailState, evidence: SmoothedNoise, scale: Array
-    ) -> tuple[_TailState, SmoothedNoise]:
-        (r, N, like), dof = self._at_weights(state, evidence), self._current_dof(state)
-        found = tilted(like, dof)
-        weights, precisions = next_sites(like, found, dof)
-        precisions = weights if self._centred else precisions
-
-        def entries(x: Array) -> Array:
-            return x.reshape(len(x), -1)
-
-        # The site's mean makes up for the difference between its precision and the weight.
-        deviation = jnp.sqrt(_positive(diagonal(scale)))
-        gap = (1 - weights / precisions) * jnp.sqrt(precisions) / like.divisor(like.along, weights)
-        shift = entries(gap) * matrix_vector(scale, r) / deviation
-        own = own_part(weights, dof, like.d)
-        root = jnp.sqrt(entries(own * found.freedom))
-        evidence = evidence._replace(r=r * entries(jnp.sqrt(own * found.fit)), N=rescaled(N, root))
-        tail = state.tail
-        if tail is not None and not self._holds_dof:
-            slopes = jnp.where(like.d > 0, found.slope, 0) * (LEAST_DOF - dof)
-            if self._gaussian is not None:
-                slopes = jnp.where(self._gaussian > 0.5, 0, slopes)
-            expected = tail_information(tail, like.d) * like.revealed**4
-            # Two estimates of the information, less what the scale takes up as it follows.
-            step = improve_tail(tail, slopes.sum(), jnp.sum(expected + slopes**2) / 3) - tail
-            tail += within(step, 2)
-        return _TailState(state.inner, weights, precisions, shift, tail), evidence
+        site_mean = state.shift * safe_sqrt(diagonal(self.covariance(state)))
+        inner_mean = self.noise.noise_mean(state.inner)
+        return site_mean if inner_mean is None else site_mean + inner_mean
 
     def update(self, state: _TailState, evidence: SmoothedNoise) -> _TailState:
-        state, evidence = self._propagate(state, evidence)
-        return state._replace(inner=self.noise.update(state.inner, evidence))
+        state, inner_smoothed = self._propagate(state, evidence)
+        return state._replace(inner=self.noise.update(state.inner, inner_smoothed))
 
     def posterior(self, state: _TailState, evidence: SmoothedNoise) -> NoisePosterior:
-        dof, (_, evidence) = self._current_dof(state), self._propagate(state, evidence)
-        if evidence.information is not None:
-            # A t tells less of its scale than a Gaussian does, and half of that if its dof is open.
-            kept = dof / (dof + 2 + (1 if self.per_sensor else self.shape[-1]))
-            evidence = evidence._replace(
-                information=evidence.information * kept / (1 + (self.dof is None))
-            )
-        inner = self.noise.posterior(state.inner, evidence)
+        dof = self._current_dof(state)
+        _, inner_smoothed = self._propagate(state, evidence)
+        if inner_smoothed.information is not None:
+            # A t of d entries tells ν / (ν + 2 + d) as much of its scale as a Gaussian does, and
+            # half of that if ν is unknown too.
+            d = 1 if self.per_sensor else self.shape[-1]
+            efficiency = dof / (dof + 2 + d)
+            information = inner_smoothed.information * efficiency / (2 if self.dof is None else 1)
+            inner_smoothed = inner_smoothed._replace(information=information)
+        inner = self.noise.posterior(state.inner, inner_smoothed)
         return dataclasses.replace(
             inner, weights=state.weights, tail_dof=dof, _precisions=state.precisions
         )
 
     def encode(self, state: _TailState) -> _TailState:
-        logs = jnp.log(state.weights), jnp.log(state.precisions)
-        return _TailState(self.noise.encode(state.inner), *logs, state.shift, state.tail)
+        return state._replace(
+            weights=jnp.log(state.weights),
+            precisions=jnp.log(state.precisions),
+            inner=self.noise.encode(state.inner),
+        )
 
     def decode(self, encoded: _TailState) -> _TailState:
-        weights = jnp.exp(encoded.weights), jnp.exp(encoded.precisions)
-        return _TailState(self.noise.decode(encoded.inner), *weights, encoded.shift, encoded.tail)
+        return encoded._replace(
+            weights=jnp.exp(encoded.weights),
+            precisions=jnp.exp(encoded.precisions),
+            inner=self.noise.decode(encoded.inner),
+        )
 
     def has_collapsed(self, encoded: _TailState) -> Bool[Array, ""] | bool:
         return self.noise.has_collapsed(encoded.inner)
 
     def from_prior(self, take: Take, steps: int) -> NoiseLaw:
-        law, entries, dof = self.noise.from_prior(take, steps), range(self.shape[-1]), self.dof
+        """Return the inner model's law with heavy tails. A learned tail is standard normal."""
+        law = self.noise.from_prior(take, steps)
+        dof = self.dof
         log_prior = law.log_prior
         if dof is None:
             (tail,) = take(1)
-            dof, log_prior = learned_dof(tail, self._gaussian), log_prior + standard_normal(tail)
-        heavy = tuple((i,) for i in entries) if self.per_sensor else (tuple(entries),)
+            dof = learned_dof(tail, self._gaussian)
+            log_prior = log_prior + standard_normal(tail)
+        entries = tuple(range(self.shape[-1]))
+        heavy = tuple((entry,) for entry in entries) if self.per_sensor else (entries,)
         return dataclasses.replace(law, log_prior=log_prior, heavy=heavy, dof=(dof,) * len(heavy))
 
+    # One round of expectation propagation.
 
-def _positive(x: Array) -> Array:
-    return jnp.where(x > 0, x, 1)
+    def _propagate(
+        self, state: _TailState, smoothed: SmoothedNoise
+    ) -> tuple[_TailState, SmoothedNoise]:
+        """Return the state with the next sites and dof, and the smoothed noise for the inner model.
+
+        The inner model's own state is left as it is.
+        """
+        scale = self.noise.covariance(state.inner)
+        # Inside a `StudentT`, a `BlockDiagonal` is always diagonal.
+        is_diagonal = self.shape[-1] == 1 or isinstance(scale, BlockDiagonal)
+        if self.per_sensor and not is_diagonal:
+            return self._propagate_marginals(state, smoothed, scale)
+        return self._update_sites(state, smoothed, with_time_axis(scale))
+
+    def _propagate_marginals(
+        self, state: _TailState, smoothed: SmoothedNoise, scale: Float[Array, "*T d d"]
+    ) -> tuple[_TailState, SmoothedNoise]:
+        """Do what `_propagate` does, where each entry has a weight but entries may be correlated.
+
+        Each entry's site follows from that entry's marginal, as if the scale matrix were diagonal.
+        The entries then get their posterior correlations back, so that the second moment which the
+        inner model sees stays positive semidefinite.
+        """
+        cov = self.covariance(state)
+        scale = jnp.broadcast_to(scale, smoothed.N.shape)
+        identity = jnp.eye(self.shape[-1], dtype=cov.dtype)[None]
+        mean, explained = smoothed.loop.map(_mean_and_explained, (cov, smoothed.r, smoothed.N))
+
+        # The r and N under which a diagonal covariance gives each entry the same marginal.
+        has_site = smoothed.observed & (diagonal(cov) > 0)
+        precision = jnp.where(has_site, 1 / _positive_or_one(diagonal(cov)), 0)
+        marginals = smoothed._replace(
+            r=precision * mean, N=explained * outer(precision, precision) * identity
+        )
+        state, weighted = self._update_sites(state, marginals, scale * identity)
+
+        # The weighted means and variances. An entry with no site keeps those that it had.
+        new_mean = jnp.where(precision > 0, diagonal(scale) * weighted.r, mean)
+        new_variances = diagonal(scale) * (1 - diagonal(scale) * diagonal(weighted.N))
+        new_variances = jnp.maximum(new_variances, 0)
+        deviation_ratios = jnp.where(
+            precision > 0, safe_sqrt(new_variances / _positive_or_one(diagonal(cov - explained))), 1
+        )
+        new_explained = scale - (cov - explained) * outer(deviation_ratios, deviation_ratios)
+        r, N = smoothed.loop.map(_r_and_N, (scale, new_mean, new_explained))
+        return state, smoothed._replace(r=r, N=N)
+
+    def _update_sites(
+        self, state: _TailState, smoothed: SmoothedNoise, scale: Float[Array, "#T d d"]
+    ) -> tuple[_TailState, SmoothedNoise]:
+        """Do what `_propagate` does, where a step has one weight or `scale` is diagonal."""
+        r, N, likelihood = self._restated_at_weights(state, smoothed)
+        dof = self._current_dof(state)
+        moments = tilted(likelihood, dof)
+        weights, precisions = next_sites(likelihood, moments, dof)
+        if self._centred:
+            precisions = weights
+
+        # The site's mean makes up for the difference between its precision and its weight. It is
+        # (1 - ω / π) times the posterior mean Σ r / D(m), and is kept in the site's deviations.
+        scale_deviations = jnp.sqrt(_positive_or_one(diagonal(scale)))
+        gap = (1 - weights / precisions) * jnp.sqrt(precisions)
+        mean_factor = gap / likelihood.divisor(likelihood.revealed_along, weights)
+        shift = _as_columns(mean_factor) * matrix_vector(scale, r) / scale_deviations
+
+        # With these r and N, Σ + Σ (r rᵀ - N) Σ is E[u w wᵀ | y], drawn towards Σ for a gross
+        # outlier.
+        counted = own_part(weights, dof, likelihood.d)
+        N_factors = jnp.sqrt(_as_columns(counted * moments.freedom))
+        r_factors = _as_columns(jnp.sqrt(counted * moments.fit))
+        inner_smoothed = smoothed._replace(r=r * r_factors, N=rescaled(N, N_factors))
+
+        tail = state.tail
+        if tail is not None and not self._holds_dof:
+            tail = self._next_tail(tail, dof, likelihood, moments)
+        return _TailState(state.inner, weights, precisions, shift, tail), inner_smoothed
+
+    def _restated_at_weights(
+        self, state: _TailState, smoothed: SmoothedNoise
+    ) -> tuple[Float[Array, "T d"], Float[Array, "T d d"], WeightLikelihood]:
+        """Return r and N as they would be under N(0, Σ / ω), and the likelihood of u from those.
+
+        The smoother was given the site N(μ, S), with S = Σ / π. With ρ = π / ω, exchanging one
+        step's site for N(0, ρ S), while all other sites stay, gives
+
+            r ← M (r + N μ),    N ← M N,    M = (I + (ρ - 1) N S)⁻¹.
+        """
+        site_cov = self.covariance(state)
+        rho = state.precisions / state.weights
+        variances = diagonal(site_cov)
+        site_mean = state.shift * safe_sqrt(variances)
+
+        if not self.per_sensor and self.shape[-1] > 1:
+            steps = (smoothed.r, smoothed.N, site_cov, site_mean, rho)
+            r, N, moments = smoothed.loop.map(_exchange_site, steps)
+            return r, N, WeightLikelihood.of(state.weights, moments.T)
+
+        # Each entry stands alone, so M is a number for each, and no loop over time is needed.
+        rho = rho.reshape(smoothed.r.shape)
+        revealed_at_site = diagonal(smoothed.N) * variances
+        M = 1 / (1 + (rho - 1) * jnp.minimum(revealed_at_site, 1))
+        r = (smoothed.r + diagonal(smoothed.N) * site_mean) * M
+        N = rescaled(smoothed.N, jnp.sqrt(M))
+        n = revealed_at_site * rho * M
+        fit = r * r * variances * rho
+        # These are the `spectral_moments` of a single entry.
+        moments = jnp.stack([n, n * n, fit, fit * n]).reshape(4, *state.weights.shape)
+        return r, N, WeightLikelihood.of(state.weights, moments)
+
+    def _next_tail(
+        self,
+        tail: Float[Array, ""],
+        dof: Float[Array, ""],
+        likelihood: WeightLikelihood,
+        moments: Tilted,
+    ) -> Float[Array, ""]:
+        """Return the tail after one step of Fisher scoring, on the slopes of all informed steps."""
+        # The slope of the dof in the tail is LEAST_DOF - dof.
+        slopes = jnp.where(likelihood.d > 0, moments.dof_slope, 0) * (LEAST_DOF - dof)
+        if self._gaussian is not None:
+            slopes = jnp.where(self._gaussian > 0.5, 0, slopes)
+        # Where the data reveal the fraction n of a noise, they show n² of its excess kurtosis, and
+        # so hold n⁴ of the information.
+        expected = tail_information(tail, likelihood.d) * likelihood.revealed**4
+        slope = slopes.sum()
+        # The expected information and the squared slopes are two estimates of one thing. This is
+        # their mean, less a third for what the scale takes up as it follows the dof.
+        information = jnp.sum(expected + slopes**2) / 3
+        step = improve_tail(tail, slope, information) - tail
+        return tail + within(step, LONGEST_TAIL_STEP)
 
 
-def _posterior_moments(step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-    """The noise's mean, and the part of its covariance that the data explain."""
+def _exchange_site(step: tuple[Array, Array, Array, Array, Array]) -> tuple[Array, Array, Array]:
+    """Return one step's r and N for `_restated_at_weights`, and their `spectral_moments`.
+
+    M is formed as K S, where K = (S + (ρ - 1) S N S)⁻¹ is the inverse of a symmetric matrix.
+    """
+    site_r, site_N, S, site_mean, rho = step
+    SN = dot(S, site_N)
+    K_inverse = lift(S + (rho - 1) * dot(SN, S))
+    K = restricted_inverse(K_inverse, diagonal(S) > 0)
+    r = dot(K, S, site_r + dot(site_N, site_mean))
+    N = symmetrize(dot(K, SN))
+    return r, N, spectral_moments(r, N, rho * S)
+
+
+def _mean_and_explained(step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    """Return one step's mean Σ r, and Σ N Σ, the part of its covariance that the data explain."""
     cov, r, N = step
     return dot(cov, r), dot(cov, N, cov)
 
 
-def _as_disturbance(step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-    """The inverse of `_posterior_moments`."""
-    precision = restricted_inverse(lift(step[0]), diagonal(step[0]) > 0)
-    return _posterior_moments((precision, *step[1:]))
+def _r_and_N(step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    """Return one step's r and N. This is the inverse of `_mean_and_explained`."""
+    cov, mean, explained = step
+    precision = restricted_inverse(lift(cov), diagonal(cov) > 0)
+    return dot(precision, mean), dot(precision, explained, precision)
 
 
-def _is_student_t(node: Any) -> bool:
-    return isinstance(node, StudentT)
+def _as_columns(values: Float[Array, "T *d"]) -> Float[Array, "T #d"]:
+    """Return a value of each site in a shape that broadcasts over the entries of its step."""
+    return values.reshape(len(values), -1)
 
 
-def has_tails(noise: Any) -> bool:
-    return any(map(_is_student_t, jax.tree.leaves(noise, is_leaf=_is_student_t)))
-
-
-def _with_tails(noise: NoiseModel, **fields: bool) -> NoiseModel:
-    def one(node: Any) -> Any:
-        return edited(node, **fields) if _is_student_t(node) else node
-
-    return jax.tree.map(one, noise, is_leaf=_is_student_t)
-
-
-def with_fixed_tails(noise: NoiseModel) -> NoiseModel:
-    """A learned dof then keeps its first value, as it must while the sizes are far off."""
-    return _with_tails(noise, _holds_dof=True)
-
-
-def with_centred_sites(noise: NoiseModel) -> NoiseModel:
-    """For a noise that can take no mean. The sites then match the posterior's mean alone."""
-    return _with_tails(noise, _centred=True)
+def _positive_or_one(variances: Array) -> Array:
+    """Return the variances with 1 in the place of each zero, so that they may be divisors."""
+    return jnp.where(variances > 0, variances, 1)
 
 
 def own_part(weight: Array, dof: Array, d: Array) -> Array:
-    """How much of a step's own second moment enters the scale. The rest is a typical step's.
+    """Return the fraction of a step's second moment that enters the scale matrix.
 
-    A burst of gross outliers could inflate the scale once it filled 1 / (dof + d) of the window.
-    Now it must fill about half.
+    For the remainder, the step counts as a typical one. The fraction is about 1, except for a gross
+    outlier, where it falls to 1 / (dof + d). Otherwise a burst of gross outliers could inflate the
+    scale once it filled 1 / (dof + d) of the window. With this it must fill about half.
     """
-    return 1 - (1 - 1 / (dof + jnp.maximum(d, 1))) / (1 + (weight / GROSS_WEIGHT) ** 2)
+    most_left_out = 1 - 1 / (dof + jnp.maximum(d, 1))
+    return 1 - most_left_out / (1 + (weight / GROSS_WEIGHT) ** 2)
+
+
+# Finding and changing each `StudentT` inside a noise model.
+
+
+def _is_student_t(node: object) -> bool:
+    return isinstance(node, StudentT)
+
+
+def has_tails(noise: PyTree) -> bool:
+    """Whether this noise model, or any model inside it, is a `StudentT`."""
+    return any(map(_is_student_t, jax.tree.leaves(noise, is_leaf=_is_student_t)))
+
+
+def with_fixed_tails(noise: NoiseModel) -> NoiseModel:
+    """Return the model in which each learned dof keeps its first value.
+
+    The start needs this, as a dof cannot be learned while the sizes are far off.
+    """
+    return _edit_each_student_t(noise, _holds_dof=True)
+
+
+def with_centred_sites(noise: NoiseModel) -> NoiseModel:
+    """Return the model in which no site has a mean, for a noise that can take none.
+
+    Each site's precision is then its weight, so it matches the posterior mean but not the variance.
+    """
+    return _edit_each_student_t(noise, _centred=True)
+
+
+def _edit_each_student_t(noise: NoiseModel, **fields: bool) -> NoiseModel:
+    def edit(node: object) -> object:
+        return edited(node, **fields) if isinstance(node, StudentT) else node
+
+    return jax.tree.map(edit, noise, is_leaf=_is_student_t)
+
+
+# Learning the dof. The live filter and the ready models share these functions.
 
 
 def tail_of(dof: Array) -> Array:
+    """Return the unbounded coordinate of a dof. It falls without end as the tails grow lighter."""
     return logit(LEAST_DOF / dof)
 
 
-def dof_of(tail: Any) -> Array:
+def dof_of(tail: Array) -> Array:
+    """Return the dof at this coordinate. This is the inverse of `tail_of`."""
     return LEAST_DOF * (1 + jnp.exp(-tail))
 
 
-def learned_dof(tail: Any, gaussian: Array | None) -> Array:
-    """`dof_of`, unless a ready model has found that no tails are wanted."""
-    return (
-        dof_of(tail) if gaussian is None else jnp.where(gaussian > 0.5, GAUSSIAN_DOF, dof_of(tail))
-    )
+def learned_dof(tail: Array, gaussian: Array | None) -> Array:
+    """Return `dof_of(tail)`, or `GAUSSIAN_DOF` where a ready model has set `gaussian` to 1."""
+    if gaussian is None:
+        return dof_of(tail)
+    return jnp.where(gaussian > 0.5, GAUSSIAN_DOF, dof_of(tail))
 
 
 def tail_information(tail: Array, d: Array) -> Array:
-    """Of each error of d entries that is seen directly."""
-    dof, fraction = dof_of(tail), jax.nn.sigmoid(tail)
-    return d * (d + 6) / 2 / (1 + (d + 2) / dof) * ((1 - fraction) / dof) ** 2
+    """Return the Fisher information on the tail in one error of d entries that is seen directly.
+
+    The information on 1 / ν is d (d + 6) / 2 in the Gaussian limit. For a finite ν it is taken as
+    that over 1 + (d + 2) / ν, which is an approximation.
+    """
+    dof = dof_of(tail)
+    fraction = jax.nn.sigmoid(tail)  # LEAST_DOF / dof
+    on_inverse_dof = d * (d + 6) / 2 / (1 + (d + 2) / dof)
+    slope_of_inverse_dof = (1 - fraction) / dof
+    return on_inverse_dof * slope_of_inverse_dof**2
 
 
 def tail_score(tail: Array, distance: Array, d: Array) -> tuple[Array, Array]:
-    """The slope in `tail` of the log-likelihood of errors that are seen, and its information."""
-    slope = jax.jacfwd(lambda tail: log_t_density(distance, d, dof_of(tail)).sum())(tail)
-    return slope, tail_information(tail, d).sum()
+    """Return the log-likelihood's slope in the tail, and the information, for errors that are seen.
+
+    Each error has d entries, and the squared standardised size `distance`. Both results are sums
+    over the errors.
+    """
+
+    def log_likelihood(trial_tail: Array) -> Float[Array, ""]:
+        return log_t_density(distance, d, dof_of(trial_tail)).sum()
+
+    return jax.jacfwd(log_likelihood)(tail), tail_information(tail, d).sum()
 
 
 def improve_tail(tail: Array, slope: Array, information: Array) -> Array:
-    """A Fisher scoring step towards the posterior mode, under a flat prior on 1 / dof.
+    """Return the tail after a step of Fisher scoring towards the mode, for a flat prior on 1 / dof.
 
-    In `tail` the likelihood flattens out at both ends, where steps would crawl. So it is taken in
-    LEAST_DOF / dof, with the prior's barrier at the nearer end of (0, 1) solved exactly.
+    `slope` and `information` are those of the log-likelihood in the tail. In that coordinate the
+    likelihood flattens out at both ends, where steps would crawl. So the step is taken in
+    p = LEAST_DOF / dof, which lies in (0, 1). As a density of the tail, the prior is p (1 - p),
+    which is a barrier at each end. The step is exact in the barrier at the nearer end.
     """
-    side = jnp.where(tail < 0, -1, 1).astype(tail.dtype)
-    near, far = jax.nn.sigmoid(-side * tail), jax.nn.sigmoid(side * tail)
-    # The distance to that end changes by the positive root of a x² - b x - far.
+    side = jnp.where(tail < 0, -1, 1).astype(tail.dtype)  # -1 if p is nearer to 0, and else 1
+    near = jax.nn.sigmoid(-side * tail)  # the distance from p to the nearer end
+    far = jax.nn.sigmoid(side * tail)  # and to the other
+    # `near` changes by a factor, which is the positive root of a x² - b x - far. In the form with
+    # arcsinh no digits cancel, whatever the sign of b.
     a = (information + near**2) / far
     b = a - side * slope - near
     factor = jnp.sqrt(far / a) * jnp.exp(jnp.arcsinh(b / (2 * jnp.sqrt(a * far))))
-    return -side * logit(jnp.minimum(near * factor, FARTHEST))
+    return -side * logit(jnp.minimum(near * factor, FARTHEST_FROM_END))
