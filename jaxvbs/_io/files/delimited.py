@@ -1,4 +1,4 @@
-"""Reading text files: their encoding and their delimiter."""
+"""Read CSV and other text tables into a `Sheet`, and find their encoding and their delimiter."""
 
 import contextlib
 import csv
@@ -10,20 +10,38 @@ from collections.abc import Iterator
 import charset_normalizer
 
 from .cells import is_datum, is_missing
-from .headers import Row
 from .limits import Limit
-from .sheet import BATCH, SAMPLE, Sheet, arrange
+from .sheet import BATCH, SAMPLE_ROWS, Sheet, sheet_from_rows
 
-DELIMITERS = ("\t", ";", ",", "|", " ")
-_WHOLE_LINE = "\x1f"  # a delimiter that no line holds
+_WHOLE_LINE = "\x1f"
+"""A delimiter that no line holds. It stands for a table of one column."""
 
-ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252", "latin_1"]
+_DELIMITERS = ("\t", ";", ",", "|", " ", _WHOLE_LINE)
+"""The delimiters that are tried. The first wins a tie."""
+
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252", "latin_1"]
 """Numbers and dates read the same in every code page, so the last two stand for all."""
+
+_ANY_MESS = 9
+"""A threshold for charset_normalizer's "mess" that is meant to drop no reading.
+
+The library measures how unlike prose a reading looks, and by that measure a table is a mess.
+"""
+
+_CHARACTERS_FOR_DELIMITER = 2**18
+"""Each delimiter is tried on no more of the text than this, which bounds the cost of long lines."""
+
+_CHARACTERS_FOR_WIDTH = 2**20
+"""The number of columns, for the limit, is estimated from no more of the text than this."""
+
+_BYTE_ORDER_MARK = "\ufeff"
+_DOS_END_OF_FILE = "\x1a"
 
 
 def read_delimited(
     content: bytes, encoding: str | None, delimiter: str | None, limit: Limit
 ) -> Sheet:
+    """Return the table in a text file. An encoding or a delimiter that is None is guessed."""
     text, notes = _decode(content, encoding)
     return read_text(text, delimiter, notes, limit)
 
@@ -31,39 +49,51 @@ def read_delimited(
 def read_text(
     text: str, delimiter: str | None, notes: tuple[str, ...] = (), limit: Limit | None = None
 ) -> Sheet:
-    text = text.removeprefix("\ufeff").rstrip("\x1a")
+    """Return the table in the text. The `notes` for the user pass into the sheet."""
+    text = text.removeprefix(_BYTE_ORDER_MARK).rstrip(_DOS_END_OF_FILE)
     if "\0" in text or (text and not any(map(str.isascii, text))):
         raise ValueError("The file is not text. Save it as CSV, TSV or xlsx.")
     if delimiter is None:
-        start = text[: 2**18]
-        delimiter = max((*DELIMITERS, _WHOLE_LINE), key=lambda mark: _plausibility(start, mark))
+        head = text[:_CHARACTERS_FOR_DELIMITER]
+        delimiter = max(_DELIMITERS, key=lambda candidate: _plausibility(head, candidate))
     if limit is not None:
-        lines = max(text.count("\n"), text.count("\r"))
-        head = [
-            row
-            for _, row in itertools.islice(
-                split_rows(text[: 2**20], delimiter, strict=False), SAMPLE
-            )
-        ]
-        limit.check(lines * statistics.median_high(map(len, head or [[]])))
-        limit.check(0 if delimiter == " " else text.count(delimiter) / 2)
+        _check_size(text, delimiter, limit)
+
+    # To save memory, the first batch of rows settles the layout and the others follow in batches.
+    # After an error all rows are read at once: that tells the cause, or finds a table further down.
     rows = split_rows(text, delimiter)
-    with contextlib.suppress(ValueError):  # the whole file tells the cause, or has its table later
-        first = arrange(list(itertools.islice(rows, BATCH)), delimiter, notes)
-        if len(first.names) > 1 and len(first.cells) > SAMPLE:
-            return first.followed_by(rows)
-    return arrange(list(split_rows(text, delimiter)), delimiter, notes)
+    with contextlib.suppress(ValueError):
+        first_batch = sheet_from_rows(list(itertools.islice(rows, BATCH)), delimiter, notes)
+        if len(first_batch.names) > 1 and len(first_batch.cells) > SAMPLE_ROWS:
+            return first_batch.followed_by(rows)
+    return sheet_from_rows(list(split_rows(text, delimiter)), delimiter, notes)
+
+
+def split_rows(
+    text: str, delimiter: str, *, strict: bool = True, first_number: int = 1
+) -> Iterator[tuple[int, list[str]]]:
+    """Yield each row's cells, with the number of the line that the row starts in.
+
+    A space as the delimiter stands for any run of spaces and tabs. `strict` refuses bad quotes.
+    """
+    is_spaced = delimiter == " "
+    lines: Iterator[str] = io.StringIO(text, newline="")
+    if is_spaced:
+        lines = (line.strip().replace("\t", " ") for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=is_spaced, strict=strict)
+    number = first_number
+    try:
+        for cells in reader:
+            yield number, cells
+            number = first_number + reader.line_num  # a quoted cell may hold line ends
+    except csv.Error as error:
+        raise ValueError(f"Row {number} is not valid CSV: {error}. Check its quotes.") from None
 
 
 def _decode(content: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
-    """The text, and a note if its code page is a guess."""
+    """Return the text, and a note for the user if its code page is a guess."""
     if encoding is None:
-        # By the library's measure of prose, a table is a mess. No reading is dropped for that.
-        readings = charset_normalizer.from_bytes(content, cp_isolation=ENCODINGS, threshold=9)
-        # Sound UTF-8 is seldom so by chance, though its symbols may look less like prose.
-        best = max(readings, key=lambda text: text.encoding == "utf_8" and 0 not in content)
-        note = f"the file was read as {best.encoding}; if its text looks wrong, give --encoding"
-        return str(best), () if best.encoding.startswith("utf") else (note,)
+        return _decode_by_guess(content)
     try:
         return content.decode(encoding), ()
     except LookupError:
@@ -72,38 +102,57 @@ def _decode(content: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]
         raise ValueError(f"The file is not {encoding}: {error}. Give --encoding.") from None
 
 
-def split_rows(text: str, delimiter: str, *, strict: bool = True, first: int = 1) -> Iterator[Row]:
-    lines: Iterator[str] = io.StringIO(text, newline="")
-    if delimiter == " ":
-        lines = (line.strip().replace("\t", " ") for line in lines)
-    reader = csv.reader(
-        lines, delimiter=delimiter, skipinitialspace=delimiter == " ", strict=strict
-    )
-    start = first
-    try:
-        for row in reader:
-            yield start, row
-            start = reader.line_num + first
-    except csv.Error as error:
-        raise ValueError(f"Row {start} is not valid CSV: {error}. Check its quotes.") from None
+def _decode_by_guess(content: bytes) -> tuple[str, tuple[str, ...]]:
+    readings = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=_ANY_MESS)
+    # The library's first choice stands, unless the bytes are valid UTF-8. They are seldom so by
+    # chance, though the symbols may look less like prose. But zero bytes point to UTF-16 or UTF-32.
+    best = max(readings, key=lambda reading: reading.encoding == "utf_8" and 0 not in content)
+    if best.encoding.startswith("utf"):
+        return str(best), ()
+    note = f"the file was read as {best.encoding}; if its text looks wrong, give --encoding"
+    return str(best), (note,)
+
+
+def _first_rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+    """Return a sample of rows. The text may be cut inside a quote, so quotes are not checked."""
+    return list(itertools.islice(split_rows(text, delimiter, strict=False), SAMPLE_ROWS))
+
+
+def _check_size(text: str, delimiter: str, limit: Limit) -> None:
+    """Refuse a text that holds too many cells, by estimates that need not split all of it."""
+    line_count = max(text.count("\n"), text.count("\r"))
+    widths = [len(cells) for _, cells in _first_rows(text[:_CHARACTERS_FOR_WIDTH], delimiter)]
+    limit.check(line_count * statistics.median_high(widths or [0]))
+    if delimiter != " ":
+        # Later rows may be wider than the first. Halving leaves room for delimiters in quotes.
+        limit.check(text.count(delimiter) / 2)
 
 
 def _plausibility(head: str, delimiter: str) -> float:
-    """How well a delimiter splits the file into equal rows, of numbers and times."""
+    """Return how well a delimiter splits the text into equal rows of numbers and times, 0 to 2.
+
+    The table is taken to be the rows that hold data and have the commonest width. Each scores the
+    share of its cells that are data or missing, and one more if a header of that width stands above
+    the table. The sum is divided by the count of all rows.
+    """
     try:
-        lines = itertools.islice(split_rows(head, delimiter, strict=False), SAMPLE)
-        rows = [[cell.strip() for cell in row] for _, row in lines if any(row)]
+        sample = _first_rows(head, delimiter)
     except ValueError:
         return 0
-    numeric = [row for row in rows if any(map(is_datum, row))]
-    if not numeric:
+    rows = [[cell.strip() for cell in cells] for _, cells in sample if any(cells)]
+    data_rows = [row for row in rows if any(map(is_datum, row))]
+    if not data_rows:
         return 0
-    width = statistics.mode(map(len, numeric))
-    table = [row for row in numeric if len(row) == width]
-    above = rows[max(0, rows.index(table[0]) - 1)]
+    width = statistics.mode(map(len, data_rows))
+    table = [row for row in data_rows if len(row) == width]
+    row_above = rows[max(0, rows.index(table[0]) - 1)]
     # One column of decimal commas looks like two of whole numbers; only a header tells.
-    if width == 1 and (delimiter != _WHOLE_LINE or "," in above[0]):
+    if width == 1 and (delimiter != _WHOLE_LINE or "," in row_above[0]):
         return 0
-    understood = sum(is_datum(cell) or is_missing(cell) for row in table for cell in row) / width
-    fits_header = len(above) == width and not any(map(is_datum, above))
-    return (understood + fits_header * len(table)) / len(rows)
+
+    understood_cells = sum(is_datum(cell) or is_missing(cell) for row in table for cell in row)
+    score = understood_cells / width
+    has_header = len(row_above) == width and not any(map(is_datum, row_above))
+    if has_header:
+        score += len(table)
+    return score / len(rows)

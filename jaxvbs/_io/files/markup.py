@@ -1,27 +1,48 @@
-"""XML, with its entities off."""
+"""Recognise and parse XML, for the readers of GPX and TCX.
+
+The file may come from anywhere. So entities are never expanded, nothing is fetched, and a DOCTYPE
+is refused. lxml decodes the bytes, by the encoding that the file declares or the user gives.
+"""
 
 import re
-from typing import Any
 
 from lxml import etree
 
 from .limits import Limit
 
+_XML_START = re.compile(rb"<(\?xml|!--|!DOCTYPE|(\w+:)?gpx|TrainingCenter)", re.IGNORECASE)
+_WHITE_SPACE = b" \t\r\n"
+_BYTE_ORDER_MARKS = b"\xef\xbb\xbf\xff\xfe"
+
+_HEAD_BYTES = 1000
+"""The first tag must start within so many bytes."""
+
 
 def is_xml(content: bytes) -> bool:
-    head = content[:1000].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
-    return bool(re.match(rb"<(\?xml|!--|!DOCTYPE|(\w+:)?gpx|TrainingCenter)", head, re.IGNORECASE))
+    # Without its zero bytes, the ASCII in UTF-16 or UTF-32 reads as ASCII.
+    head = content[:_HEAD_BYTES].replace(b"\0", b"")
+    return bool(_XML_START.match(head.lstrip(_BYTE_ORDER_MARKS + _WHITE_SPACE)))
 
 
-def parsed(content: bytes, encoding: str | None, limit: Limit) -> tuple[str, Any]:
-    """The name of the root, and the root."""
-    limit.check(content.count(b"<") + content.count(b"="), "With its tags, the file holds")
-    options = {"resolve_entities": False, "load_dtd": False, "no_network": True}
+def parse_xml(content: bytes, encoding: str | None, limit: Limit) -> tuple[str, etree._Element]:
+    """Return the root's name, without its namespace, and the root."""
+    tags_and_attributes = content.count(b"<") + content.count(b"=")
+    limit.check(tags_and_attributes, "With its tags, the file holds")
+
+    # The parser allows no space before the declaration. But to strip single bytes from UTF-16
+    # would split a character.
+    has_wide_characters = content[1:2] == b"\0"
+    if not has_wide_characters:
+        content = content.lstrip(_WHITE_SPACE)
     try:
-        parser = etree.XMLParser(encoding=encoding, strip_cdata=False, **options)
-        root = etree.fromstring(
-            content.lstrip(b" \t\r\n") if content[1:2] != b"\0" else content, parser
+        parser = etree.XMLParser(
+            encoding=encoding,
+            strip_cdata=False,  # a GPX file is written back as it was
+            resolve_entities=False,
+            load_dtd=False,
+            no_network=True,
         )
+        root = etree.fromstring(content, parser)
     except LookupError:
         raise ValueError(f"There is no encoding {encoding!r}. Try utf-8 or cp1252.") from None
     except etree.XMLSyntaxError as error:

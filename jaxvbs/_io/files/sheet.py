@@ -1,37 +1,69 @@
-"""The cells of a file, under their header."""
+"""The `Sheet`: a file's cells under their names, which every format is read into.
+
+Text files and workbooks arrive as bare rows, in which a title, units and comments may surround the
+table. `sheet_from_rows` finds the table among them.
+
+A sheet is indexed by the file's row numbers. Every Series that is taken from it keeps that index,
+so `refuse_cells` can tell the user which row is bad.
+"""
 
 import dataclasses
 import functools
 import itertools
 import re
 import statistics
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 
 from ..tables.names import time_columns
 from .cells import MISSING, QUANTITY, is_datum, is_missing, is_number, text_of
-from .headers import Row, check_one_table, filled_width, flattened, marks_the_row, units_row
+from .headers import (
+    AROUND_UNIT,
+    Row,
+    check_one_table,
+    filled_width,
+    find_units_row,
+    flatten_known_header,
+    starts_with_marker,
+)
 
-SAMPLE = 200
-"""How many rows decide a file's layout."""
+if TYPE_CHECKING:
+    from .gpx import Document
+    from .parquet import ParquetSource
+
+SAMPLE_ROWS = 200
+"""How many rows decide a file's layout, and the kind of each column."""
 
 BATCH = 10_000
 """So many rows are held as lists at once, which take more memory than their cells do."""
 
+NO_ROWS_OF_NUMBERS = "The file has no rows of numbers."
+
+_QUOTED_CHARACTERS = 60
+"""An error message quotes at most so much of a cell."""
+
+_DIVIDER = re.compile(r"[-=_+| ]{8,}|(?i:[$\[*<]data[\]*>]?)")
+"""A row that only parts the header from the table: a rule, or a word such as `$DATA`."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Sheet:
-    cells: pd.DataFrame  # as they were read, and indexed by the file's row numbers
-    has_header: bool
+    """A table as it was read, and views of its columns. A `column` is always a position."""
+
+    cells: pd.DataFrame  # text, or of any type that the format has; indexed by row number
+    has_header: bool  # if not, the names are column1, column2 and so on
     delimiter: str | None  # None unless the file is text
-    notes: tuple[str, ...] = ()
-    document: Any = None  # a GPX file, to write back to
-    arrow: Any = None  # a Parquet file's own columns, likewise
-    missing: frozenset[str] = MISSING
+    notes: tuple[str, ...] = ()  # for the user, on how the file was read
+    document: "Document | None" = None  # a GPX file, to write back to
+    arrow: "ParquetSource | None" = None  # a Parquet file's own columns, likewise
+    missing: frozenset[str] = MISSING  # the cells, in lower case, that stand for no value
     units: Mapping[str, str] = dataclasses.field(default_factory=dict)  # by the column's name
+
+    # The caches of `text` and `is_numeric`. A copy by `dataclasses.replace` starts with empty ones.
     _texts: dict[int, pd.Series] = dataclasses.field(default_factory=dict, init=False, repr=False)
     _numeric: dict[int, bool] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
@@ -41,195 +73,308 @@ class Sheet:
 
     @functools.cached_property
     def kinds(self) -> list[str]:
-        """NumPy's letter for the type of each column."""
+        """NumPy's letter for each column's type: M for dates, m for durations, O for objects."""
         return [dtype.kind for dtype in self.cells.dtypes]
 
     def followed_by(self, rows: Iterable[Row]) -> "Sheet":
-        """With more rows of the same table, less the comments and the empty ones."""
-        rows, parts = iter(rows), [self.cells]
-        while batch := list(itertools.islice(rows, BATCH)):
-            parts.append(self._as_cells(batch))
-        return dataclasses.replace(self, cells=pd.concat([part for part in parts if len(part)]))
+        """Return the sheet with more rows of the same table, less the comments and empty ones."""
+        remaining = iter(rows)
+        frames = [self.cells]
+        while batch := list(itertools.islice(remaining, BATCH)):
+            table_rows = [(number, cells) for number, cells in batch if self._is_table_row(cells)]
+            frames.append(_as_frame(table_rows, self.names, self.delimiter))
+        return dataclasses.replace(self, cells=pd.concat([frame for frame in frames if len(frame)]))
 
-    def _as_cells(self, rows: list[Row]) -> pd.DataFrame:
-        width = len(self.names)
-        rows = [r for r in rows if r[1] and not _is_comment(r[1])]
-        rows = [r for r in rows if width == 1 or any(map(text_of, r[1]))]
-        for number, row in rows:
-            if len(row) != width:
-                _fit(row, width, number, self.delimiter)
-        return pd.DataFrame([row for _, row in rows], [n for n, _ in rows], self.names, object)
+    def _is_table_row(self, cells: Sequence[object]) -> bool:
+        if not cells or _is_comment(cells):
+            return False
+        # In a table of one column an empty cell is a whole row, and holds its place in time.
+        return len(self.names) == 1 or not _is_blank(cells)
 
     def text(self, column: int) -> pd.Series:
-        """A column's cells that are not missing, as trimmed text, less a unit that all carry."""
+        """Return the cells that are not missing, as trimmed text, less a unit that all carry."""
         if column not in self._texts:
             cells = self.cells.iloc[:, column]
-            text = pd.Series(list(map(text_of, cells.tolist())), cells.index, object, cells.name)
-            present = np.array(
-                [cell.casefold() not in self.missing for cell in text.tolist()], bool
-            )
-            self._texts[column] = _without_unit(text if present.all() else text[present])
+            trimmed = list(map(text_of, cells.tolist()))
+            text = pd.Series(trimmed, index=cells.index, dtype=object, name=cells.name)
+            is_present = np.array([cell.casefold() not in self.missing for cell in trimmed], bool)
+            self._texts[column] = _without_unit(text if is_present.all() else text[is_present])
         return self._texts[column]
 
-    def unit(self, column: int) -> str:
-        """What a row of units says, or the first cell."""
-        first = QUANTITY.fullmatch(text_of(self.cells.iat[0, column]))
-        return self.units.get(self.names[column]) or (first["unit"] if first else "")
+    def text_as_written(self, column: int) -> pd.Series:
+        """Return `text` without the cells that the file holds as numbers, as a workbook may.
 
-    def heading(self, column: int) -> str:
-        """Its name, and after that in brackets any unit that is stated elsewhere."""
-        unit = self.unit(column)
-        return f"{self.names[column]} ({unit})" if unit else str(self.names[column])
-
-    def absent(self, column: int) -> list[str]:
-        """The cells that are missing, in lower case."""
-        if len(text := self.text(column)) == len(self.cells):
-            return []
-        return [text_of(cell).casefold() for cell in self.cells.iloc[:, column].drop(text.index)]
-
-    def first_numbers(self, column: int, count: int) -> np.ndarray:
-        """Roughly read, with NaN for the rest."""
-        cells = self.cells.iloc[:count, column].tolist()
-        text = (cell.replace(",", ".") if type(cell) is str else cell for cell in cells)
-        return pd.to_numeric(pd.Series([*text], dtype=object), errors="coerce").to_numpy(
-            float, na_value=np.nan
-        )
-
-    def written(self, column: int) -> pd.Series:
-        """`text`, without the cells that a workbook holds as numbers. Those have no spelling."""
+        Those have no spelling, so they say nothing of the decimal mark and are not read by it.
+        """
         text = self.text(column)
         if self.delimiter is not None:
             return text
-        kinds = self.cells.iloc[:, column][text.index].map(type)
-        return text[~kinds.isin([int, float]).to_numpy(bool)]
+        cell_types = self.cells.iloc[:, column][text.index].map(type)
+        return text[~cell_types.isin([int, float]).to_numpy(bool)]
+
+    def missing_cells(self, column: int) -> list[str]:
+        """Return the cells that are missing, as text in lower case."""
+        present_rows = self.text(column).index
+        if len(present_rows) == len(self.cells):
+            return []
+        return [text_of(cell).casefold() for cell in self.cells.iloc[:, column].drop(present_rows)]
+
+    def unit(self, column: int) -> str:
+        """Return the unit that `units` states, or else that of the first cell, or else nothing."""
+        quantity = QUANTITY.fullmatch(text_of(self.cells.iat[0, column]))
+        return self.units.get(self.names[column]) or (quantity["unit"] if quantity else "")
+
+    def heading(self, column: int) -> str:
+        """Return the column's name, and after it in brackets any unit that is stated elsewhere."""
+        unit = self.unit(column)
+        return f"{self.names[column]} ({unit})" if unit else str(self.names[column])
+
+    def first_numbers(self, column: int, count: int) -> Float[np.ndarray, " rows"]:
+        """Return the first `count` cells as numbers, with NaN for those that are none.
+
+        The reading is rough, for choosing columns: any comma is taken for a decimal mark.
+        """
+        cells = self.cells.iloc[:count, column].tolist()
+        with_points = [cell.replace(",", ".") if type(cell) is str else cell for cell in cells]
+        numbers = pd.to_numeric(pd.Series(with_points, dtype=object), errors="coerce")
+        return numbers.to_numpy(float, na_value=np.nan)
 
     def sample(self, column: int) -> list[str]:
-        """Some of `text`, from all over the column."""
-        cells = self.cells.iloc[:: 1 + len(self.cells) // SAMPLE, column].tolist()
-        sample = [text for text in map(text_of, cells) if text.casefold() not in self.missing]
-        if len(sample) < len(cells) / 10 or any(map(QUANTITY.fullmatch, sample[:1])):
-            text = self.text(column)
-            return text.iloc[:: 1 + len(text) // SAMPLE].tolist()
-        return sample
+        """Return some cells of `text`, from all over the column.
 
-    def mostly(self, column: int, test: Callable[[str], Any]) -> bool:
-        """Whether at least half the cells pass. The others are mistakes, to be reported."""
+        Only those cells are converted, unless the column is nearly empty or its cells carry a unit.
+        """
+        cells = self.cells.iloc[:: 1 + len(self.cells) // SAMPLE_ROWS, column].tolist()
+        present = [text for text in map(text_of, cells) if text.casefold() not in self.missing]
+        is_sparse = len(present) < len(cells) / 10
+        if is_sparse or (present and QUANTITY.fullmatch(present[0])):
+            text = self.text(column)
+            return text.iloc[:: 1 + len(text) // SAMPLE_ROWS].tolist()
+        return present
+
+    def mostly(self, column: int, test: Callable[[str], object]) -> bool:
+        """Return whether at least half of the column's `sample` passes the test.
+
+        Half is enough, as the other cells are then mistakes, which the parser reports by their row.
+        """
         sample = self.sample(column)
-        return 2 * sum(bool(test(cell)) for cell in sample) >= len(sample) > 0
+        pass_count = sum(bool(test(cell)) for cell in sample)
+        return len(sample) > 0 and 2 * pass_count >= len(sample)
 
     def is_numeric(self, column: int) -> bool:
+        """Return whether the column has numbers, by its type or else in most of its cells."""
         if self.kinds[column] in "iuf":
             return bool(self.cells.iloc[:, column].notna().any())
         if column not in self._numeric:
             self._numeric[column] = self.mostly(column, is_number)
         return self._numeric[column]
 
-    def spread(self, present: pd.Series) -> np.ndarray:
-        """Numbers for the cells of `text`, over all rows, with NaN for the missing ones."""
+    def spread(self, present: pd.Series) -> Float[np.ndarray, " rows"]:
+        """Return numbers for some of the rows as an array over all, with NaN for the others."""
         return present.reindex(self.cells.index).to_numpy(float)
 
 
 def _without_unit(text: pd.Series) -> pd.Series:
+    """Return only the numbers if every cell has the same unit, and otherwise the text as it is."""
     if text.empty or not QUANTITY.fullmatch(text.iloc[0]):
         return text
-    parts = text.str.extract(f"^(?:{QUANTITY.pattern})$", QUANTITY.flags)
-    alike = (parts["unit"] == parts["unit"].iloc[0]).all()
-    return parts["number"].astype(object).rename(text.name) if alike else text
+    fields = text.str.extract(f"^(?:{QUANTITY.pattern})$", QUANTITY.flags)
+    has_one_unit = (fields["unit"] == fields["unit"].iloc[0]).all()
+    return fields["number"].astype(object).rename(text.name) if has_one_unit else text
 
 
-def refuse_cells(text: pd.Series, bad: Any, complaint: str) -> None:
-    """Raise for the first bad cell, if there is one."""
-    culprits = text[np.asarray(bad, bool)]
-    if len(culprits):
-        more = f" ({len(culprits) - 1} more like it follow.)" if len(culprits) > 1 else ""
+def refuse_cells(
+    text: pd.Series, is_bad: pd.Series | Bool[np.ndarray, " cells"], complaint: str
+) -> None:
+    """Raise an error that names and quotes the first bad cell, if there is one.
+
+    The `complaint` goes on from the quoted cell, as "is not a number." does.
+    """
+    bad_cells = text[np.asarray(is_bad, bool)]
+    if len(bad_cells):
+        quoted = bad_cells.iloc[0][:_QUOTED_CHARACTERS]
+        others = f" ({len(bad_cells) - 1} more like it follow.)" if len(bad_cells) > 1 else ""
         raise ValueError(
-            f"Row {culprits.index[0]}, column {text.name!r}: {culprits.iloc[0][:60]!r} "
-            f"{complaint}{more}"
+            f"Row {bad_cells.index[0]}, column {text.name!r}: {quoted!r} {complaint}{others}"
         )
 
 
-def arrange(rows: list[Row], delimiter: str | None, notes: tuple[str, ...] = ()) -> Sheet:
-    """Find the header, and drop the title, comments and empty rows."""
-    everything = rows
-    rows, stated, missing = flattened([row for row in rows if any(map(text_of, row[1]))])
-    texts = [[text_of(cell) for cell in row] for _, row in rows[:SAMPLE]]
-    if (units := units_row(texts)) is not None:
-        notes += (f"row {rows[units][0]} holds units, and was skipped",)
-        stated = [cell.strip("#()[] ") for cell in texts[units]]
-        del rows[units], texts[units]
-    start, has_header = _find_start(texts)
-    header = list(map(text_of, rows[start][1])) if has_header else []
-    below = itertools.dropwhile(_is_divider, rows[start + has_header :])
-    body = [row for row in below if not _is_comment(row[1])]
-    if not body:
-        raise ValueError("The file has no rows of numbers.")
-    width = statistics.mode(filled_width(row) for _, row in body[:SAMPLE])
+def sheet_from_rows(
+    all_rows: list[Row], delimiter: str | None, notes: tuple[str, ...] = ()
+) -> Sheet:
+    """Return the table in a file's rows, without any title, comments and empty rows.
+
+    The `delimiter` is None for a workbook. The `notes` for the user pass into the sheet.
+    """
+    filled_rows = [(number, cells) for number, cells in all_rows if not _is_blank(cells)]
+    rows, units, program_missing = flatten_known_header(filled_rows)
+    head = _sample_as_text(rows)
+
+    units_position = find_units_row(head)
+    if units_position is not None:
+        units_number, _ = rows.pop(units_position)
+        units = [cell.strip(AROUND_UNIT) for cell in head.pop(units_position)]
+        notes += (f"row {units_number} holds units, and was skipped",)
+
+    start, has_header = _find_start(head)
+    start_number, start_cells = rows[start]
+    body = _body_of(rows[start + 1 :] if has_header else rows[start:])
+
+    header = list(map(text_of, start_cells)) if has_header else []
     if header:
-        check_one_table(header, texts)
-        sample = [list(map(text_of, row)) for _, row in body[:SAMPLE]]
-        if marks_the_row(header, sample, delimiter):
-            stated = stated[1:] if len(stated) >= len(header) else stated
-            del header[0]
-        header[0] = header[0].removeprefix("# ")
-    width = max(width, filled_width(header))
-    if has_header and len(header) < width and delimiter is not None:
-        raise ValueError(
-            f"The header in row {rows[start][0]} names {len(header)} columns, but the rows have "
-            f"{width}. Name them all, quote cells that hold the delimiter, or give --delimiter."
-        )
-    if delimiter is None:
-        width = max(width, *(filled_width(row) for _, row in body))
-    elif not has_header:
-        width = statistics.mode(len(row) for _, row in body[:SAMPLE])
+        check_one_table(header, head)
+        if starts_with_marker(header, _sample_as_text(body), delimiter):
+            if len(units) >= len(header):  # the row of units has a marker too
+                units = units[1:]
+            header = header[1:]
+        header[0] = header[0].removeprefix("# ")  # as NumPy writes it
+
+    width = _count_columns(header, start_number, body, delimiter)
     if width == 1:  # an empty cell is then a whole row, and holds its place in time
-        first = rows[start][0] + has_header
-        blank = (row for row in everything if row[0] >= first and not any(map(text_of, row[1])))
-        body += [(n, [""]) for n, cells in blank if (cells if delimiter else n < rows[-1][0])]
+        first_number = start_number + 1 if has_header else start_number
+        last_number, _ = rows[-1]
+        body += _rows_of_one_empty_cell(all_rows, first_number, last_number, delimiter)
         body.sort(key=lambda row: row[0])
-    for number, row in body:
-        if len(row) != width:
-            _fit(row, width, number, delimiter)
-    names = [*header[:width], *(f"column{i + 1}" for i in range(len(header), width))]
-    cells = pd.DataFrame([row for _, row in body], [n for n, _ in body], names, dtype=object)
-    known = {name: unit for name, unit in zip(names, stated, strict=False) if not is_missing(unit)}
-    return Sheet(cells, has_header, delimiter, notes, missing=MISSING | missing, units=known)
+
+    names = header[:width] + [f"column{i + 1}" for i in range(len(header), width)]
+    named_units = zip(names, units, strict=False)
+    return Sheet(
+        _as_frame(body, names, delimiter),
+        has_header,
+        delimiter,
+        notes,
+        missing=MISSING | program_missing,
+        units={name: unit for name, unit in named_units if not is_missing(unit)},
+    )
 
 
-def _fit(row: list[Any], width: int, number: int, delimiter: str | None) -> None:
-    # Between spaces an empty cell leaves no trace, so its column would be a guess.
-    if filled_width(row) > width or (delimiter == " " and len(row) < width):
-        raise ValueError(
-            f"Row {number} has {len(row)} cells, but the table has {width} columns. "
-            "Quote cells that hold the delimiter, and write NA for a missing value."
-        )
-    row[:] = [*row[:width], *[""] * (width - len(row))]
-
-
-def _is_divider(row: Row) -> bool:
-    """Whether it only parts the header from the table, as a rule or `$DATA` does."""
-    text = "".join(map(text_of, row[1]))
-    return bool(re.fullmatch(r"[-=_+| ]{8,}|(?i:[$\[*<]data[\]*>]?)", text))
-
-
-def _is_comment(row: list[Any]) -> bool:
-    return text_of(row[0]).partition(" ")[0] == "#" and not any(map(is_datum, map(text_of, row)))
+def _sample_as_text(rows: list[Row]) -> list[list[str]]:
+    return [list(map(text_of, cells)) for _, cells in rows[:SAMPLE_ROWS]]
 
 
 def _find_start(rows: list[list[str]]) -> tuple[int, bool]:
-    """The first row of the table, and whether it is a header."""
-    data = [sum(map(is_datum, row)) for row in rows]
-    filled = [sum(not is_missing(cell) for cell in row) for row in rows]
-    if not any(data):
-        raise ValueError("The file has no rows of numbers.")
-    typical = statistics.mode(count for count in data if count)
-    width = statistics.mode(n for n, count in zip(filled, data, strict=True) if count)
+    """Return the position of the table's first row, and whether that row is a header.
+
+    The body starts at the first two successive rows that are like the typical row of data. The
+    header is sought above them.
+    """
+    data_counts = [sum(map(is_datum, row)) for row in rows]
+    filled_counts = [sum(not is_missing(cell) for cell in row) for row in rows]
+    data_rows = [i for i, count in enumerate(data_counts) if count]
+    if not data_rows:
+        raise ValueError(NO_ROWS_OF_NUMBERS)
+    typical_data_count = statistics.mode(data_counts[i] for i in data_rows)
+    width = statistics.mode(filled_counts[i] for i in data_rows)
+
     # A title may hold a number, but does not look like two rows of the table.
-    alike = [count >= typical and n <= width + 1 for count, n in zip(data, filled, strict=True)]
-    first = next((i for i in range(len(rows) - 1) if alike[i] and alike[i + 1]), alike.index(True))
-    wide = [i for i in range(first) if filled[i] > min(width / 2, 1 if i == first - 1 else width)]
-    timed = [i for i in wide if time_columns(rows[i]) and filled[i] >= width - 1]
-    for candidates in ([i for i in timed if not data[i]], [i for i in wide if not data[i]], timed):
+    is_typical = [
+        data_count >= typical_data_count and filled_count <= width + 1
+        for data_count, filled_count in zip(data_counts, filled_counts, strict=True)
+    ]
+    starts_of_pairs = (i for i in range(len(rows) - 1) if is_typical[i] and is_typical[i + 1])
+    body_start = next(starts_of_pairs, is_typical.index(True))
+
+    # A header fills more than half of the width. Right above the body, two cells are enough.
+    wide_rows = [
+        i
+        for i in range(body_start)
+        if filled_counts[i] > width / 2 or (i == body_start - 1 and filled_counts[i] > 1)
+    ]
+    naming_time = [i for i in wide_rows if time_columns(rows[i]) and filled_counts[i] >= width - 1]
+    headers_by_preference = (
+        [i for i in naming_time if not data_counts[i]],
+        [i for i in wide_rows if not data_counts[i]],
+        naming_time,  # some of the names are numbers
+    )
+    for candidates in headers_by_preference:
         if candidates:
             return candidates[-1], True
-    partial = (i for i in range(first) if data[i] and len(rows[i]) == len(rows[first]))
-    return next(partial, first), False
+
+    # With no header, earlier rows of the same length that lack some values belong to the table.
+    for i in range(body_start):
+        if data_counts[i] and len(rows[i]) == len(rows[body_start]):
+            return i, False
+    return body_start, False
+
+
+def _body_of(rows: list[Row]) -> list[Row]:
+    """Return the rows under the header, without leading dividers and without comments."""
+    after_dividers = itertools.dropwhile(_is_divider, rows)
+    body = [(number, cells) for number, cells in after_dividers if not _is_comment(cells)]
+    if not body:
+        raise ValueError(NO_ROWS_OF_NUMBERS)
+    return body
+
+
+def _count_columns(
+    header: list[str], header_number: int, body: list[Row], delimiter: str | None
+) -> int:
+    """Return the table's width. The `header` is empty if there is none."""
+    sample = [cells for _, cells in body[:SAMPLE_ROWS]]
+    width = max(statistics.mode(map(filled_width, sample)), filled_width(header))
+    if delimiter is None:  # a workbook's cell cannot slip into another column, so all are kept
+        return max(width, *(filled_width(cells) for _, cells in body))
+    if not header:
+        return statistics.mode(map(len, sample))
+    if len(header) < width:
+        raise ValueError(
+            f"The header in row {header_number} names {len(header)} columns, but the rows have "
+            f"{width}. Name them all, quote cells that hold the delimiter, or give --delimiter."
+        )
+    return width
+
+
+def _rows_of_one_empty_cell(
+    rows: list[Row], first_number: int, last_number: int, delimiter: str | None
+) -> list[Row]:
+    """Return the blank rows that are missing values in a table of one column.
+
+    In text those are the rows that have a cell, such as `""`, which an empty line does not. In a
+    workbook they are all the blank rows before the last that is filled.
+    """
+    empty_rows: list[Row] = []
+    for number, cells in rows:
+        if number >= first_number and _is_blank(cells):
+            is_value = bool(cells) if delimiter else number < last_number
+            if is_value:
+                empty_rows.append((number, [""]))
+    return empty_rows
+
+
+def _as_frame(rows: list[Row], names: list[str], delimiter: str | None) -> pd.DataFrame:
+    width = len(names)
+    table = [
+        cells if len(cells) == width else _fitted_to_width(cells, width, number, delimiter)
+        for number, cells in rows
+    ]
+    numbers = [number for number, _ in rows]
+    return pd.DataFrame(table, index=numbers, columns=names, dtype=object)
+
+
+def _fitted_to_width(
+    cells: Sequence[object], width: int, number: int, delimiter: str | None
+) -> list[object]:
+    """Return a row with empty cells added or cut at its end, or raise if that will not do."""
+    # Between spaces an empty cell leaves no trace, so its column would be a guess.
+    if filled_width(cells) > width or (delimiter == " " and len(cells) < width):
+        raise ValueError(
+            f"Row {number} has {len(cells)} cells, but the table has {width} columns. "
+            "Quote cells that hold the delimiter, and write NA for a missing value."
+        )
+    padding = [""] * (width - len(cells))
+    return [*cells[:width], *padding]
+
+
+def _is_blank(cells: Sequence[object]) -> bool:
+    return not any(map(text_of, cells))
+
+
+def _is_divider(row: Row) -> bool:
+    _, cells = row
+    return bool(_DIVIDER.fullmatch("".join(map(text_of, cells))))
+
+
+def _is_comment(cells: Sequence[object]) -> bool:
+    """Return whether the row's first word is `#`, and none of its cells is a number or a time."""
+    first_word = text_of(cells[0]).partition(" ")[0]
+    return first_word == "#" and not any(is_datum(text_of(cell)) for cell in cells)

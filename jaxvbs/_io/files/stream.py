@@ -1,4 +1,8 @@
-"""Reading a table whose rows are still arriving. They are parsed as those of a file are."""
+"""Read a text table whose rows are still arriving, for `jaxvbs filter`.
+
+`bursts` yields the lines as they come, `opening` takes those that settle the table's layout, and a
+`Reader` parses the later ones. They are parsed by the same code as a file's rows.
+"""
 
 import codecs
 import dataclasses
@@ -8,51 +12,78 @@ import re
 from collections.abc import Callable, Iterator
 
 from .delimited import read_text, split_rows
+from .headers import Row
 from .reading import ColumnPlaces, Measurements, measurements
-from .sheet import SAMPLE, Sheet
+from .sheet import NO_ROWS_OF_NUMBERS, SAMPLE_ROWS, Sheet
 
 LONGEST_LINE = 2**16
+"""A line of more characters is refused, so that input with no line ends cannot fill the memory."""
+
+_CHARACTERS_TO_CHECK = 100
+"""So many characters of each read are checked for zeros, until the first line is whole."""
 
 Lines = list[tuple[int, str]]
-"""Each with its number."""
+"""Lines of text without their ends, each with its number."""
 
 
 def bursts(source: io.BufferedIOBase, encoding: str | None) -> Iterator[Lines]:
-    """All whole lines that have arrived, without waiting for more."""
+    """Yield all whole lines that have arrived, without waiting for more.
+
+    A stream cannot be read ahead to guess its encoding, so that is UTF-8 unless it is given. Bad
+    bytes become U+FFFD, and spoil only their own cell.
+    """
     try:
-        decoder = codecs.getincrementaldecoder(encoding or "utf-8")("replace")
+        decoder = codecs.getincrementaldecoder(encoding or "utf-8")(errors="replace")
     except LookupError:
         raise ValueError(f"There is no encoding {encoding!r}. Try utf-8 or cp1252.") from None
-    numbers, rest, after_return, begun = itertools.count(1), "", False, False
+    line_numbers = itertools.count(1)
+    unfinished_line = ""
+    is_after_return = False
+    has_begun = False
     while content := source.read1(LONGEST_LINE):
         text = decoder.decode(content)
-        if not begun and text[:100].count("\0") > len(text[:100]) / 4:
+        if not has_begun and _has_many_zeros(text):
             raise ValueError("The input is not UTF-8 text. Give --encoding, or convert it to CSV.")
-        # A line is whole at its carriage return, whether or not a line feed follows.
-        *lines, rest = re.split("\r\n|\r|\n", rest + text.removeprefix("\n" * after_return))
-        after_return = text.endswith("\r") if text else after_return
+
+        # A line is whole at its carriage return. Its line feed may come in the next read.
+        new_text = text.removeprefix("\n") if is_after_return else text
+        if text:
+            is_after_return = text.endswith("\r")
+        *lines, unfinished_line = re.split("\r\n|\r|\n", unfinished_line + new_text)
         if lines:
-            begun = True
-            yield [(next(numbers), line) for line in lines]
-        rest = rest[: LONGEST_LINE + 1]  # enough to refuse it by
-        if not begun and len(rest) > LONGEST_LINE:
+            has_begun = True
+            yield [(next(line_numbers), line) for line in lines]
+
+        unfinished_line = unfinished_line[: LONGEST_LINE + 1]  # enough to refuse it by
+        if not has_begun and len(unfinished_line) > LONGEST_LINE:
             raise ValueError(f"Row 1 has no end within {LONGEST_LINE:,} characters.")
-    if rest:
-        yield [(next(numbers), rest)]
+    if unfinished_line:
+        yield [(next(line_numbers), unfinished_line)]
+
+
+def _has_many_zeros(text: str) -> bool:
+    """Return whether over a quarter of the start is zeros. In UTF-16 read as UTF-8, half is."""
+    head = text[:_CHARACTERS_TO_CHECK]
+    return head.count("\0") > len(head) / 4
 
 
 def opening(arriving: Iterator[Lines], delimiter: str | None) -> tuple[Sheet, Iterator[Lines]]:
-    """The table as far as its first row of numbers, and the lines from that row on."""
+    """Return the table as far as its first row of numbers, and the lines from that row on."""
     head = ""
     for burst in arriving:
-        for index, (number, line) in enumerate(burst):
+        for position, (number, line) in enumerate(burst):
+            # A line that is not text is left empty, so that the others keep their numbers.
             head += "\n" if "\0" in line else f"{line}\n"
+            if line.startswith("#"):
+                continue
             try:
-                if not line.startswith("#"):
-                    return read_text(head, delimiter), itertools.chain([burst[index:]], arriving)
+                sheet = read_text(head, delimiter)
             except ValueError as error:
-                if number >= SAMPLE or "no rows of numbers" not in str(error):
+                may_start_later = number < SAMPLE_ROWS and str(error) == NO_ROWS_OF_NUMBERS
+                if not may_start_later:
                     raise
+            else:
+                return sheet, itertools.chain([burst[position:]], arriving)
     raise ValueError("The input has no rows of numbers.")
 
 
@@ -63,34 +94,52 @@ class Reader:
         self, first: Sheet, layout: ColumnPlaces, decimal: str | None, date_order: str | None
     ) -> None:
         self._first = first
-        self._parse = lambda sheet: measurements(
-            sheet, layout, decimal=decimal, date_order=date_order, live=True
-        )
-        self.clock = self._parse(first).clock
+        self._layout = layout
+        self._decimal = decimal
+        self._date_order = date_order
+        self.clock = self._parse_sheet(first).clock
 
     def read(self, lines: Lines, report: Callable[[str], None]) -> Iterator[Measurements]:
-        """A bad line is reported, and spares the others."""
+        """Yield the measurements in the good lines, in order, and `report` each bad line.
+
+        The lines are parsed together. If that fails they are halved, down to single lines.
+        """
         try:
-            parsed = self._all(lines)
+            data = self._parse_lines(lines)
         except ValueError as error:
             if len(lines) == 1:
                 report(str(error))
                 return
-            for half in (lines[: len(lines) // 2], lines[len(lines) // 2 :]):
-                yield from self.read(half, report)
+            middle = len(lines) // 2
+            yield from self.read(lines[:middle], report)
+            yield from self.read(lines[middle:], report)
         else:
-            yield parsed
+            yield data
 
-    def _all(self, lines: Lines) -> Measurements:
-        delimiter = str(self._first.delimiter)
+    def _parse_sheet(self, sheet: Sheet) -> Measurements:
+        return measurements(
+            sheet, self._layout, decimal=self._decimal, date_order=self._date_order, live=True
+        )
+
+    def _parse_lines(self, lines: Lines) -> Measurements:
+        """Parse the lines under the table's first row, which gives their times a common origin.
+
+        That row is then dropped from the cells, the times and the values, which are all that the
+        live filter reads.
+        """
         for number, line in lines:
             if len(line) > LONGEST_LINE or "\0" in line:
                 raise ValueError(f"Row {number} is too long, or is not text.")
-        rows = [row for n, line in lines for row in split_rows(line, delimiter, first=n)]
+        delimiter = str(self._first.delimiter)
+        rows: list[Row] = []
+        for number, line in lines:
+            rows.extend(split_rows(line, delimiter, first_number=number))
+
         # The first row stands under the number 0, as it also comes again among the lines.
         first = dataclasses.replace(self._first, cells=self._first.cells.set_axis([0]))
-        data = self._parse(first.followed_by(rows))
+        data = self._parse_sheet(first.followed_by(rows))
         if data.clock.kind != self.clock.kind:
-            raise ValueError(f"Row {lines[0][0]} has a time unlike the first row's.")
+            first_number, _ = lines[0]
+            raise ValueError(f"Row {first_number} has a time unlike the first row's.")
         times = data.times[1:] - data.times[0]
         return data._replace(cells=data.cells.iloc[1:], times=times, values=data.values[1:])
