@@ -1,27 +1,63 @@
-"""What the field's programs write. A new program is a row here.
+"""What the field's devices and programs write: names of columns, codes, flags and headers.
 
-Names match in any letter case and under any separator, and may follow a stem, as in `nose_score`.
+This module holds only data, which `names.py`, `codes.py`, `flags.py` and the readers of files
+apply. To support another program, add an entry to `PROGRAMS`.
+
+A list of names is one string, with commas between them. Names match in any letter case and under
+any separator, and some may follow a stem, as in `nose_score`. Each name gives its column a role:
+
+    time, fix time        The time of the row, and the time at which its place was measured.
+    frame                 A count of video frames, which is the time if there is no other.
+    latitude, longitude   Degrees on Earth.
+    place                 Both of them in one column.
+    height                It is smoothed along with a place on Earth.
+    heading               An angle that wraps.
+    angle                 An angle that wraps only if it is seen to jump by a turn.
+    speed, turn           A speed and a rate of turn, which some programs have codes for.
+    accuracy, dilution    The size of a measurement's error, and a factor of it such as the HDOP.
+    vertical accuracy     The same for a height.
+    class                 A label that stands for an error, by the program's `classes`.
+    confidence            A detector's score, which is higher for a better measurement.
+    short confidence      One letter, which is a confidence only beside a point's coordinates.
+    identity              It may tell tracks apart.
+    label                 A counter, a code or a flag, which measures nothing.
 """
 
 import re
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import NamedTuple, Never
 
-_NONE: Mapping = MappingProxyType({})
+_EMPTY: Mapping[str, Never] = MappingProxyType({})
 
 
 class Convention(NamedTuple):
-    names: Mapping[str, str]  # for each role, its names, between commas
-    codes: Mapping[str, tuple[float, ...]] = _NONE  # for a role, what means "not available"
-    evident_by: str = ""  # names, of which the table needs one for its codes and words to hold
-    classes: Mapping[str, float] = _NONE  # the error of each of its classes, in metres
-    words: frozenset[str] = frozenset()  # that it writes where it has no number
-    homonyms: Mapping[str, str] = _NONE  # the role of a name that others use in another sense
+    """What one program, or one standard, writes.
+
+    Its names are recognised in every table. Its codes, words and homonyms would misread the tables
+    of others, so they hold only where `evident_by` shows that this program wrote the table.
+
+    Attributes:
+        names: For each role, the names of its columns.
+        codes: For a role, the numbers that mean "not available". Those of "any" hold for all roles.
+        evident_by: Names, one of which must end the name of some column. If there are none, the
+            codes, words and homonyms hold in every table.
+        classes: The error of each class of fix, in metres.
+        words: What it writes in a column of numbers where it has no number, in lower case.
+        homonyms: The role of each name that other programs use in another sense.
+    """
+
+    names: Mapping[str, str]
+    codes: Mapping[str, tuple[float, ...]] = _EMPTY
+    evident_by: str = ""
+    classes: Mapping[str, float] = _EMPTY
+    words: frozenset[str] = frozenset()
+    homonyms: Mapping[str, str] = _EMPTY
 
 
 STATES = frozenset(["ground"])
-"""Words in the place of a number that say more than that it is missing. The output keeps them."""
+"""Words in the place of a number that say more than that it is missing, as "ground" does for an
+aircraft's altitude. The output keeps them."""
 
 PROGRAMS = {
     "any": Convention(
@@ -47,7 +83,8 @@ PROGRAMS = {
             "type, quality, qc, version, segment, lap, sats, satellites, sample count,"
             "month, day, hour, minute, weekday, doy",
         },
-        {"latitude": (91,), "heading": (511,)},
+        # These codes of AIS are impossible values, so they need no sign of AIS.
+        codes={"latitude": (91,), "heading": (511,)},
     ),
     "Movebank": Convention(
         {
@@ -77,7 +114,7 @@ PROGRAMS = {
             "turn": "rot, turn, rate of turn",
             "label": "imo, raim",
         },
-        {
+        codes={
             "longitude": (181,),
             "speed": (102.3, 1023),
             "heading": (360, -49.6),  # the second is 360 in the US Coast Guard's signed field
@@ -101,28 +138,34 @@ PROGRAMS = {
         evident_by="icao, icao24, hex, callsign, squawk, alt baro, nacp",
         words=STATES,
         homonyms={"track": "heading"},
-        classes=dict(
-            zip(
-                map(str, range(12)),
-                (1e5, 18520, 7408, 3704, 1852, 926, 556, 185, 93, 30, 10, 3),
-                strict=True,
-            )
-        ),
+        classes={
+            "0": 1e5,
+            "1": 18520,
+            "2": 7408,
+            "3": 3704,
+            "4": 1852,
+            "5": 926,
+            "6": 556,
+            "7": 185,
+            "8": 93,
+            "9": 30,
+            "10": 10,
+            "11": 3,
+        },
     ),
-    "OpenPose": Convention(
-        {"short confidence": "c, p"}
-    ),  # DeepLabCut's and SLEAP's are under "any"
+    # The confidences of DeepLabCut and SLEAP are under "any".
+    "OpenPose": Convention({"short confidence": "c, p"}),
     # SensorLog and Sensor Logger pass on what iOS reports.
     "iOS loggers": Convention(
         {"time": "logging time, seconds elapsed", "fix time": "location timestamp since1970"},
-        {"heading": (-1,), "speed": (-1,)},
+        codes={"heading": (-1,), "speed": (-1,)},
         evident_by="horizontal accuracy",
     ),
     "OwnTracks": Convention({"fix time": "tst", "identity": "tid"}),
     "Home Assistant": Convention({"time": "last changed, last updated"}),
     "Campbell Scientific": Convention(
         {"time": "tmstamp", "label": "record, recnbr"},
-        {"any": (-7999, 7999, -6999, 6999)},
+        codes={"any": (-7999, 7999, -6999, 6999)},
         evident_by="record",
     ),
     "NDBC": Convention(
@@ -144,7 +187,8 @@ CALENDAR = {
     "second": "second, seconds, sec, secs, ss, s, sekunde, seconde, segundo",
     "millisecond": "millisecond, milliseconds, msec, ms",
 }
-"""The names of the parts of a time."""
+"""For each part of a time, the names of a column that holds it. A name such as `mm` may mean more
+than one part."""
 
 TIME_UNITS = {
     "ns": "ns, nsec, nanos, nanoseconds",
@@ -155,26 +199,41 @@ TIME_UNITS = {
     "h": "h, hr, hrs, hours",
     "days": "d, days",
 }
-"""The spellings of each."""
+"""For each unit of time, its spellings in the name of a column."""
 
 
 class Flag(NamedTuple):
-    """A column in which the source marks bad values. It may follow a stem, as in `temp_qc`."""
+    """A kind of column in which the source marks bad values.
+
+    Attributes:
+        names: The names of such a column. They may follow a stem, as in `temp_qc`.
+        bad: The values that mark a row as bad, in lower case.
+        others: Its other values. If they are given, a column that holds any value outside these two
+            lists is no such flag.
+        of_fixes: Whether it speaks only of a place and its height.
+    """
 
     names: str
-    bad: str  # its values that condemn a row, in lower case
-    others: str | None = None  # if given, a column with still other values is no such flag
-    of_fixes: bool = False  # whether it speaks only of a place and its height
+    bad: str
+    others: str | None = None
+    of_fixes: bool = False
 
 
-_TRUE, _FALSE = "true, t, yes, y, 1", "false, f, no, n, 0"
+_TRUE = "true, t, yes, y, 1"
+_FALSE = "false, f, no, n, 0"
+
 FLAGS = (
-    Flag("visible, valid, is valid, validity", _FALSE, _TRUE),
-    Flag("manually marked outlier, algorithm marked outlier, import marked outlier", _TRUE, _FALSE),
-    Flag("status, valid, validity", "v", "a", of_fixes=True),  # NMEA's "void"
-    Flag("fix, fix type, fix quality, fix mode", "0, none, no fix, false", of_fixes=True),
-    # "Bad" and "missing", for QARTOD, Argo and OceanSITES alike.
-    Flag("qc, qc flag, qc agg, qartod, quality flag", "4, 9", "0, 1, 2, 3, 5, 6, 7, 8"),
+    Flag("visible, valid, is valid, validity", bad=_FALSE, others=_TRUE),
+    Flag(
+        "manually marked outlier, algorithm marked outlier, import marked outlier",
+        bad=_TRUE,
+        others=_FALSE,
+    ),
+    # NMEA writes V for a fix that is void, and A for a valid one.
+    Flag("status, valid, validity", bad="v", others="a", of_fixes=True),
+    Flag("fix, fix type, fix quality, fix mode", bad="0, none, no fix, false", of_fixes=True),
+    # 4 is "bad" and 9 is "missing", for QARTOD, Argo and OceanSITES alike.
+    Flag("qc, qc flag, qc agg, qartod, quality flag", bad="4, 9", others="0, 1, 2, 3, 5, 6, 7, 8"),
 )
 
 QUALIFIERS = frozenset(
@@ -184,34 +243,47 @@ QUALIFIERS = frozenset(
         "compass wind motion local utc unix epoch elapsed logging estimated",
     )
 )
-"""Words before a name that do not change what it means."""
+"""Words before a name that do not change what it means: `gps_lat` is a latitude like `lat`."""
 
 WORDS_FOR_MISSING = frozenset(
     ["unavailable", "unknown", "not available", "no data", "nodata", "missing", "nil", "n.a.", "?"]
 )
+"""Words in a column of numbers that mean "missing" in any table. The summary counts them."""
 
 _NINES = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 999.25]
-_ENDS = [-127, 32767, -32767, -32768, 65535, 2**31 - 1, 1 - 2**31, -(2**31), 2**32 - 1]
-CODES = (*_NINES, *(-code for code in _NINES), *_ENDS)
-"""In any column, if they lie far from its other values."""
+_INTEGER_LIMITS = [-127, 32767, -32767, -32768, 65535, 2**31 - 1, 1 - 2**31, -(2**31), 2**32 - 1]
+COMMON_CODES = (*_NINES, *(-code for code in _NINES), *_INTEGER_LIMITS)
+"""Numbers that mean "missing" in any column, if they lie far from its other values."""
 
 FILL = 1e20
-"""From here on it is a fill value, such as netCDF's 9.97e36 or the largest float32."""
+"""A number this large or larger is a fill value, like netCDF's 9.97e36 or the largest float32."""
 
 
 class Header(NamedTuple):
-    """The rows of a header that is known by its first cells."""
+    """A header of several rows, which is recognised by the first cell of each.
 
-    first_cells: tuple[str | None, ...]  # None for any
-    names: slice  # the rows that are joined into the names
+    Attributes:
+        first_cells: The first cell of each of its rows, in lower case, or None for any.
+        names: The rows whose cells are joined into the names of the columns, as in `nose_x`.
+        units: The row that holds the units, if there is one.
+        corner: A name for the first column, if the titles of the rows stand in the place of one.
+        missing: Further cells that mean "missing" under this header.
+    """
+
+    first_cells: tuple[str | None, ...]
+    names: slice
     units: int | None = None
-    corner: str | None = None  # the name of the first column, where the rows' titles stand
+    corner: str | None = None
     missing: frozenset[str] = frozenset()
 
 
 HEADERS = (
-    Header(("scorer", "bodyparts", "coords"), slice(1, 3), corner="frame"),  # DeepLabCut
-    Header(("scorer", "individuals", "bodyparts", "coords"), slice(1, 4), corner="frame"),
-    Header(("toa5", None, None, None), slice(1, 2), 2, missing=frozenset(["inf", "-inf"])),
-    Header(("toaci1", None), slice(1, 2)),
+    # DeepLabCut, for one animal and for several.
+    Header(("scorer", "bodyparts", "coords"), names=slice(1, 3), corner="frame"),
+    Header(("scorer", "individuals", "bodyparts", "coords"), names=slice(1, 4), corner="frame"),
+    # Campbell Scientific's loggers.
+    Header(
+        ("toa5", None, None, None), names=slice(1, 2), units=2, missing=frozenset(["inf", "-inf"])
+    ),
+    Header(("toaci1", None), names=slice(1, 2)),
 )
