@@ -1,8 +1,13 @@
-"""The entry point for pandas."""
+"""`smooth_table`, the entry point for pandas.
+
+It turns the user's names into positions of columns, and fills in what was left open: the tracks,
+the time and the columns to smooth. From `table_of` on it takes the same steps as the command. This
+folder's `__init__.py` has a map of them.
+"""
 
 import warnings
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -13,13 +18,16 @@ from ..._core.smoother.posterior import describe
 from ..._models.builders import auto
 from .choosing import SAMPLE, value_columns
 from .fitting import Recipe
-from .frame_clock import frame_clock
+from .frame_clock import FrameClock, frame_clock
 from .job import Smoothed, smooth_all
 from .names import find_column, listed
 from .output import merged
 from .splitting import tracks_in
 from .summary import as_text, summarise
 from .table import Choices, table_of
+
+Selection = Hashable | Sequence[Hashable] | None
+"""The name of one column, the names of several, or None if the user gave none."""
 
 
 def smooth_table(
@@ -82,78 +90,127 @@ def smooth_table(
         columns = list(data.columns)
     if not isinstance(data, pd.DataFrame):
         raise TypeError(f"data must be a DataFrame or Series, but is {type(data).__name__}.")
+
     names = list(data.columns)
-    chosen, stated, turning = (_positions(names, wanted) for wanted in (columns, accuracy, angles))
-    keys = pd.DataFrame({k: _named(data, n) for k, n in enumerate(_listed(by, names))})
-    taken = stated + [find_column(names, n) for n in _listed(by, names) if not _is_level(data, n)]
-    tracks = tracks_in(keys if keys.shape[1] else data.iloc[:, :0])
-    clock = frame_clock(data, time, chosen + taken, tracks)
-    numeric = [i for i, kind in enumerate(data.dtypes) if kind.kind in "iuf"]
-    taken += clock.columns
-    if not chosen:
-        free = [i for i in numeric if i not in taken + clock.calendar]
-        values = value_columns(
-            names, free, lambda i: _numbers(data.iloc[:SAMPLE, i]), dated=clock.dated
-        )
-        chosen = [i for i in values if i not in taken]
-    if not chosen:
-        raise ValueError("data has no numeric column to smooth. Name one with columns=.")
-    recipe = Recipe(model, tune, lasting, smoothness)
-    hinted, keys_at = accuracy is None and recipe.is_ready, [i for i in taken if i not in stated]
-    codes = np.atleast_1d(np.asarray(missing, float)).tolist()
-    table, notes, suspicion = table_of(
-        data,
-        {i: _numbers(data.iloc[:, i]) for i in chosen + stated},
-        clock.times,
-        tracks,
-        Choices(chosen, stated, keys_at, turning, codes, hinted, recipe.is_ready, by is None),
+    named_columns = _positions(names, columns)
+    accuracy_columns = _positions(names, accuracy)
+    angle_columns = _positions(names, angles)
+
+    by_names = _as_names(by, names)
+    tracks = tracks_in(_track_keys(data, by_names))
+    by_columns = [find_column(names, name) for name in by_names if not _is_level(data, name)]
+    clock = frame_clock(data, time, named_columns + accuracy_columns + by_columns, tracks)
+    key_columns = [i for i in by_columns + clock.columns if i not in accuracy_columns]
+    smoothed_columns = named_columns or _default_columns(
+        data, clock, taken=accuracy_columns + key_columns
     )
+
+    recipe = Recipe(model, tuned=tune, lasting=lasting, smoothness=smoothness)
+    choices = Choices(
+        columns=smoothed_columns,
+        accuracy=accuracy_columns,
+        keys=key_columns,
+        angles=angle_columns,
+        missing=np.atleast_1d(np.asarray(missing, float)).tolist(),
+        hinted=accuracy is None and recipe.is_ready,
+        divide=recipe.is_ready,
+        wary=by is None,
+    )
+    numbers = {i: _numbers(data.iloc[:, i]) for i in smoothed_columns + accuracy_columns}
+    table, notes, suspicion = table_of(data, numbers, clock.times, tracks, choices)
     if suspicion:
-        notes.append(f"{suspicion.column!r} may tell {suspicion.tracks} tracks apart: pass by=")
+        note = f"{suspicion.column!r} may tell {suspicion.tracks} tracks apart: pass by="
+        notes.append(note)
         if suspicion.plain:
-            warnings.warn(f"All rows are smoothed as one, but {notes[-1]}.", RuntimeWarning, 2)
+            message = f"All rows are smoothed as one, but {note}."
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+
     smoothed = smooth_all(table, recipe, progress=progress)
-    _warn(smoothed)
-    result = merged(data, smoothed.results, chosen)
-    lines = [*summarise(table, smoothed, recipe, clock.name, clock.unit)]
-    lines += [("Note", note) for note in notes] + [("Failed", text) for text in smoothed.failures]
+    _warn_of_bad_fits(smoothed)
+
+    result = merged(data, smoothed.results, smoothed_columns)
+    lines = list(summarise(table, smoothed, recipe, clock.name, clock.unit))
+    lines += [("Note", note) for note in notes]
+    lines += [("Failed", failure) for failure in smoothed.failures]
     result.attrs = data.attrs | {"summary": as_text(lines)}
     return result
 
 
-def _warn(smoothed: Smoothed) -> None:
-    if failures := smoothed.failures:
-        more = f" So are {len(failures) - 1} more: see attrs['summary']." * (len(failures) > 1)
-        warnings.warn(failures[0] + more, RuntimeWarning, stacklevel=3)
-    unsound = [one for one in smoothed.digests if one.status != Status.CONVERGED]
-    if endings := [f"{one.label} {describe(one.status)}".strip() for one in unsound]:
-        message = f"The noise estimates did not converge to a sound fit: {listed(endings)}."
+def _default_columns(data: pd.DataFrame, clock: FrameClock, taken: list[int]) -> list[int]:
+    """Return the positions of the columns to smooth if the user names none.
+
+    Those that are `taken` have another use.
+    """
+
+    def sample(index: int) -> Float[np.ndarray, " rows"]:
+        return _numbers(data.iloc[:SAMPLE, index])
+
+    numeric = [i for i, dtype in enumerate(data.dtypes) if dtype.kind in "iuf"]
+    free = [i for i in numeric if i not in taken + clock.calendar]
+    candidates = value_columns(list(data.columns), free, sample, dated=clock.dated)
+    # Coordinates are chosen by their names, whether or not they are free.
+    columns = [i for i in candidates if i not in taken]
+    if not columns:
+        raise ValueError("data has no numeric column to smooth. Name one with columns=.")
+    return columns
+
+
+def _warn_of_bad_fits(smoothed: Smoothed) -> None:
+    """Warn the caller of `smooth_table` of the series that failed, or did not converge."""
+    if smoothed.failures:
+        message, *other_failures = smoothed.failures
+        if other_failures:
+            message += f" So are {len(other_failures)} more: see attrs['summary']."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    unconverged = [
+        f"{digest.label} {describe(digest.status)}".strip()
+        for digest in smoothed.digests
+        if digest.status != Status.CONVERGED
+    ]
+    if unconverged:
+        message = f"The noise estimates did not converge to a sound fit: {listed(unconverged)}."
         warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
-def _listed(wanted: Any, names: list[Hashable]) -> list[Hashable]:
-    if isinstance(wanted, str | int) or (isinstance(wanted, tuple) and wanted in names):
-        return [wanted]
-    return [] if wanted is None else list(wanted)
+def _as_names(selection: Selection, names: list[Hashable]) -> list[Hashable]:
+    """Return a selection as a list of names.
+
+    A tuple is one name if a column has it, as under a `MultiIndex`, and otherwise several.
+    """
+    if selection is None:
+        return []
+    if isinstance(selection, str | int) or (isinstance(selection, tuple) and selection in names):
+        return [selection]
+    return list(cast(Iterable[Hashable], selection))
 
 
-def _positions(names: list[Hashable], wanted: Any) -> list[int]:
-    return [find_column(names, name) for name in _listed(wanted, names)]
+def _positions(names: list[Hashable], selection: Selection) -> list[int]:
+    return [find_column(names, name) for name in _as_names(selection, names)]
+
+
+def _track_keys(data: pd.DataFrame, by_names: list[Hashable]) -> pd.DataFrame:
+    """Return the values that tell tracks apart: a column for each name, and a row for each row."""
+    if not by_names:
+        return data.iloc[:, :0]
+    keys = {number: _column_or_level(data, name) for number, name in enumerate(by_names)}
+    return pd.DataFrame(keys)
 
 
 def _is_level(data: pd.DataFrame, name: Hashable) -> bool:
+    """Return whether the name means a level of the index. A column of that name comes first."""
     return name in data.index.names and name not in list(data.columns)
 
 
-def _named(data: pd.DataFrame, name: Hashable) -> pd.Index:
+def _column_or_level(data: pd.DataFrame, name: Hashable) -> pd.Index:
     if _is_level(data, name):
         return data.index.get_level_values(name)
     return pd.Index(data.iloc[:, find_column(list(data.columns), name)])
 
 
-def _numbers(column: Any) -> Float[np.ndarray, " rows"]:
+def _numbers(column: pd.Series) -> Float[np.ndarray, " rows"]:
+    """Return a copy of the column as floats, with NaN for the missing values."""
     try:
-        if column.dtype.kind in "mMc":
+        if column.dtype.kind in "mMc":  # durations, dates and complex numbers would be cast
             raise TypeError(f"its dtype is {column.dtype}")
         return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
     except (TypeError, ValueError) as error:
