@@ -1,13 +1,18 @@
-"""Filtering named columns as their rows arrive."""
+"""Filtering a table's columns as its rows arrive, for `jaxvbs filter`.
+
+The columns are divided into signals as for smoothing, and each signal has a live `Filter`. With a
+lag, a step estimates the state of `lag` rows ago. So each row waits until that many more have
+come, and is then released with its results.
+"""
 
 import collections
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, Float, Shaped
 
 from ..._core import Status
 from ..._live.estimate import Estimate
@@ -18,13 +23,44 @@ from .flags import flags_in
 from .names import codes_in, geographic_pair, meanings, suffixed
 from .output import flag_name, merged
 from .pacing import Pacer, Stamped
-from .signals import Signal, things
+from .signals import Signal, column_groups
+from .track import turned_deviations
 
-_PARTS = "std", "rate", "noise_std", "process_std"
+_SUFFIXES = ("std", "rate", "noise_std", "process_std")
+"""The results that each filtered column gets besides its value, in the order of the output."""
+
+_LARGEST_DEGREES = (90, 360)
+"""The largest valid latitude and longitude, in size. Some receivers count east up to 360."""
+
+_RowCells = Shaped[np.ndarray, " cells"]
+"""One row as it was read, with the columns that are not filtered."""
+
+_RowValues = Float[np.ndarray, " columns"]
+"""The filtered columns of one row, in local coordinates."""
+
+
+class _WaitingRow(NamedTuple):
+    """A row that was filtered, and waits for the lag to pass."""
+
+    cells: _RowCells
+    immediate: list[Estimate]  # for each signal, from the row's own step
+
+
+class _ReadyRow(NamedTuple):
+    """A row that may be released. Its state is in `lagged`, and its noise in `immediate`."""
+
+    cells: _RowCells
+    immediate: list[Estimate]
+    lagged: list[Estimate]  # for each signal, from `lag` steps later
 
 
 class _LiveSignal:
-    """The filter of one thing, whose columns are at `positions` among those that are filtered."""
+    """The filter and the local coordinates of one signal.
+
+    Attributes:
+        positions: Where its columns lie among all that are filtered.
+        names: The names of its columns.
+    """
 
     def __init__(
         self, signal: Signal, names: Sequence[str], positions: list[int], lag: int
@@ -32,59 +68,74 @@ class _LiveSignal:
         self.name = signal.name
         self.positions = positions
         self.names = [names[i] for i in signal.columns]
-        self.filter = _filter_of(len(positions), lag)
-        self._frame: LocalFrame | None = None
+        self.filter = _shared_filter(len(positions), lag)
+        self._frame: LocalFrame | None = None  # until a usable row has come
 
-    def to_local(self, values: Columns) -> Columns:
-        """Of its own columns. The first row that has a value, or a whole place, is the origin."""
-        values = values[:, self.positions]
-        if geographic_pair(self.names):
-            degrees = values[:, geographic_pair(self.names)]
-            values[(degrees == 0).all(axis=1) | (np.abs(degrees) > [90, 360]).any(axis=1)] = np.nan
-            usable = ~np.isnan(values).any(axis=1)
+    def to_local(self, all_values: Columns) -> Columns:
+        """Return this signal's columns in local coordinates.
+
+        The origin is the first row that has a value, or for a place both of its coordinates. A
+        place at (0, 0), or outside the range of degrees, is missing.
+        """
+        values = all_values[:, self.positions]
+        pair = geographic_pair(self.names)
+        if pair:
+            degrees = values[:, pair]
+            is_null = (degrees == 0).all(axis=1)
+            is_out_of_range = (np.abs(degrees) > _LARGEST_DEGREES).any(axis=1)
+            values[is_null | is_out_of_range] = np.nan
+            is_usable = ~np.isnan(values).any(axis=1)
         else:
-            usable = ~np.isnan(values).all(axis=1)
+            is_usable = ~np.isnan(values).all(axis=1)
         if self._frame is None:
-            if not usable.any():
+            if not is_usable.any():
                 return np.full_like(values, np.nan)
-            self._frame = LocalFrame(self.names, np.nan_to_num(values[usable][:1]))
+            self._frame = LocalFrame(self.names, np.nan_to_num(values[is_usable][:1]))
         return self._frame.to_local(values)
 
-    def results(self, estimates: Sequence[tuple[Estimate, Estimate]]) -> dict[str, Columns]:
-        """From each row's estimate after the lag, and that at its own step, which has its noise."""
-        count = len(self.positions)
+    def results(
+        self, immediate: Sequence[Estimate], lagged: Sequence[Estimate]
+    ) -> dict[str, Columns]:
+        """Return the value and the other results of some rows, from each row's two estimates."""
+        ny = len(self.positions)
+        nx = 2 * ny  # each column has a value and a rate, in that order
+        mean = _stacked([estimate.mean for estimate in lagged], nx)
+        P = _stacked([estimate.cov for estimate in lagged], nx, nx)
+        R = _stacked([estimate.R for estimate in immediate], ny, ny)
+        Q = _stacked([estimate.Q for estimate in immediate], nx, nx)
 
-        def stacked(arrays: Iterable[ArrayLike], *shape: int) -> np.ndarray:
-            return np.reshape([np.asarray(array, float) for array in arrays], (-1, *shape))
-
-        states = 2 * count
-        mean = stacked((lagged.mean for lagged, _ in estimates), states)
-        covariances = {
-            "std": stacked((lagged.cov for lagged, _ in estimates), states, states)[:, ::2, ::2],
-            "noise_std": stacked((first.R for _, first in estimates), count, count),
-            "process_std": stacked((first.Q for _, first in estimates), states, states)[
-                :, ::2, ::2
-            ],
-        }
         local = mean[:, ::2]
-        turns = np.eye(count) if self._frame is None else self._frame.to_true(local)
-        results = {
-            part: np.sqrt(np.sum((turns @ cov) * turns, axis=2))
-            for part, cov in covariances.items()
+        turns = np.eye(ny) if self._frame is None else self._frame.to_true(local)
+        return {
+            "std": turned_deviations(turns, P[:, ::2, ::2]),
+            "noise_std": turned_deviations(turns, R),
+            "process_std": turned_deviations(turns, Q[:, ::2, ::2]),
+            "rate": (turns @ mean[:, 1::2, None])[..., 0],
+            "value": local if self._frame is None else self._frame.to_values(local),
         }
-        results["rate"] = (turns @ mean[:, 1::2, None])[..., 0]
-        results["value"] = local if self._frame is None else self._frame.to_values(local)
-        return results
+
+
+def _stacked(arrays: Sequence[ArrayLike], *shape: int) -> Float[np.ndarray, "rows *shape"]:
+    """Stack arrays of this shape in float64. Unlike `np.stack`, it takes an empty list too."""
+    return np.reshape([np.asarray(array, float) for array in arrays], (-1, *shape))
 
 
 @functools.cache
-def _filter_of(columns: int, lag: int) -> Filter:
+def _shared_filter(column_count: int, lag: int) -> Filter:
     """Signals of one size share a filter, and so its compiled step."""
-    return Filter(columns, lag)
+    return Filter(column_count, lag)
 
 
 class LiveTable:
-    """Takes rows in, and releases each with its results once `lag` more have come."""
+    """Takes rows in, and releases each with its results once `lag` more have come.
+
+    Args:
+        names: The names of all columns.
+        columns: The positions of the columns to filter.
+        lag: How many later rows inform each row's estimate.
+        period: The time after which the clock starts again, as for times of day; or None.
+        report: Is called with a message for each row that is skipped.
+    """
 
     def __init__(
         self,
@@ -94,66 +145,106 @@ class LiveTable:
         period: float | None,
         report: Callable[[str], None],
     ) -> None:
-        """`period` is that of the clock, if it starts again."""
         self._names = names
         self._columns = columns
         self._lag = lag
         self._report = report
-        self._pacer = Pacer(period, report)
-        signals = [Signal(name, own, [], [], None) for name, own in things(names, columns, {})]
+        self._pacer: Pacer[tuple[_RowCells, _RowValues]] = Pacer(period, report)
+
+        signals = [
+            Signal(name, group, angles=[], accuracy=[], likelihood=None)
+            for name, group in column_groups(names, columns, rotations={})
+        ]
         self._signals = [
             _LiveSignal(signal, names, [columns.index(i) for i in signal.columns], lag)
             for signal in signals
         ]
-        self._flags = flags_in(names, [i for i in range(len(names)) if i not in columns], signals)
+
+        unfiltered = [i for i in range(len(names)) if i not in columns]
+        self._flags = flags_in(names, unfiltered, signals)
         codes = codes_in(names)
         roles = [meaning.role for meaning in meanings(names)]
-        self._codes = [codes.get(roles[i], []) + codes.get("any", []) for i in columns]
-        self._count = 0
-        self._time = 0.0
-        self._start()
-        self._waiting: collections.deque[tuple[Any, list[Estimate]]] = collections.deque()
-        self._ready: list[tuple[Any, list[tuple[Estimate, Estimate]]]] = []
+        self._missing_codes = [codes.get(roles[i], []) + codes.get("any", []) for i in columns]
 
-    def _start(self) -> None:
-        self._states = [signal.filter.init() for signal in self._signals]
-        self._steps = 0
+        self._rows_taken = 0
+        self._last_time = 0.0
+        self._waiting: collections.deque[_WaitingRow] = collections.deque()
+        self._ready: list[_ReadyRow] = []
+        self._start_filters()
 
-    def take(self, cells: pd.DataFrame, times: np.ndarray | None, values: Columns) -> None:
-        """Without `times`, the rows are evenly spaced."""
-        times = self._count + np.arange(len(cells)) if times is None else times
-        self._count += len(cells)
-        rows = zip(cells.to_numpy(), self._local(cells, values), strict=True)
-        for number, time, row in zip(cells.index, times.tolist(), rows, strict=True):
-            self._filter_all(self._pacer.take(Stamped(number, float(time), row)))
+    def take(
+        self, cells: pd.DataFrame, times: Float[np.ndarray, " rows"] | None, values: Columns
+    ) -> None:
+        """Filter some more rows.
 
-    def _filter_all(self, rows: Iterable[Stamped]) -> None:
-        for number, time, (cells, y), anew in rows:
-            if anew:
-                self._finish()
-                self._start()
-            if not self._step(y, time, cells):
-                self._report(f"Row {number} holds a value that is out of range.")
+        Args:
+            cells: The rows as they were read. The index holds their line numbers.
+            times: Their times, or None if they are evenly spaced.
+            values: The numbers in the columns to filter.
+        """
+        if times is None:
+            times = self._rows_taken + np.arange(len(cells))
+        self._rows_taken += len(cells)
+        rows = zip(cells.to_numpy(), self._to_local(cells, values), strict=True)
+        for line_number, time, row in zip(cells.index, times.tolist(), rows, strict=True):
+            self._filter_rows(self._pacer.take(Stamped(line_number, float(time), row)))
 
-    def _finish(self) -> None:
-        while self._waiting:
-            if not self._step(np.full(len(self._columns), np.nan), self._time, None):
-                raise ValueError("The arithmetic overflowed. Look for extreme values or times.")
+    def release(self, *, everything: bool = False) -> pd.DataFrame:
+        """Return the rows that are ready, with their results, and forget them.
 
-    def _local(self, cells: pd.DataFrame, values: Columns) -> Columns:
-        """Flagged values are missing, and so are codes that need no other row to be known."""
-        values = np.where(np.abs(values) < FILL, values, np.nan)
-        for column, codes in zip(values.T, self._codes, strict=True):
+        With `everything`, no more rows will come, so those that still wait are released too.
+        """
+        if everything:
+            self._filter_rows(self._pacer.flush())
+            self._drain_waiting()
+        ready = self._ready
+        self._ready = []
+        results = self._results_table(ready)
+        cells = pd.DataFrame([row.cells for row in ready], columns=self._names, dtype=object)
+        return merged(cells, results, self._columns)
+
+    def _to_local(self, cells: pd.DataFrame, raw_values: Columns) -> Columns:
+        """Return the values in local coordinates, with NaN for those that are flagged or codes.
+
+        Only fill values and a standard's codes count. Others, such as -999, can be told only by
+        comparison with the whole column.
+        """
+        values = np.where(np.abs(raw_values) < FILL, raw_values, np.nan)
+        for column, codes in zip(values.T, self._missing_codes, strict=True):
             column[np.isin(column, codes)] = np.nan
         for flag in self._flags:
-            bad = flag.condemns(cells.iloc[:, flag.column])
-            values[np.ix_(bad, np.isin(self._columns, flag.targets))] = np.nan
+            is_bad = flag.condemns(cells.iloc[:, flag.column])
+            is_target = np.isin(self._columns, flag.targets)
+            values[np.ix_(is_bad, is_target)] = np.nan
         for signal in self._signals:
             values[:, signal.positions] = signal.to_local(values)
         return values
 
-    def _step(self, y: np.ndarray, time: float, row: Any) -> bool:
-        """Whether all the filters took the row. If one did not, none has moved on."""
+    def _start_filters(self) -> None:
+        self._states = [signal.filter.init() for signal in self._signals]
+        self._steps_since_start = 0
+
+    def _filter_rows(self, rows: Iterable[Stamped[tuple[_RowCells, _RowValues]]]) -> None:
+        for stamped in rows:
+            if stamped.is_restart:
+                self._drain_waiting()
+                self._start_filters()
+            cells, y = stamped.row
+            if not self._try_step(y, stamped.time, cells):
+                self._report(f"Row {stamped.line_number} holds a value that is out of range.")
+
+    def _drain_waiting(self) -> None:
+        """Make all waiting rows ready, by steps that measure nothing and take no time."""
+        while self._waiting:
+            all_missing = np.full(len(self._columns), np.nan)
+            if not self._try_step(all_missing, self._last_time, None):
+                raise ValueError("The arithmetic overflowed. Look for extreme values or times.")
+
+    def _try_step(self, y: _RowValues, time: float, cells: _RowCells | None) -> bool:
+        """Step all filters, and return whether all took y. If one did not, none has moved on.
+
+        `cells` is None for a step that belongs to no row.
+        """
         stepped = [
             signal.filter.step(state, y[signal.positions], time=time)
             for signal, state in zip(self._signals, self._states, strict=True)
@@ -161,35 +252,34 @@ class LiveTable:
         estimates = [estimate for _, estimate in stepped]
         if any(int(estimate.status) != Status.CONVERGED for estimate in estimates):
             return False
+
         self._states = [state for state, _ in stepped]
-        self._time = time
-        self._steps += 1
-        if row is not None:
-            self._waiting.append((row, estimates))
-        if self._steps > self._lag:
-            row, firsts = self._waiting.popleft()
-            self._ready.append((row, list(zip(estimates, firsts, strict=True))))
+        self._last_time = time
+        self._steps_since_start += 1
+        if cells is not None:
+            self._waiting.append(_WaitingRow(cells, estimates))
+        if self._steps_since_start > self._lag:
+            oldest = self._waiting.popleft()
+            self._ready.append(_ReadyRow(oldest.cells, oldest.immediate, lagged=estimates))
         return True
 
-    def release(self, *, everything: bool = False) -> pd.DataFrame:
-        """The rows that are ready. With `everything`, no more will come."""
-        if everything:
-            self._filter_all(self._pacer.flush())
-            self._finish()
-        ready = self._ready
-        self._ready = []
-        parts = {part: np.empty((len(ready), len(self._columns))) for part in ("value", *_PARTS)}
+    def _results_table(self, rows: list[_ReadyRow]) -> pd.DataFrame:
+        """Return the filtered values of these rows, then their other results and outlier flags."""
+        shape = (len(rows), len(self._columns))
+        results = {kind: np.empty(shape) for kind in ("value", *_SUFFIXES)}
         outliers = {}
-        for number, signal in enumerate(self._signals):
-            estimates = [pairs[number] for _, pairs in ready]
-            for part, results in signal.results(estimates).items():
-                parts[part][:, signal.positions] = results
-            outliers[flag_name(signal.name)] = [bool(first.outliers) for _, first in estimates]
-        filtered = [self._names[i] for i in self._columns]
-        labels = [*filtered, *(suffixed(name, part) for part in _PARTS for name in filtered)]
-        table = pd.DataFrame(np.hstack([*parts.values()]), columns=labels)
-        table["outlier"] = np.any([*outliers.values()], axis=0)
+        for index, signal in enumerate(self._signals):
+            immediate = [row.immediate[index] for row in rows]
+            lagged = [row.lagged[index] for row in rows]
+            for kind, array in signal.results(immediate, lagged).items():
+                results[kind][:, signal.positions] = array
+            outliers[flag_name(signal.name)] = [bool(estimate.outliers) for estimate in immediate]
+
+        value_labels = [self._names[i] for i in self._columns]
+        other_labels = [suffixed(name, suffix) for suffix in _SUFFIXES for name in value_labels]
+        labels = [*value_labels, *other_labels]
+        table = pd.DataFrame(np.hstack(list(results.values())), columns=labels)
+        table["outlier"] = np.any(list(outliers.values()), axis=0)
         if len(outliers) > 1:
             table = pd.concat([table, pd.DataFrame(outliers, dtype=bool)], axis=1)
-        cells = pd.DataFrame([row for row, _ in ready], columns=self._names, dtype=object)
-        return merged(cells, table, self._columns)
+        return table
