@@ -1,6 +1,9 @@
-"""The library's types that a saved file may hold, each under a name that never changes."""
+"""The library's classes and functions that a saved file may hold.
 
-from typing import Any
+A file names each by the text that it has here, so that text must never change. A file also names
+the fields of each class. So a change to those needs a new version of the format, a way to read the
+older files, and a folder of examples in tests/data.
+"""
 
 from .._core import (
     BetaBartlett,
@@ -36,7 +39,7 @@ from .._models.sensors import RangeBearing, Ranges
 from .._models.structural.model import StructuralModel
 from .._models.tracking import TrackingModel
 
-TYPES: dict[str, Any] = {
+TYPES: dict[str, type] = {
     "model": Model,
     "auto model": AutoModel,
     "continuous model": ContinuousModel,
@@ -71,8 +74,9 @@ TYPES: dict[str, Any] = {
     "learned noise": Noise,
     "learned report": NetworkReport,
 }
+"""Each is a named tuple or an Equinox module. `load` builds no other class."""
 
-ADDED_IN_VERSION_2 = {
+ADDED_IN_VERSION_2: dict[type, tuple[str, ...]] = {
     Clock: ("dated",),
     Drifting: ("within", "_factors"),
     Posterior: ("_symptoms",),
@@ -80,6 +84,7 @@ ADDED_IN_VERSION_2 = {
     StudentT: ("_gaussian",),
     NoisePosterior: ("size_ratio", "on_bound", "drift", "jumps", "jump_probability", "_log_size"),
 }
-"""The fields that a file of version 1 lacks. They are None there."""
+"""The fields that a file of version 1 lacks. `load` sets them to None."""
 
 FUNCTIONS = {"coordinated turn": turn}
+"""The functions that a ready model may hold, which the user need not give again."""
