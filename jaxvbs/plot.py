@@ -1,27 +1,35 @@
 """Plots on your own Matplotlib axes. Each returns the axes, and makes them if none are given."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
 from matplotlib.ticker import MaxNLocator
 
 from ._core import Model, NoisePosterior, Posterior, States, as_measurements
 from ._core.kalman.turns import wrap
 from ._core.smoother.diagnostics import LAGS, autocorrelation
+from ._io.report import drawing
 from ._io.report.ellipses import ellipses
-from ._io.report.lines import thinned
 from ._learning.tune import Tuning
 from ._studies.scores import TITLES, Study
 
 __all__ = ["noise", "parts", "path", "residuals", "study", "track", "tuning"]
 
-_MOST_POINTS = 20_000
+_LEAST_JUMP_PROBABILITY = 0.01
+"""A less likely jump gets no bar, which would be too low to see."""
+
+_JUMP_BAR_HEIGHT = 0.25
+"""The bar of a certain jump, as a fraction of the height of the axes."""
+
+_LOG_SCALE_RATIO = 20
+"""Standard deviations that span a larger ratio get a logarithmic axis, so that all can be read."""
+
+_WHITE_DEVIATIONS = 1.96
+"""The half-width of a normal interval of 95%, in standard deviations."""
 
 
 def track(
@@ -34,7 +42,7 @@ def track(
     level: float = 0.9,
     ax: Axes | None = None,
 ) -> Axes:
-    """One column of y with its smoothed value, the band of that value, and the outliers.
+    """Draw one column of y with its smoothed value, the band of that value, and the outliers.
 
     Args:
         model: The model that was smoothed.
@@ -53,23 +61,25 @@ def track(
         >>> y = np.random.default_rng(0).normal(size=100)
         >>> ax = vbs.plot.track(model, y, vbs.smooth(model, y))
     """
-    names = getattr(y, "columns", None)
-    label = getattr(y, "name", f"y[{column}]") if names is None else names[column]
     values = np.asarray(as_measurements(y, model._sensors))
     mean, cov = model._measure(posterior.mean, posterior.cov)
-    if column in model.angles:  # drawn without the jumps
+    if column in model.angles:
+        # An angle is drawn without its jumps, and each measurement within half a turn of it.
         mean = jnp.unwrap(mean, axis=0)
         values = np.asarray(mean + wrap(values - mean, model.angles))
-    measured, fitted = values[:, column], States(mean, cov)
-    ax, t, shown = _time_axes(ax, times, len(measured), label or "y")
-    ax.plot(t[shown], measured[shown], ".", label="measured", markersize=3, color="0.6")
-    outliers = np.asarray(posterior.R.outliers)
-    outliers = outliers[:, column] if outliers.ndim > 1 else outliers
-    if outliers.any():
-        ax.plot(t[outliers], measured[outliers], "x", markersize=4, color="C3", label="outlier")
-    curves = (np.asarray(part)[shown, column] for part in (fitted.mean, *fitted.interval(level)))
-    _band(ax, t[shown], *curves, label=f"smoothed, {level:.0%} band")
-    return _legend(ax)
+    measured = values[:, column]
+    is_outlier = np.asarray(posterior.R.outliers)
+    if is_outlier.ndim > 1:  # each sensor has its own
+        is_outlier = is_outlier[:, column]
+
+    t = _step_times(times, len(measured))
+    ax = _labelled_axes(ax, _time_label(times), _value_label(y, column))
+    shown = drawing.thinning(len(t))
+    drawing.draw_measurements(ax, t[shown], measured[shown])
+    drawing.draw_outliers(ax, t, measured, is_outlier)
+    _draw_smoothed(ax, t, States(mean, cov), column, level)
+    drawing.add_legend(ax)
+    return ax
 
 
 def parts(
@@ -80,11 +90,11 @@ def parts(
     level: float = 0.9,
     axes: Sequence[Axes] | None = None,
 ) -> list[Axes]:
-    """Each part of a `structural` model with its band, one above another.
+    """Draw each part of a `structural` model with its band, one above another.
 
     Args:
-        posterior: Its result.
-        y: Its measurements, to draw behind the first part.
+        posterior: The result of smoothing that model.
+        y: The measurements, to draw behind the first part.
         times: For the horizontal axis. By default the steps.
         level: The probability of the bands.
         axes: Where to draw, one for each part. By default on a new figure.
@@ -96,22 +106,25 @@ def parts(
         >>> y = np.tile([3.0, -1, -2], 30) + np.random.default_rng(0).normal(10, 0.1, 90)
         >>> axes = vbs.plot.parts(vbs.smooth(vbs.structural(y, seasons=[3]), y), y)
     """
-    if not (count := len(posterior.parts)):
+    count = len(posterior.parts)
+    if not count:
         raise ValueError("Only the posterior of a structural model has parts.")
     if axes is None:
         figure = plt.figure(figsize=(7, 1 + 1.4 * count), layout="constrained")
         axes = list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
     if len(axes) != count:
         raise ValueError(f"axes must hold one for each of the {count} parts, but has {len(axes)}.")
-    for ax, (name, part) in zip(axes, posterior.parts.items(), strict=True):
-        _, t, shown = _time_axes(ax, times, len(part.mean), name)
+
+    for ax, (name, component) in zip(axes, posterior.parts.items(), strict=True):
+        t = _step_times(times, len(component.mean))
+        time_label = _time_label(times) if ax is axes[-1] else ""
+        drawing.label_axes(ax, time_label, name)
         if y is not None and ax is axes[0]:
-            values = np.asarray(as_measurements(y, 1))[shown, 0]
-            ax.plot(t[shown], values, ".", label="measured", markersize=2, color="0.6")
-        curves = (np.asarray(curve)[shown, 0] for curve in (part.mean, *part.interval(level)))
-        _band(ax, t[shown], *curves, label=f"smoothed, {level:.0%} band")
-        ax.set_xlabel(ax.get_xlabel() * (ax is axes[-1]))
-    _legend(axes[0])
+            measured = np.asarray(as_measurements(y, 1))[:, 0]
+            shown = drawing.thinning(len(t))
+            drawing.draw_measurements(ax, t[shown], measured[shown], size=2)
+        _draw_smoothed(ax, t, component, 0, level)
+    drawing.add_legend(axes[0])
     return list(axes)
 
 
@@ -124,13 +137,13 @@ def path(
     level: float = 0.9,
     ax: Axes | None = None,
 ) -> Axes:
-    """Two columns of y as a place: the fixes, the outliers, the path, and some of its ellipses.
+    """Draw two columns of y as a path in a plane, with its fixes, outliers and some ellipses.
 
     Args:
         model: The model that was smoothed.
         y: Its measurements.
         posterior: Its result.
-        columns: The horizontal and the vertical one.
+        columns: The columns of y for the horizontal and the vertical axis.
         level: The probability of each ellipse.
         ax: Where to draw. By default on a new figure.
 
@@ -142,34 +155,21 @@ def path(
         >>> model = vbs.local_level(y, Q=np.eye(2), R=np.eye(2))
         >>> ax = vbs.plot.path(model, y, vbs.smooth(model, y))
     """
-    names, pair = getattr(y, "columns", None), list(columns)
-    labels = [f"y[{i}]" if names is None else names[i] for i in pair]
+    pair = list(columns)
+    names = getattr(y, "columns", None)
+    x_label, y_label = (f"y[{column}]" if names is None else names[column] for column in pair)
     fixes = np.asarray(as_measurements(y, model._sensors))[:, pair]
-    mean, cov = map(np.asarray, model._measure(posterior.mean, posterior.cov))
-    outliers = np.asarray(posterior.R.outliers).reshape(len(mean), -1).any(axis=1)
-    outlines = ellipses(mean[:, pair], cov[:, pair][:, :, pair], level)
-    return _path(ax, labels, fixes, mean[:, pair], outlines, outliers, level)
+    signal_mean, signal_cov = model._measure(posterior.mean, posterior.cov)
+    mean = np.asarray(signal_mean)[:, pair]
+    cov = np.asarray(signal_cov)[:, pair][:, :, pair]
+    outliers_by_sensor = np.asarray(posterior.R.outliers).reshape(len(mean), -1)
+    is_outlier = np.asarray(outliers_by_sensor.any(axis=1))
+    outlines = ellipses(mean, cov, level)
 
-
-def _path(
-    ax: Axes | None,
-    labels: list[Any],
-    fixes: Any,
-    mean: Any,
-    outlines: Any,
-    outliers: Any,
-    level: float,
-) -> Axes:
-    ax, stride = _labelled(ax, *labels), 1 + len(fixes) // _MOST_POINTS
-    line_points = mean[thinned(np.isnan(mean[:, 0]), _MOST_POINTS)]
-    ax.plot(*fixes[::stride].T, ".", label="measured", markersize=3, color="0.6")
-    if outliers.any():
-        ax.plot(*fixes[outliers].T, "x", markersize=4, color="C3", label="outlier")
-    (line,) = ax.plot(*line_points.T, linewidth=1.2, label=f"smoothed, {level:.0%} ellipses")
-    colour = line.get_color()
-    ax.add_collection(PolyCollection(list(outlines), color=colour, alpha=0.25, linewidth=0))
-    ax.set_aspect("equal", "datalim")
-    return _legend(ax)
+    ax = _labelled_axes(ax, x_label, y_label)
+    drawing.draw_path(ax, fixes, mean, outlines, is_outlier, level)
+    drawing.add_legend(ax)
+    return ax
 
 
 def noise(
@@ -180,7 +180,7 @@ def noise(
     level: float = 0.9,
     ax: Axes | None = None,
 ) -> Axes:
-    """The standard deviations of `post.Q` or `post.R` over time, with their intervals.
+    """Draw the standard deviations of `post.Q` or `post.R` over time, with their intervals.
 
     For `Volatility`, bars along the bottom show the probability of a jump at each step. A certain
     one reaches a quarter of the height.
@@ -201,24 +201,41 @@ def noise(
         >>> ax = vbs.plot.noise(vbs.smooth(model, y).R)
     """
     variance = np.diagonal(np.asarray(posterior.mean), axis1=1, axis2=2)
-    ax, t, shown = _time_axes(ax, times, len(variance), "noise standard deviation")
-    curves = np.sqrt(np.array([variance, *posterior.interval(level)]))[:, shown]
-    for entry, name in enumerate(_names(names, variance.shape[1])):
-        _band(ax, t[shown], *curves[..., entry], label=name)
+    step_count, entry_count = variance.shape
+    t = _step_times(times, step_count)
+    ax = _labelled_axes(ax, _time_label(times), "noise standard deviation")
+    shown = drawing.thinning(step_count)
+    std, lower, upper = np.sqrt(np.array([variance, *posterior.interval(level)]))[:, shown]
+    for entry, name in enumerate(_entry_names(names, entry_count)):
+        drawing.draw_band(ax, t[shown], std[:, entry], lower[:, entry], upper[:, entry], label=name)
     if posterior.jump_probability is not None:
-        probability = np.asarray(posterior.jump_probability).max(axis=1, initial=0)
-        likely = np.flatnonzero(probability > 0.01)
-        heights, label = probability[likely] / 4, "probability of a jump"
-        ax.vlines(t[likely], 0, heights, "0.3", label=label, transform=ax.get_xaxis_transform())
-    if curves[0].max() > 20 * curves[0].min() > 0:
+        _draw_jumps(ax, t, np.asarray(posterior.jump_probability))
+    if std.min() > 0 and std.max() > _LOG_SCALE_RATIO * std.min():
         ax.set_yscale("log")
-    return _legend(ax)
+    drawing.add_legend(ax)
+    return ax
+
+
+def _draw_jumps(
+    ax: Axes, t: drawing.Coordinates, jump_probability: Float[np.ndarray, "rows entries"]
+) -> None:
+    """Draw a bar at each step, for the entry of the noise that is likeliest to jump there."""
+    probability = jump_probability.max(axis=1, initial=0)
+    steps = np.flatnonzero(probability > _LEAST_JUMP_PROBABILITY)
+    ax.vlines(
+        t[steps],
+        0,
+        _JUMP_BAR_HEIGHT * probability[steps],
+        colors="0.3",
+        label="probability of a jump",
+        transform=ax.get_xaxis_transform(),  # heights are fractions of the axes
+    )
 
 
 def residuals(
     posterior: Posterior, *, names: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The residuals' autocorrelation. If the model is right, most of it lies in the band.
+    """Draw the residuals' autocorrelation. If the model is right, most of it lies in the band.
 
     Args:
         posterior: The result of `smooth`.
@@ -233,20 +250,24 @@ def residuals(
         >>> y = np.random.default_rng(0).normal(size=100)
         >>> ax = vbs.plot.residuals(vbs.smooth(model, y))
     """
-    ax = _labelled(ax, "lag (measurements)", "residual autocorrelation")
-    correlation, error = map(np.asarray, autocorrelation(posterior._residuals, posterior.observed))
-    lags, bound = np.arange(1, LAGS + 1), 1.96 * error.max(axis=1)
-    for column, name in zip(correlation.T, _names(names, correlation.shape[1]), strict=True):
-        ax.plot(lags, column, "o-", markersize=4, label=name)
+    ax = _labelled_axes(ax, "lag (measurements)", "residual autocorrelation")
+    correlation, standard_error = autocorrelation(posterior._residuals, posterior.observed)
+    correlation_by_entry = np.asarray(correlation).T
+    lags = np.arange(1, LAGS + 1)
+    for entry, name in enumerate(_entry_names(names, len(correlation_by_entry))):
+        ax.plot(lags, correlation_by_entry[entry], "o-", markersize=4, label=name)
+    # One band serves all entries, so it is the widest of theirs.
+    bound = _WHITE_DEVIATIONS * np.asarray(standard_error).max(axis=1)
     ax.fill_between(lags, -bound, bound, color="0.85", label="if white, 95%")
-    return _legend(ax)
+    drawing.add_legend(ax)
+    return ax
 
 
 def tuning(result: Tuning, *, ax: Axes | None = None) -> Axes:
-    """The loss at each step of `tune`.
+    """Draw the loss at each step of `tune`.
 
     Args:
-        result: Of `tune`.
+        result: What `tune` returned.
         ax: Where to draw. By default on a new figure.
 
     Returns:
@@ -257,7 +278,7 @@ def tuning(result: Tuning, *, ax: Axes | None = None) -> Axes:
         >>> y = np.random.default_rng(0).normal(size=100)
         >>> ax = vbs.plot.tuning(vbs.tune(model, y, steps=3))
     """
-    ax = _labelled(ax, "tuning step", "loss")
+    ax = _labelled_axes(ax, "tuning step", "loss")
     ax.plot(result.losses, "o-", markersize=4)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return ax
@@ -271,13 +292,13 @@ def study(
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each smoother's mean score over the runs, with its confidence interval.
+    """Draw each smoother's mean score over the runs, with its confidence interval.
 
     A metric that is given for each step is drawn over the steps, and a sweep over its parameter.
 
     Args:
-        results: Of `run_study`. For a sweep, one for each value of the parameter.
-        metric: Which. Any further axes of it are averaged.
+        results: What `run_study` returned. For a sweep, one for each value of the parameter.
+        metric: The name of the score. Any further axes of it are averaged.
         against: A smoother whose score is subtracted from the others', run by run.
         level: The probability of the intervals.
         ax: Where to draw. By default on a new figure.
@@ -292,84 +313,121 @@ def study(
         >>> study = vbs.run_study(level(1), smoothers, steps=100, runs=8)
         >>> ax = vbs.plot.study(study, "nees")
     """
-    sweep = {0.0: results} if isinstance(results, Study) else dict(sorted(results.items()))
-    smoothers = next(iter(sweep.values())).smoothers
-    names, labels = [name for name in smoothers if name != against], [*map(_plain, smoothers)]
-    label = TITLES.get(metric, metric) + ("" if against is None else f", less that of {against}")
-    rank = 1 if isinstance(results, Study) else 0
-    means = {
-        _plain(name): np.array(
-            [one._summary(name, against, metric, level, rank) for one in sweep.values()]
-        )
-        for name in names
-        if any(one._is_defined(name, metric) for one in sweep.values())
-    }
-    if not means:
-        raise ValueError(f"{metric!r} is NaN for every smoother. Give a metric that is defined.")
-    if rank and all(values.ndim == 2 for values in means.values()):
-        ax = _labelled(ax, label, "")
-        mean, lower, upper = np.concatenate(list(means.values())).T
-        rows = np.arange(len(means))
-        ax.errorbar(mean, rows, xerr=[mean - lower, upper - mean], fmt="o", capsize=3)
-        ax.set(yticks=rows, yticklabels=list(means), ylim=(len(rows) - 0.5, -0.5))
+    is_sweep = not isinstance(results, Study)
+    study_by_parameter = (
+        {0.0: results} if isinstance(results, Study) else dict(sorted(results.items()))
+    )
+    studies = list(study_by_parameter.values())
+    # A single study keeps one axis of its metric, for the steps. A sweep has no room for it.
+    intervals = _score_intervals(studies, metric, against, level, kept_axes=0 if is_sweep else 1)
+    score_label = TITLES.get(metric, metric)
+    if against is not None:
+        score_label += f", less that of {against}"
+
+    if not is_sweep and all(interval.ndim == 2 for interval in intervals.values()):
+        ax = _labelled_axes(ax, score_label, "")
+        _draw_score_rows(ax, intervals)
         if against is not None:
             ax.axvline(0, color="grey", linewidth=0.8)
         return ax
 
-    ax = _labelled(ax, "step" if rank else "parameter", label)
-    for name, values in means.items():
-        color = f"C{labels.index(name)}"  # the same in every figure of the study
-        if rank:
-            _band(ax, np.arange(values.shape[-1]), *values[0], label=name, color=color)
-        else:
-            mean, lower, upper = values.T
+    ax = _labelled_axes(ax, "parameter" if is_sweep else "step", score_label)
+    smoothers = list(studies[0].smoothers)
+    for name, interval in intervals.items():
+        label = drawing.literal_text(name)
+        color = f"C{smoothers.index(name)}"  # the same in every figure of the study
+        if is_sweep:
+            mean, lower, upper = interval.T
             errors = [mean - lower, upper - mean]
-            ax.errorbar(list(sweep), mean, errors, fmt="o-", capsize=3, label=name, color=color)
+            parameters = list(study_by_parameter)
+            ax.errorbar(parameters, mean, errors, fmt="o-", capsize=3, label=label, color=color)
+        else:
+            mean, lower, upper = interval[0]
+            steps = np.arange(interval.shape[-1])
+            drawing.draw_band(ax, steps, mean, lower, upper, label=label, color=color)
     if against is not None:
         ax.axhline(0, color="grey", linewidth=0.8)
-    return _legend(ax)
+    drawing.add_legend(ax)
+    return ax
 
 
-def _plain(text: Any) -> str:
-    """Users' names are text: no $ starts mathematics, and no _ hides a legend entry."""
-    return ("\u200b" if str(text).startswith("_") else "") + str(text).replace("$", r"\$")
+def _score_intervals(
+    studies: list[Study], metric: str, against: str | None, level: float, kept_axes: int
+) -> dict[str, Float[np.ndarray, "studies 3 *steps"]]:
+    """Return each smoother's mean score in each study, and the two ends of its interval.
+
+    The smoother `against` is left out, and so is any whose score is NaN in every study.
+    """
+    intervals = {}
+    for name in studies[0].smoothers:
+        if name != against and any(result._is_defined(name, metric) for result in studies):
+            means = [result._summary(name, against, metric, level, kept_axes) for result in studies]
+            intervals[name] = np.array(means)
+    if not intervals:
+        raise ValueError(f"{metric!r} is NaN for every smoother. Give a metric that is defined.")
+    return intervals
 
 
-def _names(names: Sequence[str] | None, count: int) -> list[str]:
-    if names is not None and len(names) != count:
+def _draw_score_rows(ax: Axes, intervals: dict[str, Float[np.ndarray, "1 3"]]) -> None:
+    """Draw each smoother's score and interval on a row of its own, with the first at the top."""
+    mean, lower, upper = np.concatenate(list(intervals.values())).T
+    rows = np.arange(len(intervals))
+    labels = [drawing.literal_text(name) for name in intervals]
+    ax.errorbar(mean, rows, xerr=[mean - lower, upper - mean], fmt="o", capsize=3)
+    ax.set(yticks=rows, yticklabels=labels, ylim=(len(rows) - 0.5, -0.5))
+
+
+# What several of the plots share.
+
+
+def _labelled_axes(ax: Axes | None, x_label: object, y_label: object) -> Axes:
+    """Return the given axes, or else those of a new figure, with these labels."""
+    if not ax:
+        _, ax = plt.subplots(layout="constrained")
+    drawing.label_axes(ax, x_label, y_label)
+    return ax
+
+
+def _step_times(times: ArrayLike | None, step_count: int) -> drawing.Coordinates:
+    """Return the time of each step, or its number if no times are given.
+
+    `times` may have one entry too many, as Q has one step fewer than the measurements.
+    """
+    t = np.arange(step_count) if times is None else np.asarray(times)
+    if len(t) not in (step_count, step_count + 1):
+        raise ValueError(f"times has {len(t)} entries, but the posterior has {step_count} steps.")
+    return t[:step_count]
+
+
+def _time_label(times: ArrayLike | None) -> object:
+    """Return the label of the time axis, which is the name of the times if pandas gives one."""
+    if times is None:
+        return "step"
+    return getattr(times, "name", None) or "time"
+
+
+def _value_label(y: ArrayLike, column: int) -> object:
+    """Return the label of one column of y, which is its name in a DataFrame or a Series."""
+    names = getattr(y, "columns", None)
+    name = getattr(y, "name", f"y[{column}]") if names is None else names[column]
+    return name or "y"
+
+
+def _entry_names(names: Sequence[str] | None, count: int) -> list[str]:
+    """Return the legend's label for each entry of a noise or a residual."""
+    if names is None:
+        return [f"entry {entry}" for entry in range(count)]
+    if len(names) != count:
         raise ValueError(f"names must have {count} entries, but has {len(names)}.")
-    return [f"entry {i}" for i in range(count)] if names is None else list(map(_plain, names))
+    return [drawing.literal_text(name) for name in names]
 
 
-def _labelled(ax: Axes | None, x: Any, y: Any) -> Axes:
-    ax = ax or plt.subplots(layout="constrained")[1]
-    ax.set(xlabel=_plain(x), ylabel=_plain(y))
-    return ax
-
-
-def _time_axes(ax: Axes | None, times: Any, count: int, label: Any) -> tuple[Axes, Any, slice]:
-    """Labelled axes, the times, and a stride that keeps long series quick to draw."""
-    t = np.arange(count) if times is None else np.asarray(times)
-    if len(t) not in (count, count + 1):  # Q has one step fewer
-        raise ValueError(f"times has {len(t)} entries, but the posterior has {count} steps.")
-    name = "step" if times is None else getattr(times, "name", None) or "time"
-    return _labelled(ax, name, label), t[:count], slice(None, None, 1 + count // _MOST_POINTS)
-
-
-def _band(ax: Axes, t: Any, *curves: Any, label: str, color: str | None = None) -> None:
-    middle, lower, upper = curves
-    (line,) = ax.plot(t, middle, linewidth=1.2, label=label, color=color)
-    ax.fill_between(t, lower, upper, color=line.get_color(), alpha=0.25, linewidth=0)
-
-
-def _legend(ax: Axes, columns: int = 3) -> Axes:
-    # Above the axes it covers no data.
-    ax.legend(
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=columns,
-        frameon=False,
-        borderaxespad=0,
-        columnspacing=1,
+def _draw_smoothed(
+    ax: Axes, t: drawing.Coordinates, states: States, entry: int, level: float
+) -> None:
+    """Draw the mean of one entry over time, with its band."""
+    shown = drawing.thinning(len(t))
+    mean, lower, upper = (
+        np.asarray(curve)[shown, entry] for curve in (states.mean, *states.interval(level))
     )
-    return ax
+    drawing.draw_band(ax, t[shown], mean, lower, upper, label=f"smoothed, {level:.0%} band")

@@ -1,4 +1,4 @@
-"""Sparing the garbage collector's time, and the heap's size."""
+"""Settings that spare the command time in Python's garbage collector, and memory in the C heap."""
 
 import contextlib
 import ctypes
@@ -6,33 +6,56 @@ import gc
 import platform
 from collections.abc import Iterator
 
-_MMAP_THRESHOLD = -3  # glibc's code for that setting
+M_MMAP_THRESHOLD = -3
+"""The code that glibc's `mallopt` has for the setting below."""
+
+MMAP_THRESHOLD_BYTES = 2**20
+"""A block of this size or more is mapped on its own, and so returns to the system when it is freed.
+
+A lower threshold returns more memory, and takes more system calls.
+"""
+
+LONG_EVENT_SECONDS = 0.5
+"""The heap is trimmed after any event that JAX times at longer than this, such as a compilation.
+
+Trimming takes time itself, so it does not follow the many short events.
+"""
 
 
 @contextlib.contextmanager
-def uncollected() -> Iterator[None]:
-    """For what makes very many objects and no garbage, as imports and reading a file do."""
-    enabled = gc.isenabled()
+def garbage_collector_paused() -> Iterator[None]:
+    """Pause the collector for work that makes very many objects and no garbage.
+
+    Importing libraries and reading a file are such work.
+    """
+    was_enabled = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
+        # The two calls move all objects to the oldest generation, which is seldom searched.
         gc.freeze()
-        gc.unfreeze()  # which leaves them in the oldest generation, where it seldom looks
-        if enabled:
+        gc.unfreeze()
+        if was_enabled:
             gc.enable()
 
 
 def return_freed_memory() -> None:
-    """From now on. glibc would keep what the compiler and each thread have freed, over 1 GB."""
-    if platform.libc_ver()[0] != "glibc":
-        return
-    from jax import monitoring  # not before the arguments are checked
+    """Make glibc hand freed memory back to the system, for the rest of the process.
 
-    def trim(event: str, duration_secs: float, **_: object) -> None:
-        if duration_secs > 0.5:
-            libc.malloc_trim(0)
+    It would otherwise keep what the compiler and each thread have freed, which can be over 1 GB.
+    With another C library this does nothing.
+    """
+    libc_name, _ = platform.libc_ver()
+    if libc_name != "glibc":
+        return
+    from jax import monitoring  # this module is imported before the arguments are checked
 
     libc = ctypes.CDLL(None)
-    libc.mallopt(_MMAP_THRESHOLD, 2**20)
-    monitoring.register_event_duration_secs_listener(trim)
+
+    def trim_after_long_event(event: str, duration_secs: float, **_: object) -> None:
+        if duration_secs > LONG_EVENT_SECONDS:
+            libc.malloc_trim(0)
+
+    libc.mallopt(M_MMAP_THRESHOLD, MMAP_THRESHOLD_BYTES)
+    monitoring.register_event_duration_secs_listener(trim_after_long_event)

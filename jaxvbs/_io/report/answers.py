@@ -1,12 +1,16 @@
-"""A person's questions about a result, answered in plain sentences."""
+"""The sentences of the report: what was done, how noisy the data are, and how far to trust it.
 
-from collections.abc import Iterator
+They are for a reader who knows nothing of smoothing. They come from the digests, of which each
+holds the few figures of one series' fit. The picture shares those on the series that need a look.
+"""
+
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ..._core import Status
 from ..tables.concerns import Concern, foremost
-from ..tables.digest import Digest
+from ..tables.digest import Digest, Figures
 from ..tables.job import Smoothed
 from ..tables.names import geographic_pair, listed, without_unit
 from ..tables.quantities import amount, counted
@@ -15,13 +19,14 @@ from ..tables.table import Table
 from .axis import Axis
 from .views import View
 
-SHOWN = 4
-"""Columns whose figures a sentence can hold."""
+NEEDS_A_LOOK = "Needs a look"
+"""The heading of the first answer, which the page sets in red."""
 
-LOOK = "Needs a look"
+MOST_LISTED = 4
+"""The columns or series that one answer names. Any others are only counted or listed briefly."""
 
-UNEVEN = 1.5
-"""The noise has a worst place if it rises to so many times its median."""
+UNEVEN_NOISE = 1.5
+"""The report says where the noise was worst only if it rises to so many times its median."""
 
 _DOUBTS = {
     "passes through": "No noise could be told from the motion, so the line just follows the data.",
@@ -30,139 +35,230 @@ _DOUBTS = {
     "misses the data": "The line misses the data. Do not trust it.",
     "too few rows": "There are too few rows to check the result.",
 }
+"""A phrase of each verdict in `tables/verdict.py`, and that verdict in plainer words.
+
+The first that applies is told.
+"""
 
 _REMARKS = {
     "smoothness": "You asked for another smoothness than was learned, so the bands are rough.",
     "errors last": "The errors last from row to row, so the bands are only a rough guide.",
 }
-"""These are common in healthy tracks, so they are no reason to look at one."""
+"""The like for verdicts that are common in healthy tracks, and so are no reason to look at one."""
 
 
 def answers(
-    table: Table, smoothed: Smoothed, views: list[View], concerning: list[Concern], axis: Axis
+    table: Table, smoothed: Smoothed, views: list[View], concerns: list[Concern], axis: Axis
 ) -> Iterator[tuple[str, str]]:
-    """Each question with its answer."""
-    unit = axis.clock.unit
-    if text := needs_a_look(concerning, several=len(smoothed.digests) > 1):
-        yield LOOK, text
-    digests, tracks = smoothed.digests, by_track(smoothed.digests)
-    names = _names(table)
-    rows = counted(sum(len(table.tracks[track].rows) for track in tracks), "row")
-    span = (
-        f" over {amount(duration(digests), unit)}"
-        if len(tracks) == 1
-        else f" of {len(tracks):,} tracks"
-    )
-    left = f" Left as they were: {listed(table.left, SHOWN)}." if table.left else ""
-    yield "What was done", f"Smoothed {listed(names, SHOWN)} in {rows}{span}.{left}"
-    if text := travel(digests, unit):
-        yield "How far", f"{text}{', all tracks together' * (len(tracks) > 1)}."
-    if horizon := max(view.horizon for view in views):
-        length = amount(horizon, unit) if unit else f"{amount(horizon)} in {axis.column}"
-        yield (
-            "The forecast",
-            f"It goes on for {length} after the last row. It is dotted, and shaded "
-            "in the plots over time.",
-        )
-    yield (
-        "How noisy",
-        f"A measurement is typically off by {sizes(table, digests, 'noise')}. "
-        f"{_worst_noise(table, digests, axis)} "
-        f"Set aside as outliers: {counted(outlier_count(digests), 'row')}.",
-    )
-    gaps = [gap for one in digests for gap in one.gaps]
-    inside = ""
-    if gaps:
-        inside = f" In a gap it is a dashed guess; the longest is {amount(max(gaps), unit)}."
-    yield (
-        "How good",
-        f"The smoothed line should be off by about {sizes(table, digests, 'error')}.{inside}",
-    )
-    troubled = list(dict.fromkeys(table.tracks[one.track].label for one, _ in concerning))
-    if len(tracks) == 1:
-        sound = "The other checks" if concerning else "The checks"
-        trust = doubt(digests) or f"{sound} found nothing wrong."
-    else:
-        trust = (
-            f"Gave trouble: {listed(troubled)}. The table says why."
-            if troubled
-            else "None of the smoothed tracks gave trouble."
-        )
-    drift = "A slow drift of the sensor would not show in the data, and may come on top."
-    yield "How far to trust it", f"{trust} {drift}"
-    if failures := smoothed.failures:
-        more = f" So are {len(failures) - 1:,} more." * (len(failures) > 1)
-        yield "Not smoothed", failures[0] + more
+    """Yield the questions at the top of the page, each with its answer, if it has one."""
+    digests = smoothed.digests
+    time_unit = axis.clock.unit
+    answer_by_question = {
+        NEEDS_A_LOOK: describe_concerns(concerns, has_several_series=len(digests) > 1),
+        "What was done": _what_was_done(table, digests, time_unit),
+        "How far": _how_far(digests, time_unit),
+        "The forecast": _the_forecast(views, axis),
+        "How noisy": _how_noisy(table, digests, axis),
+        "How good": _how_good(table, digests, time_unit),
+        "How far to trust it": _how_far_to_trust(table, digests, concerns),
+        "Not smoothed": _not_smoothed(smoothed.failures),
+    }
+    for question, answer in answer_by_question.items():
+        if answer:
+            yield question, answer
 
 
-def needs_a_look(concerning: list[Concern], *, several: bool) -> str:
-    """The first few series with their reasons. A lone one's failed check is told elsewhere."""
-    named = [concern for concern in foremost(concerning) if several or concern.reasons]
+# The answers. Each is "" if its question does not arise.
+
+
+def describe_concerns(concerns: list[Concern], *, has_several_series: bool) -> str:
+    """Return the first few series that need a look, each with its reason.
+
+    A lone series that only failed a check is left out, as the answer on trust tells of that.
+    """
+    named = [concern for concern in foremost(concerns) if has_several_series or concern.reasons]
     sentences = []
-    for one, reasons in named[:SHOWN]:
-        why = f"{reasons}." if reasons else _lowered(doubt([one]))
-        sentences.append(f"{one.label or 'The data'}: {why}")
-    if rest := named[SHOWN:]:
-        sentences.append(f"Also {listed([one.label for one, _ in rest])}.")
+    for digest, reasons in named[:MOST_LISTED]:
+        explanation = f"{reasons}." if reasons else _uncapitalised(gravest_doubt([digest]))
+        sentences.append(f"{digest.label or 'The data'}: {explanation}")
+    other_labels = [digest.label for digest, _ in named[MOST_LISTED:]]
+    if other_labels:
+        sentences.append(f"Also {listed(other_labels)}.")
     return " ".join(sentences)
 
 
-def _lowered(sentence: str) -> str:
-    return sentence[:1].lower() + sentence[1:]
+def _what_was_done(table: Table, digests: list[Digest], time_unit: str) -> str:
+    tracks = by_track(digests)
+    names = listed(_smoothed_names(table), MOST_LISTED)
+    row_count = sum(len(table.tracks[track].rows) for track in tracks)
+    if len(tracks) == 1:
+        extent = f"over {amount(duration(digests), time_unit)}"
+    else:
+        extent = f"of {len(tracks):,} tracks"
+    answer = f"Smoothed {names} in {counted(row_count, 'row')} {extent}."
+    if table.left:
+        answer += f" Left as they were: {listed(table.left, MOST_LISTED)}."
+    return answer
 
 
-def _worst_noise(table: Table, digests: list[Digest], axis: Axis) -> str:
-    """Where the noise was largest beside its column's median, as the columns' units differ."""
-    usual = {i: np.median([f.noise for f in all_]) for i, all_ in by_column(digests).items()}
-    peaks = [(one, index) for one in digests for index in one.columns if usual[index] > 0]
-    if not peaks:
+def _how_far(digests: list[Digest], time_unit: str) -> str:
+    distance = travel(digests, time_unit)
+    if not distance:
         return ""
-    one, index = max(peaks, key=lambda peak: peak[0].columns[peak[1]].most / usual[peak[1]])
-    figures = one.columns[index]
-    size = amount(figures.most, table.units[index], 2)
-    if index not in _place(table) and len(table.columns) > 1:
-        size += f" in {without_unit(table.names[index])}"
-    if figures.most < UNEVEN * usual[index]:
-        return f"That is about the same throughout, and at worst {size}."
-    track = table.tracks[one.track].label
-    where = f"for {track} " if track else ""
-    return f"It was worst {where}near {axis.moment(figures.worst_time)}, at {size}."
+    has_several_tracks = len(by_track(digests)) > 1
+    return f"{distance}, all tracks together." if has_several_tracks else f"{distance}."
 
 
-def _place(table: Table) -> list[int]:
-    """The columns of latitude and longitude, if they are smoothed."""
-    return [table.columns[i] for i in geographic_pair([table.names[i] for i in table.columns])]
+def _the_forecast(views: list[View], axis: Axis) -> str:
+    horizon = max(view.horizon for view in views)
+    if not horizon:
+        return ""
+    unit = axis.clock.unit
+    length = amount(horizon, unit) if unit else f"{amount(horizon)} in {axis.column}"
+    return (
+        f"It goes on for {length} after the last row. It is dotted, and shaded "
+        "in the plots over time."
+    )
 
 
-def doubt(digests: list[Digest], *, remarks: bool = True) -> str:
-    """The gravest, of one track."""
-    if any(one.status not in (Status.CONVERGED, Status.POOR_FIT) for one in digests):
+def _how_noisy(table: Table, digests: list[Digest], axis: Axis) -> str:
+    return (
+        f"A measurement is typically off by {typical_noise(table, digests)}. "
+        f"{_worst_noise(table, digests, axis)} "
+        f"Set aside as outliers: {counted(outlier_count(digests), 'row')}."
+    )
+
+
+def _how_good(table: Table, digests: list[Digest], time_unit: str) -> str:
+    answer = f"The smoothed line should be off by about {_typical_error(table, digests)}."
+    gap_durations = [gap for digest in digests for gap in digest.gaps]
+    if gap_durations:
+        longest = amount(max(gap_durations), time_unit)
+        answer += f" In a gap it is a dashed guess; the longest is {longest}."
+    return answer
+
+
+def _how_far_to_trust(table: Table, digests: list[Digest], concerns: list[Concern]) -> str:
+    if len(by_track(digests)) == 1:
+        checks = "The other checks" if concerns else "The checks"
+        verdict = gravest_doubt(digests) or f"{checks} found nothing wrong."
+    elif concerns:
+        labels = dict.fromkeys(table.tracks[digest.track].label for digest, _ in concerns)
+        verdict = f"Gave trouble: {listed(list(labels))}. The table says why."
+    else:
+        verdict = "None of the smoothed tracks gave trouble."
+    return f"{verdict} A slow drift of the sensor would not show in the data, and may come on top."
+
+
+def _not_smoothed(failures: list[str]) -> str:
+    if not failures:
+        return ""
+    if len(failures) == 1:
+        return failures[0]
+    return f"{failures[0]} So are {len(failures) - 1:,} more."
+
+
+# Parts of the answers. The table of tracks uses some of them too.
+
+
+def gravest_doubt(digests: list[Digest], *, with_remarks: bool = True) -> str:
+    """Return the gravest reason to doubt the series of one track, or "" if there is none.
+
+    If it applies to only some of the series, the sentence names their columns.
+    """
+    if any(digest.status not in (Status.CONVERGED, Status.POOR_FIT) for digest in digests):
         return "The estimates did not settle. Do not trust them."
-    for key, text in (_DOUBTS | _REMARKS if remarks else _DOUBTS).items():
-        if own := [one for one in digests if key in one.verdict]:
-            names = [figures.name for one in own for figures in one.columns.values()]
-            return (
-                text
-                if len(own) == len(digests)
-                else f"For {listed(names, SHOWN)}: {_lowered(text)}"
-            )
+    sentence_by_phrase = (_DOUBTS | _REMARKS) if with_remarks else _DOUBTS
+    for phrase, sentence in sentence_by_phrase.items():
+        affected = [digest for digest in digests if phrase in digest.verdict]
+        if not affected:
+            continue
+        if len(affected) == len(digests):
+            return sentence
+        names = [figures.name for digest in affected for figures in digest.columns.values()]
+        return f"For {listed(names, MOST_LISTED)}: {_uncapitalised(sentence)}"
     return ""
 
 
-def _names(table: Table) -> list[str]:
-    pair = _place(table)
-    names = ("the position" if i in pair else without_unit(table.names[i]) for i in table.columns)
+def typical_noise(table: Table, digests: list[Digest]) -> str:
+    """Return the sensor's standard deviation in each column, as in "3.1 m in each direction"."""
+    return _medians_in_words(table, digests, lambda figures: figures.noise)
+
+
+def _typical_error(table: Table, digests: list[Digest]) -> str:
+    """Return the standard deviation of the smoothed values in each column."""
+    return _medians_in_words(table, digests, lambda figures: figures.error)
+
+
+def _medians_in_words(
+    table: Table, digests: list[Digest], size_of: Callable[[Figures], float]
+) -> str:
+    """Return each column's median of a size over the series, with its unit and its name.
+
+    Latitude and longitude are both in metres, and share one median.
+    """
+    position_columns = _position_columns(table)
+    unit_by_name: dict[str, str] = {}
+    sizes_by_name: dict[str, list[float]] = {}
+    for column, all_figures in by_column(digests).items():
+        name = "each direction" if column in position_columns else without_unit(table.names[column])
+        unit_by_name.setdefault(name, table.units[column])
+        sizes_by_name.setdefault(name, []).extend(size_of(figures) for figures in all_figures)
+    phrases = [
+        f"{amount(np.median(sizes), unit_by_name[name], digits=2)} in {name}"
+        for name, sizes in sizes_by_name.items()
+    ]
+    return listed(phrases, MOST_LISTED)
+
+
+def _worst_noise(table: Table, digests: list[Digest], axis: Axis) -> str:
+    """Return a sentence on where the noise was worst, or "" if no column has any noise.
+
+    The columns' units differ, so each peak of the noise is taken relative to its column's median.
+    """
+    usual_noise = {}
+    for column, all_figures in by_column(digests).items():
+        usual_noise[column] = np.median([figures.noise for figures in all_figures])
+    candidates = [
+        (digest, column)
+        for digest in digests
+        for column in digest.columns
+        if usual_noise[column] > 0
+    ]
+    if not candidates:
+        return ""
+
+    def relative_peak(candidate: tuple[Digest, int]) -> float:
+        digest, column = candidate
+        return digest.columns[column].most / usual_noise[column]
+
+    worst_digest, worst_column = max(candidates, key=relative_peak)
+    worst_figures = worst_digest.columns[worst_column]
+    size = amount(worst_figures.most, table.units[worst_column], digits=2)
+    if worst_column not in _position_columns(table) and len(table.columns) > 1:
+        size += f" in {without_unit(table.names[worst_column])}"
+    if worst_figures.most < UNEVEN_NOISE * usual_noise[worst_column]:
+        return f"That is about the same throughout, and at worst {size}."
+    track_label = table.tracks[worst_digest.track].label
+    for_track = f"for {track_label} " if track_label else ""
+    return f"It was worst {for_track}near {axis.in_words(worst_figures.worst_time)}, at {size}."
+
+
+def _smoothed_names(table: Table) -> list[str]:
+    """Return the names of the smoothed columns, with one for both latitude and longitude."""
+    position_columns = _position_columns(table)
+    names = [
+        "the position" if column in position_columns else without_unit(table.names[column])
+        for column in table.columns
+    ]
     return list(dict.fromkeys(names))
 
 
-def sizes(table: Table, digests: list[Digest], figure: str) -> str:
-    """Each column's median, in its unit. A position has one for both directions."""
-    columns, found = by_column(digests), dict[str, tuple[str, list[float]]]()
-    pair = _place(table)
-    for index, own in columns.items():
-        name = "each direction" if index in pair else without_unit(table.names[index])
-        found.setdefault(name, (table.units[index], []))[1].extend(getattr(f, figure) for f in own)
-    texts = [
-        f"{amount(np.median(values), unit, 2)} in {name}" for name, (unit, values) in found.items()
-    ]
-    return listed(texts, SHOWN)
+def _position_columns(table: Table) -> list[int]:
+    """Return the table's columns of latitude and longitude, or [] if they were not smoothed."""
+    smoothed_names = [table.names[column] for column in table.columns]
+    return [table.columns[index] for index in geographic_pair(smoothed_names)]
+
+
+def _uncapitalised(sentence: str) -> str:
+    return sentence[:1].lower() + sentence[1:]

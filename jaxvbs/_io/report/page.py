@@ -1,14 +1,15 @@
-"""One HTML page that works offline. `page.html` lays it out, and `SCRIPTS` draw its data."""
+"""The page of `jaxvbs smooth --report`: one HTML file that works offline.
+
+page.html lays it out. This module fills that template with the answers, a table of the tracks and
+the command's summary. It also puts in Plotly, the page's own scripts, and the data that they draw.
+Names and messages come from the user's file, so all of them are escaped.
+"""
 
 import html
 import importlib.resources
 import string
-from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-import orjson
 from plotly.offline import get_plotlyjs
 
 from ..._runtime.atomic import atomic_write
@@ -18,196 +19,166 @@ from ..tables.job import Smoothed
 from ..tables.quantities import amount
 from ..tables.summary import Line, by_track, outlier_count, travel
 from ..tables.table import Table
-from .answers import LOOK, answers, doubt, sizes
+from .answers import NEEDS_A_LOOK, answers, gravest_doubt, typical_noise
 from .axis import Axis
-from .lines import thinned
-from .views import Curve, View, on_one_map
-
-MOST_POINTS, ALL_POINTS = 10_000, 300_000
-"""Of one curve, and of all together. Longer ones are thinned, but keep their outliers."""
+from .page_data import TrackJson, page_json, points_per_curve
+from .views import View
 
 MOST_TRACKS = 500
-"""In the table. Those that need a look come first."""
+"""The rows in the table of tracks. Those that need a look come first, and the rest are counted."""
 
-SCRIPTS = "hover.js", "zoom.js", "page.js"
+MOST_FAILURES = 50
+"""The series that could not be smoothed and are listed in the details. An answer counts all."""
+
+SCRIPTS = ("hover.js", "zoom.js", "page.js")
+"""They are joined into one script. page.js starts the drawing, so it comes last."""
 
 
 def write_report(
     table: Table,
     smoothed: Smoothed,
     views: list[View],
-    concerning: list[Concern],
+    concerns: list[Concern],
     axis: Axis,
-    lines: list[Line],
+    summary: list[Line],
     title: str,
     path: str,
 ) -> None:
-    tracks, drawn = by_track(smoothed.digests), {view.track.index for view in views}
-    most = min(MOST_POINTS, ALL_POINTS // sum(len(view.curves) for view in views))
-    mapped = on_one_map(views) if len(tracks) > 1 else []
-    reasons = _reasons_by_track(table, concerning)
-    data = {
-        "axis": {"name": _label(axis.name), "dated": axis.dated, "ofDay": axis.of_day},
-        "tracks": {
-            str(i): {
-                "name": table.tracks[i].label,
-                "about": _about(table, tracks[i], reasons.get(i, ""), axis),
-            }
-            for i in drawn
-        },
-        "views": [_view(view, axis, most) for view in views],
-        "map": [_mapped(view, path) for view, path in mapped],
-        "far": sum(bool(view.place) for view in views) - len(mapped),
-    }
-    omitted = len(smoothed.digests) - len(smoothed.kept)
-    remarks = [f"{omitted:,} series or pieces are not drawn."] * bool(omitted)
-    remarks += ["Long series are thinned."] * any(len(view.times) > most for view in views)
-    files = importlib.resources.files(__package__)
-    page = string.Template((files / "page.html").read_text("utf-8")).substitute(
+    """Write the page to `path`, whole or not at all."""
+    digests_by_track = by_track(smoothed.digests)
+    reasons_by_track = _reasons_by_track(table, concerns)
+    drawn_tracks = {view.track.index for view in views}
+    has_several_tracks = len(digests_by_track) > 1
+
+    track_headings = {}
+    for track in drawn_tracks:
+        about = _about_track(table, digests_by_track[track], reasons_by_track.get(track, ""), axis)
+        track_headings[str(track)] = TrackJson(name=table.tracks[track].label, about=about)
+    tracks_html = ""
+    if has_several_tracks:
+        tracks_html = _tracks_html(table, digests_by_track, reasons_by_track, drawn_tracks)
+    answered = answers(table, smoothed, views, concerns, axis)
+
+    page = string.Template(_packaged_text("page.html")).substitute(
         title=html.escape(title),
-        answers="".join(
-            _answer(*pair) for pair in answers(table, smoothed, views, concerning, axis)
-        ),
-        tracks=_tracks(table, tracks, drawn, reasons) if len(tracks) > 1 else "",
-        remarks=" ".join(remarks),
-        details="".join(
-            _row(line) for line in [*lines, *(("Failed", f) for f in smoothed.failures[:50])]
-        ),
-        data=orjson.dumps(data, _as_list).decode().replace("<", r"\u003c"),
+        answers="".join(_answer_html(question, answer) for question, answer in answered),
+        tracks=tracks_html,
+        remarks=_remarks(smoothed, views),
+        details=_details_html(summary, smoothed.failures),
+        data=page_json(views, track_headings, axis, with_map=has_several_tracks),
         plotly=get_plotlyjs(),
-        script="\n".join((files / name).read_text("utf-8") for name in SCRIPTS),
+        script="\n".join(_packaged_text(name) for name in SCRIPTS),
     )
     with atomic_write(Path(path)) as file:
-        file.write(page.encode(errors="replace"))
+        file.write(page.encode(errors="replace"))  # a file's name need not be valid Unicode
 
 
-def _as_list(array: Any) -> Any:
-    return array.tolist()
+def _packaged_text(name: str) -> str:
+    return (importlib.resources.files(__package__) / name).read_text("utf-8")
 
 
-def _label(text: str) -> str:
-    """Plotly reads tags in its labels, and fields in its hover texts."""
-    return html.escape(text, quote=False).replace("%{", "%\u200b{")
-
-
-def _row(cells: Iterable[str]) -> str:
-    first, *rest = map(html.escape, cells)
-    return f"<tr><th>{first}</th>{''.join(f'<td>{cell}</td>' for cell in rest)}</tr>"
-
-
-def _answer(question: str, answer: str) -> str:
-    style = ' class="look"' * (question == LOOK)
+def _answer_html(question: str, answer: str) -> str:
+    style = ' class="look"' if question == NEEDS_A_LOOK else ""
     return f"<dt{style}>{question}</dt><dd{style}>{html.escape(answer)}</dd>"
 
 
-def _reasons_by_track(table: Table, concerning: list[Concern]) -> dict[int, str]:
-    """For each track that needs a look, the gravest first, sentences on how it stands out."""
+def _remarks(smoothed: Smoothed, views: list[View]) -> str:
+    """Return sentences on what the plots leave out."""
+    remarks = []
+    undrawn_count = len(smoothed.digests) - len(smoothed.kept)
+    if undrawn_count:
+        remarks.append(f"{undrawn_count:,} series or pieces are not drawn.")
+    most_points = points_per_curve(views)
+    if any(len(view.times) > most_points for view in views):
+        remarks.append("Long series are thinned.")
+    return " ".join(remarks)
+
+
+def _details_html(summary: list[Line], failures: list[str]) -> str:
+    """Return the command's summary and the first failures, as the rows of a table."""
+    lines = summary + [("Failed", failure) for failure in failures[:MOST_FAILURES]]
+    return "".join(
+        f"<tr><th>{html.escape(topic)}</th><td>{html.escape(text)}</td></tr>"
+        for topic, text in lines
+    )
+
+
+def _reasons_by_track(table: Table, concerns: list[Concern]) -> dict[int, str]:
+    """Return sentences on how each track that needs a look stands out, the gravest track first.
+
+    A track that only failed its own checks has an empty text.
+    """
     sentences: dict[int, str] = {}
-    for one, reasons in concerning:
-        sentences.setdefault(one.track, "")
-        if reasons and one.label != table.tracks[one.track].label:
-            sentences[one.track] += f"{one.label}: {reasons}. "
-        elif reasons:
-            sentences[one.track] += f"{reasons[0].upper()}{reasons[1:]}. "
+    for digest, reasons in concerns:
+        sentences.setdefault(digest.track, "")
+        if not reasons:
+            continue
+        is_whole_track = digest.label == table.tracks[digest.track].label
+        if is_whole_track:
+            sentences[digest.track] += f"{reasons[0].upper()}{reasons[1:]}. "
+        else:
+            sentences[digest.track] += f"{digest.label}: {reasons}. "
     return sentences
 
 
-def _about(table: Table, digests: list[Digest], reasons: str, axis: Axis) -> str:
+def _about_track(table: Table, digests: list[Digest], reasons: str, axis: Axis) -> str:
+    """Return the sentences that stand above a track's plots."""
+    text = reasons
     distance = travel(digests, axis.clock.unit)
-    noise = sizes(table, digests, "noise")
-    return reasons + f"{distance}. " * bool(distance) + f"Noise: {noise}. {doubt(digests)}"
+    if distance:
+        text += f"{distance}. "
+    return text + f"Noise: {typical_noise(table, digests)}. {gravest_doubt(digests)}"
 
 
-def _tracks(
-    table: Table, tracks: dict[int, list[Digest]], drawn: set[int], reasons: dict[int, str]
+# The table of tracks.
+
+
+def _tracks_html(
+    table: Table,
+    digests_by_track: dict[int, list[Digest]],
+    reasons_by_track: dict[int, str],
+    drawn_tracks: set[int],
 ) -> str:
-    others = sorted(tracks.keys() - reasons.keys(), key=lambda i: (i not in drawn, i))
-    order = [*reasons, *others]
-    placed = any(one.travel for digests in tracks.values() for one in digests)
-    heads = ["Track", "Rows", *["Distance"] * placed, "Noise", "Outliers", "Verdict"]
+    """Return the table: first the tracks that need a look, then those drawn, then the others."""
+    sound_tracks = digests_by_track.keys() - reasons_by_track.keys()
+    order = [
+        *reasons_by_track,
+        *sorted(sound_tracks & drawn_tracks),
+        *sorted(sound_tracks - drawn_tracks),
+    ]
+    headings = ["Rows", "Distance", "Noise", "Outliers", "Verdict"]
+    if not any(digest.travel for digests in digests_by_track.values() for digest in digests):
+        headings.remove("Distance")
+
     rows = []
-    for index in order[:MOST_TRACKS]:
-        own, (name, members) = tracks[index], table.tracks[index]
-        distance = amount(sum(one.travel.distance for one in own if one.travel), "m")
-        verdict = reasons.get(index, "") + doubt(own, remarks=False)
-        cells = (
-            f"{len(members):,}",
-            *[distance] * placed,
-            sizes(table, own, "noise").removesuffix(" in each direction"),
-            f"{outlier_count(own):,}",
-            verdict.strip() or "Fine.",
+    for track in order[:MOST_TRACKS]:
+        name = html.escape(table.tracks[track].label)
+        if track in drawn_tracks:  # page.js makes the button show that track's plots
+            name = f'<button data-track="{track}">{name}</button>'
+        texts = _track_texts(table, track, digests_by_track[track], reasons_by_track.get(track, ""))
+        # On a narrow screen the headings are hidden, and each cell shows its own `data-head`.
+        cells = "".join(
+            f'<td data-head="{heading}">{html.escape(texts[heading])}</td>' for heading in headings
         )
-        label = html.escape(name)
-        label = f'<button data-track="{index}">{label}</button>' if index in drawn else label
-        texts = (
-            f'<td data-head="{h}">{html.escape(c)}</td>'
-            for h, c in zip(heads[1:], cells, strict=True)
-        )
-        trouble = ' class="trouble"' * (index in reasons)
-        rows.append(f"<tr{trouble}><th>{label}</th>{''.join(texts)}</tr>")
-    more = f"<p>And {len(order) - MOST_TRACKS:,} more.</p>" * (len(order) > MOST_TRACKS)
-    head = "".join(f"<th>{text}</th>" for text in heads)
-    body = f"<thead><tr>{head}</tr></thead><tbody>{''.join(rows)}</tbody>"
-    return f'<h2>The tracks</h2><table id="tracks">{body}</table>{more}'
+        style = ' class="trouble"' if track in reasons_by_track else ""
+        rows.append(f"<tr{style}><th>{name}</th>{cells}</tr>")
+
+    header = "".join(f"<th>{heading}</th>" for heading in ["Track", *headings])
+    content = f"<thead><tr>{header}</tr></thead><tbody>{''.join(rows)}</tbody>"
+    section = f'<h2>The tracks</h2><table id="tracks">{content}</table>'
+    if len(order) > MOST_TRACKS:
+        section += f"<p>And {len(order) - MOST_TRACKS:,} more.</p>"
+    return section
 
 
-def _mapped(view: View, path: np.ndarray) -> dict[str, Any]:
-    assert view.place
-    in_gap = view.place.east.in_gap
-    shown = thinned(in_gap, 500)
+def _track_texts(table: Table, track: int, digests: list[Digest], reasons: str) -> dict[str, str]:
+    """Return the text of each cell in a track's row, by its heading."""
+    distance = sum(digest.travel.distance for digest in digests if digest.travel)
+    verdict = reasons + gravest_doubt(digests, with_remarks=False)
     return {
-        "track": view.track.index,
-        "name": _label(view.track.label),
-        "path": path[shown].T,
-        "guesses": np.flatnonzero((in_gap | (view.times > view.end))[shown]),
+        "Rows": f"{len(table.tracks[track].rows):,}",
+        "Distance": amount(distance, "m"),
+        "Noise": typical_noise(table, digests).removesuffix(" in each direction"),
+        "Outliers": f"{outlier_count(digests):,}",
+        "Verdict": verdict.strip() or "Fine.",
     }
-
-
-def _view(view: View, axis: Axis, most: int) -> dict[str, Any]:
-    shown = np.any([thinned(curve.in_gap, most) for curve in view.curves], axis=0)
-    shown[np.flatnonzero(view.outliers)[:most]] = True
-    shown[np.flatnonzero(np.isnan(view.curves[0].noise))[-most:]] = (
-        True  # in gaps, and the forecast
-    )
-    shown[view.times == view.end] = True
-
-    def times(values: Any) -> Any:
-        return axis.shown(values).astype(np.int64) / 1000 if axis.dated else values
-
-    def curve(own: Curve) -> dict[str, Any]:
-        size = np.nanmedian(own.half) if np.isfinite(own.half).any() else np.nanmax(own.mean) / 30
-        digits = int(np.clip(2 - np.floor(np.log10(size)), 0, 300)) if size > 0 else 6
-        parts = {
-            k: getattr(own, k)[shown].round(digits + 1)
-            for k in ("measured", "mean", "half", "noise")
-        }
-        return parts | {
-            "title": own.title,
-            "name": _label(own.name),
-            "unit": _label(own.unit),
-            "turn": own.turn,
-            "gaps": np.flatnonzero(own.in_gap[shown]),
-            "limits": own.limits() if own.unknown.any() else None,
-            "digits": min(digits, 15),
-        }
-
-    speed = view.speed and view.speed._replace(
-        unit="m/s" if axis.clock.unit == "s" else "m for each unit of time"
-    )
-    data = {
-        "track": view.track.index,
-        "name": view.track.label,
-        "times": times(view.times[shown]),
-        "end": times(np.array(view.end)),
-        "outliers": np.flatnonzero(view.outliers[shown]),
-        "curves": [*map(curve, view.curves)],
-        "speed": speed and curve(speed),
-    }
-    if not (place := view.place):
-        return data
-    data["axes"] = [[id(own) for own in view.curves].index(id(own)) for own in place[:2]]
-    data["ellipses"] = place.outlines().round(9)
-    if place.plane:
-        for key, part in (("degrees", "mean"), ("measuredDegrees", "measured")):
-            data[key] = place.plane.to_degrees(place.points(part)[shown, ::-1]).round(6)
-    return data
