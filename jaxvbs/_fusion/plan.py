@@ -1,16 +1,22 @@
 """For a CPU: giving each part of a traced sweep its pass over time.
 
+A *pass* is one loop over all time steps, and its *level* is its place in the order of the passes.
+Even levels run forwards in time, and odd ones backwards. An *entry* is one scalar of an array, as
+an expression, and to *expand* an operation is to write it in entries. For a *timed* array, which
+has a time axis, the entries of one step stand for all steps. `__init__.py` has examples.
+
 The plan walks through the jaxpr, and treats each equation in the first of three ways that applies:
 
-1. A scan over time is expanded, and joins a pass. That is the first pass of the scan's direction in
-   which all that it reads is known. Scans that get the same level become one loop.
-2. A sum over time becomes a running total, in the pass that computes its terms.
+1. A scan over time with a small step is expanded. It joins the first pass of its direction in which
+   all that it reads is known. Scans that get the same level become one loop.
+2. A sum over time, in float64, of terms that depend on a scan becomes a running total. The pass
+   that computes the terms adds them up.
 3. Any other equation is kept, so that it can run on whole arrays between two passes. If it is small
    and treats each step on its own, its results get entries as well. A pass that needs them can then
    compute them itself, step by step.
 
 So an array may be available both whole and in entries. The plan only records the possibilities, and
-`demand` later keeps those that the results need.
+`demand.py` later keeps those that the results need.
 
 An entry and its array have different levels. If pass 0 computes the entries of v, they have level
 0, and another forward scan can use each step's values at once, in that same pass. But the array v
@@ -51,7 +57,7 @@ from .jaxprs import UnsuitedError, cannot_be_rebound, interpret
 from .time_axis import TracedArray, acts_step_by_step
 
 MOST_OPERATIONS = 2500
-"""The most that one step of a restated scan may take.
+"""The most scalar operations that one step of an expanded scan may take.
 
 A larger step gains more from vector instructions on whole rows, and runs as it was traced.
 """
@@ -130,7 +136,11 @@ class Plan:
         is_constant: bool,
         pattern: Pattern | None = None,
     ) -> Value:
-        """Return the value for an input. Its entries are constants as far as they are known."""
+        """Return the value for an input.
+
+        Its entries are constants if it `is_constant` and has no time axis, or else where `pattern`
+        says that they are 0, 1 or -1 at every step.
+        """
         value = self._new_value(aval, level=0)
         self.inputs[value] = array
         if not self._can_have_entries(value):
@@ -173,6 +183,7 @@ class Plan:
     # Arrays and their entries
 
     def _new_value(self, aval: ShapedArray, level: int) -> Value:
+        # This guesses the time axis by its length. `time_axis.py` says why a wrong guess is safe.
         time_axis = aval.shape.index(self.steps) if self.steps in aval.shape else None
         return Value(aval, time_axis, level=level)
 
@@ -312,6 +323,7 @@ class Plan:
             if traced.primitive.name in _WORTH_A_PASS and depend_on_scan(result.entries):
                 pass_level = max(entry.level for entry in entries.flat)
                 self.pass_levels.add(pass_level)
+                # Readers of the whole array wait for that pass, which can then write it.
                 result.level = max(result.level, pass_level + 1)
         return results
 

@@ -5,8 +5,8 @@ White noise in continuous time does so. A scalar acceleration of intensity Q, fo
     Q [[dt³/3, dt²/2],
        [dt²/2, dt   ]]
 
-to the covariance of a position and its velocity. That has rank 2, and so is G Q Gᵀ for no G. But
-what a step adds is still linear in Q:
+to the covariance of a position and its velocity. That has rank 2, so no noise gain G makes it
+G Q Gᵀ. But what a step adds is still linear in Q:
 
     W(Q) = W₀ + Σ Q[a, b] W[a, b].
 
@@ -14,8 +14,10 @@ The sum runs over the entries in one triangle of Q that may change. W[a, b] is t
 an entry: what the step would add if Q[a, b] and Q[b, a] were 1, and all else 0. W₀ is what the
 fixed part of the noise adds.
 
-The filter and the smoothers take W(Q) as the covariance of a noise in each state. But a noise model
-expects to hear of a noise whose covariance is Q itself. `Diffusion.noise_disturbance` translates.
+The filter and the smoothers run with G = I, and with W = W(Q) as the noise's covariance. They
+return that noise's *disturbance* (r, N): given y, its mean is W r and its covariance W - W N W. But
+a noise model learns Q from the disturbance of a noise whose covariance is Q itself.
+`Diffusion.noise_disturbance` turns the one into the other.
 """
 
 import equinox as eqx
@@ -82,9 +84,10 @@ class Diffusion(eqx.Module):
         return total
 
     def with_more_states(self, gains: Float[Array, "*T more"]) -> "Diffusion":
-        """Return the diffusion with more states, each driven by a new noise under one such gain.
+        """Return the diffusion with more states, each driven by a new, independent noise.
 
-        The new states come last in x, and their noises last in Q.
+        A step adds gains[i]² times the variance of new noise i to new state i. The new states come
+        last in x, and their noises last in Q.
         """
         more = gains.shape[-1]
         terms, nx, _ = self.gramians.shape[-3:]
@@ -105,7 +108,7 @@ class Diffusion(eqx.Module):
     def noise_disturbance(
         self, r: Float[Array, " nx"], N: Float[Array, "nx nx"], Q: Float[Array, "nw nw"]
     ) -> tuple[Float[Array, " nw"], Float[Array, "nw nw"], Float[Array, ""]]:
-        """Restate the disturbance (r, N) of the noise in each state for a noise of covariance Q.
+        """Return the disturbance of a noise of covariance Q, from the (r, N) of that of W(Q).
 
         Under a gain that would be (Gᵀ r, Gᵀ N G). Here S = W*(r rᵀ) may have any rank, and so is
         not the square of a vector. With Q = L Lᵀ, we take
@@ -120,7 +123,8 @@ class Diffusion(eqx.Module):
             r̃, Ñ and the *excess*. The eigenvalues of Lᵀ W*(N) L are the fractions of the noise
             that the data reveal. Under a gain none exceeds 1, as Q - Q Gᵀ N G Q is a covariance.
             Here one can, since a step holds several independent draws for each entry of Q. The
-            excess is an upper bound on the largest, and is at least 1. The caller divides by it.
+            excess is an upper bound on the largest, and is at least 1. The caller divides r̃ r̃ᵀ and
+            Ñ by it, so that no step reveals more than one whole draw.
         """
         S = self.adjoint(outer(r, r))
         adjoint_N = self.adjoint(N)

@@ -1,21 +1,26 @@
 """A preconditioner for a full, drifting covariance: Fisher scoring's step in the place of EM's.
 
-Take a direction of the covariance in which y reveals the fraction f of the noise, and let the prior
-have the weight ε in the window. A sweep, which is a step of EM, then covers only about f + ε of the
-way to the fixed point. That holds for an error that is smooth in time; the window damps the others.
-So the slow part of a step is multiplied by (1 + ε) / (f + ε). For all directions at once, this is
+`Drifting` estimates the covariance Σ at each time by an average over a window, with a prior that
+has the share ε of the weight. A *sweep* smooths the series and updates Σ, which is a step of EM.
+Here a *step* is that change in Σ, and a step of the series is called a *time step*.
+
+Given y, the noise has the covariance Σ - Σ N Σ. So each eigenvalue f of Σ N is the fraction of the
+noise that y reveals in one direction. There a sweep covers only about f + ε of the way to the fixed
+point. That holds for an error in Σ that is smooth in time; the window damps the others. So the
+smooth, or *slow*, part of a step is multiplied by (1 + ε) / (f + ε). For all directions at once,
 
     gain = (ε I_complete + I_observed)⁻¹ (1 + ε) I_complete.
 
-The two matrices are a step's Fisher information on the log-LDLᵀ coordinates, if the noise were seen
-directly and given only y. With Σ_a the slope of the covariance Σ in the coordinate a,
+The two matrices are one time step's Fisher information on the p log-LDLᵀ `coordinates` of Σ: first
+if the noise were seen directly, and then given only y. With Σ_a the slope of Σ in the coordinate a,
 
     I_complete[a, b] = tr(Σ⁻¹ Σ_a Σ⁻¹ Σ_b) / 2
     I_observed[a, b] ≈ τ tr(N Σ_a N Σ_b) / 2,    τ = tr(Σ N) / tr((Σ N)²).
 
-N alone leaves out what other steps tell of this step's noise, which lasts for about τ = 1 / f
-steps. One gain, at the means of N and of the coordinates over time, serves the whole series. A step
-of zero stays zero, so the fixed point does not move.
+N holds only one time step's own term. The smoothed noise stays correlated for about τ = 1 / f time
+steps, and the factor τ stands for the terms between them. One gain, at the means of N and of the
+coordinates over time, serves the whole series. A step of zero stays zero, so the fixed point does
+not move.
 """
 
 import jax.numpy as jnp
@@ -57,10 +62,10 @@ def scoring_correction(
         loop: How to loop over time.
         encoded: The coordinates of the covariance before the sweep.
         step: The change that the sweep made to those coordinates.
-        N: That of the smoothed noise.
-        seen: 1 at the steps that are informed, and 0 at the others.
-        nominal: The reference of the coordinates.
-        discount: That of the noise model's window.
+        N: The smoother's N at each time step.
+        seen: 1 at the time steps whose noise y says anything about, and 0 at the others.
+        nominal: Σ₀, whose standard deviations are the units of the coordinates.
+        discount: The factor by which the window's weights fall with each time step.
         prior_weight: ε, the prior's share of a full window.
     """
     d = len(nominal)
@@ -75,8 +80,9 @@ def scoring_correction(
     slow_step, mean_step = _local_and_overall_means(
         loop, step, seen, discount ** jnp.sqrt(prior_weight)
     )
-    # The update has already taken EM's step in the overall size 1 / f times, so 1 - f of that
-    # part is not EM's. A change of size moves the d log pivots alike, and no other coordinate.
+    # `Drifting` has already taken EM's step in the overall size 1 / f times, with f = tr(Σ N) / d.
+    # So 1 - f of that part is not EM's: it stays in the step, and the gain acts on the rest.
+    # A change of size moves the first d coordinates, the log pivots, alike, and no other.
     already_added = (1 - revealed / d) * (size_slopes * mean_step).sum() / size_slopes[:d].sum()
     slow_em_step = slow_step - jnp.where(np.arange(len(step)) < d, already_added, 0)[:, None]
 

@@ -1,14 +1,17 @@
 """`StudentT`: heavy tails around another noise model, by expectation propagation (Minka, 2001).
 
-The noise of a step has the covariance Σ / u. The model inside supplies the scale matrix Σ, and the
-weight u is gamma, with a mean of 1 and the shape ν / 2. Mean-field weights would treat u and the
-state as independent, and put real motion down to outliers.
+The noise w of a step has the covariance Σ / u. The model inside supplies the scale matrix Σ, and
+the weight u is gamma, with a mean of 1 and the shape ν / 2. Mean-field weights would treat u and
+the state as independent, and put real motion down to outliers.
 
 Instead, the smoother is given a Gaussian *site* N(μ, Σ / π) for each step's noise. The site is
-chosen to yield the posterior mean and variance that the Student-t would, beside all other sites.
-It has a weight ω too, under which N(0, Σ / ω) would yield the same posterior mean. One update
+chosen to yield the posterior mean and variance that the Student-t would, while all other steps keep
+their sites. It has a weight ω too, under which N(0, Σ / ω) would yield the same posterior mean.
 
-1. restates the smoothed noise, r and N, from the site to N(0, Σ / ω);
+For a noise that was given N(μ, S), the smoother returns the *smoothed noise* r and N, with
+E[w | y] = μ + S r and Cov(w | y) = S - S N S. After each run of the smoother, or *sweep*, an update
+
+1. restates r and N from the site to N(0, Σ / ω);
 2. finds the likelihood of u from those (`weights.py`);
 3. integrates u out, which gives the next ω and π (`sites.py`), and the next mean
    μ = (1 - ω / π) E[w | y];
@@ -105,7 +108,7 @@ class StudentT(Wrapper):
     per_sensor: bool = eqx.field(static=True)
     _holds_dof: bool = eqx.field(static=True)  # see `with_fixed_tails`
     _centred: bool = eqx.field(static=True)  # see `with_centred_sites`
-    _gaussian: Float[Array, ""] | None  # 1 where a ready model has found that no tails are wanted
+    _gaussian: Float[Array, ""] | None  # 1 puts `GAUSSIAN_DOF` in the place of a learned dof
 
     def __init__(
         self,
@@ -193,7 +196,11 @@ class StudentT(Wrapper):
         return self.noise.has_collapsed(encoded.inner)
 
     def from_prior(self, take: Take, steps: int) -> NoiseLaw:
-        """Return the inner model's law with heavy tails. A learned tail is standard normal."""
+        """Return the inner model's law with heavy tails, for `log_evidence`.
+
+        Here the prior of a learned tail is standard normal. The sweeps use a wider one, which is
+        flat in 1 / dof (see `improve_tail`).
+        """
         law = self.noise.from_prior(take, steps)
         dof = self.dof
         log_prior = law.log_prior
@@ -215,7 +222,7 @@ class StudentT(Wrapper):
         The inner model's own state is left as it is.
         """
         scale = self.noise.covariance(state.inner)
-        # Inside a `StudentT`, a `BlockDiagonal` is always diagonal.
+        # `compact.py` gives a `StudentT` a `BlockDiagonal` only if each block is a single entry.
         is_diagonal = self.shape[-1] == 1 or isinstance(scale, BlockDiagonal)
         if self.per_sensor and not is_diagonal:
             return self._propagate_marginals(state, smoothed, scale)
@@ -267,13 +274,15 @@ class StudentT(Wrapper):
 
         # The site's mean makes up for the difference between its precision and its weight. It is
         # (1 - ω / π) times the posterior mean Σ r / D(m), and is kept in the site's deviations.
+        # As in `weights.py`, D(m) = m ω_old + (1 - m) ω, and m is the fraction of the noise that
+        # the data reveal in the direction of the error.
         scale_deviations = jnp.sqrt(_positive_or_one(diagonal(scale)))
         gap = (1 - weights / precisions) * jnp.sqrt(precisions)
         mean_factor = gap / likelihood.divisor(likelihood.revealed_along, weights)
         shift = _as_columns(mean_factor) * matrix_vector(scale, r) / scale_deviations
 
         # With these r and N, Σ + Σ (r rᵀ - N) Σ is E[u w wᵀ | y], drawn towards Σ for a gross
-        # outlier.
+        # outlier. `fit` and `freedom` are the factors that integrating over u puts on r rᵀ and N.
         counted = own_part(weights, dof, likelihood.d)
         N_factors = jnp.sqrt(_as_columns(counted * moments.freedom))
         r_factors = _as_columns(jnp.sqrt(counted * moments.fit))
@@ -323,7 +332,11 @@ class StudentT(Wrapper):
         likelihood: WeightLikelihood,
         moments: Tilted,
     ) -> Float[Array, ""]:
-        """Return the tail after one step of Fisher scoring, on the slopes of all informed steps."""
+        """Return the tail after one step of Fisher scoring, limited to `LONGEST_TAIL_STEP`.
+
+        `likelihood.d` is each site's effective count of entries. It is 0, and the site does not
+        count, where the data say nothing of the noise.
+        """
         # The slope of the dof in the tail is LEAST_DOF - dof.
         slopes = jnp.where(likelihood.d > 0, moments.dof_slope, 0) * (LEAST_DOF - dof)
         if self._gaussian is not None:
@@ -402,15 +415,18 @@ def has_tails(noise: PyTree) -> bool:
 def with_fixed_tails(noise: NoiseModel) -> NoiseModel:
     """Return the model in which each learned dof keeps its first value.
 
-    The start needs this, as a dof cannot be learned while the sizes are far off.
+    That is `START_DOF`. `smoother/start.py` needs this while it searches for the overall sizes of Q
+    and R, as a dof cannot be learned while those are far off.
     """
     return _edit_each_student_t(noise, _holds_dof=True)
 
 
 def with_centred_sites(noise: NoiseModel) -> NoiseModel:
-    """Return the model in which no site has a mean, for a noise that can take none.
+    """Return the model in which every site has a mean of zero.
 
     Each site's precision is then its weight, so it matches the posterior mean but not the variance.
+    A `Diffusion` needs this, as it has no gain G through which a mean could enter the state. So
+    does `smoother/start.py` if both Q and R have heavy tails, as their means would diverge.
     """
     return _edit_each_student_t(noise, _centred=True)
 
@@ -436,7 +452,7 @@ def dof_of(tail: Array) -> Array:
 
 
 def learned_dof(tail: Array, gaussian: Array | None) -> Array:
-    """Return `dof_of(tail)`, or `GAUSSIAN_DOF` where a ready model has set `gaussian` to 1."""
+    """Return `dof_of(tail)`, or `GAUSSIAN_DOF` if the flag `gaussian` is 1."""
     if gaussian is None:
         return dof_of(tail)
     return jnp.where(gaussian > 0.5, GAUSSIAN_DOF, dof_of(tail))
@@ -456,10 +472,10 @@ def tail_information(tail: Array, d: Array) -> Array:
 
 
 def tail_score(tail: Array, distance: Array, d: Array) -> tuple[Array, Array]:
-    """Return the log-likelihood's slope in the tail, and the information, for errors that are seen.
+    """Return the log-likelihood's slope in the tail, and the Fisher information on the tail.
 
-    Each error has d entries, and the squared standardised size `distance`. Both results are sums
-    over the errors.
+    The errors are taken as seen directly. Each error e has d entries, and `distance` is eᵀ Σ⁻¹ e.
+    Both results are sums over the errors.
     """
 
     def log_likelihood(trial_tail: Array) -> Float[Array, ""]:

@@ -1,12 +1,15 @@
-"""The states and the measurements after the last row.
+"""The states and the measurements after the last row of y.
 
-The states follow the filter's prediction from the last smoothed state, under the last Q that was
-learned. The size of a `Volatility` goes on drifting and jumping, so its Q changes with each step:
+The states follow the filter's prediction from the last smoothed state:
 
     m ← A m + b,   P ← A P Aᵀ + G Q Gᵀ
 
-The error in a forecast of y is the sum of the state's error and the sensor's noise. Neither is
-Gaussian, for two reasons. Each is measured by one over a Student-t's degrees of freedom:
+Here Q is the posterior mean at the last transition, widened for any heavy tails. Under `Volatility`
+its *size*, a factor on the covariance, goes on drifting and jumping, so Q changes with each step.
+
+The error in a forecast of y is the sum of two `Share`s: the state's error and the sensor's noise.
+Two things keep them from being Gaussian. Each has a *heaviness*, which is one over a Student-t's
+degrees of freedom:
 
     τ, the *tails*: under `StudentT`, each step's noise has a weight of its own.
     δ, the *doubt*: a learned size is uncertain, and is the same for all steps.
@@ -78,14 +81,14 @@ def forecast_of(
 ) -> Forecast:
     """Return the forecast for so many steps, each of which is a transition and then a row of y.
 
-    Each time axis of the model is the future's, and has one entry for each step.
+    Any field of the model that varies in time must hold its future values, one for each step.
     """
     elapsed = jnp.cumsum(jnp.broadcast_to(dt, steps))
-    outlook = Outlook.of(posterior.Q, elapsed)
+    outlook = Outlook.of(posterior.Q, elapsed)  # the future Q's scale matrix, τ and δ
     last_Q = posterior.Q.effective[-1]
     dtype = last_Q.dtype
-    # A continuous model's discretisation would fold a known Q into a fixed term. Under heavy tails
-    # it keeps each entry free, to be set below. The dof is not read.
+    # A continuous model's discretisation would fold a `Known` Q into a fixed term. The `StudentT`
+    # is only there to keep each entry of Q free, to be set below. Its dof is not read.
     model = cast(model._with(Q=StudentT(Known(last_Q), 4.0)), dtype)._discrete()
     nx = len(model.m0)
     ny = model._sensors
@@ -94,6 +97,7 @@ def forecast_of(
     start = posterior.mean[-1], posterior.cov[-1]
     Q_of_errors = jnp.zeros((0, 0), dtype)
     if posterior.lasting is not None:
+        # The sensors' Gauss-Markov errors are further states, with noises of their own.
         rates = 1 / timescales_of(model, dtype).ravel()
         system = system.with_gauss_markov_errors(outer(dt, rates) if dt.ndim else dt * rates)
         start = posterior.lasting._last
@@ -101,7 +105,7 @@ def forecast_of(
         Q_of_errors = jnp.diag(jnp.concatenate(stds) ** 2)
     nonlinearity = nonlinearity_of(model, turns_of(model, dtype))
 
-    # Under `Volatility` the covariance follows the size, which the last mean does not.
+    # Under `Volatility` each step has its own Q. Either Q includes both the tails and the doubt.
     is_volatile = outlook.scale.ndim > 2
     Q = Share.of(*outlook).cov if is_volatile else future_noise(posterior)
     # The sensors' noise is a share of its own, so the system has none.
@@ -210,11 +214,12 @@ def _state_share(parts: _Parts) -> Share:
 
     Each step's noise has a weight of its own, so the tails add up by Satterthwaite's rule. If the
     model is constant, the noise of j steps ago adds the same cⱼ to every forecast. So cⱼ √τ is the
-    j-th increment of `by_tails`.
+    j-th increment of `by_tails`. For a model that varies in time, that is an approximation.
 
     All steps share one size, so its doubt does not average out. It is the process noise's δ, times
-    the square of the fraction of V that scales with the size. What the last state leaves open
-    grows as the root of Q, so half of that counts. With c = Σⱼ cⱼ, the fraction is
+    the square of the fraction of V that scales with the size. The future noise's c = Σⱼ cⱼ
+    counts in full. The rest, V - c, is mainly the last state's error, whose variance is taken to
+    grow as the root of Q. So half of that counts, and the fraction is
 
         (c + (V - c) / 2) / V = c (1 / c + 1 / V) / 2.
     """
