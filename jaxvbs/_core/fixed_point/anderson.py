@@ -10,13 +10,17 @@ and goes on to f(x) - ΔFᵀ γ. It has these safeguards:
 
 - If it makes the residual much larger, it is rejected. The history is forgotten, and a plain step
   follows from the last good value.
-- It moves no entry by more than `REACH`.
-- It is drawn to saddles, which plain steps leave. So a slow run reverses the modes that repel.
+- It moves no entry by more than `REACH` from f(x).
+- It is drawn to saddles, which plain steps leave. So after `PATIENCE` steps, it changes its sign in
+  the directions in which plain steps move away from the fixed point.
 - On a flat ridge it may settle where the residual is least, but not zero. So a run that stalls
   *coasts* for a while: it takes plain steps with momentum.
 
-Beside its value, f may return a *boost*: what a preconditioner would add to the plain step. Then
-f(x) + boost takes the place of f(x) above, until the boost has done harm too often.
+A linear f gets only the first of these.
+
+Beside its value, f may return a *boost*: what a preconditioner would add to the plain step. It is
+shortened to `REACH` on its own. Then f(x) + boost takes the place of f(x) in the extrapolation,
+until `SETBACKS` steps have been rejected or the run stalls. A plain step never has a boost.
 
 `_iterate` is one turn of the loop, and the place to start reading.
 """
@@ -53,7 +57,8 @@ GROWTH = 10
 step, so the bound is loose."""
 
 REACH = 1.0
-"""Unless f is linear, an extrapolation moves no entry further: in logs, a factor of e."""
+"""Unless f is linear, an extrapolation moves no entry further. The smoother's entries include
+log variances, for which this is a factor of e."""
 
 PATIENCE = 20
 """A run that takes more steps than this, which an easy one does not, watches for saddles."""
@@ -86,7 +91,7 @@ class Solution(NamedTuple):
     """Where the iteration ended.
 
     Attributes:
-        value: The last accepted result of f.
+        value: The last accepted result of f, or the first point if none was accepted.
         change: The largest entry of |f(x) - x| for that result, among those in the mask. It is NaN
             if even a plain step was not finite.
         evaluations: How often f was called.
@@ -112,10 +117,12 @@ def anderson(
 ) -> Solution:
     """Iterate f from x, until a plain step changes no entry in the mask by more than `tol`.
 
-    The value returned is a result of f, and never an extrapolation. It is the last finite one.
+    The value returned is the last accepted result of f, and never an extrapolation. Only its
+    entries in the mask are checked to be finite.
 
     Args:
-        f: Returns its value, and what a preconditioner would add to that, or None.
+        f: Returns its value, and what a preconditioner would add to that, or None. That boost must
+            be zero outside the `accelerated` entries.
         x: The first point.
         tol: The change below which the iteration has converged.
         max_evaluations: The most calls of f.
@@ -127,8 +134,7 @@ def anderson(
         hopeless: Says of a value whether to give up there.
     """
     f = jax.jit(f)  # so that it is traced once
-    true = jnp.array(True)
-    setup = _AndersonSetup(f, x.dtype, mask, accelerated, linear, true)
+    setup = _AndersonSetup(f, x.dtype, mask, accelerated, linear)
 
     def is_unfinished(state: _AndersonState) -> Bool[Array, ""]:
         should_stop = state.has_failed | (state.change <= tol) | hopeless(state.value)
@@ -141,14 +147,13 @@ def anderson(
 
 
 class _AndersonSetup(NamedTuple):
-    """What stays the same in every turn: the arguments of `anderson`, x's dtype, and a constant."""
+    """What stays the same in every turn: the arguments of `anderson`, and x's dtype."""
 
     f: BoostedMap
     dtype: np.dtype
     mask: Bool[Array, " n"] | Bool[np.ndarray, " n"] | bool
     accelerated: Bool[np.ndarray, " n"] | None
     is_linear: bool
-    true: Bool[Array, ""]
 
     def for_steering(self, vector: Vector, keep: Bool[Array, " n"] | bool = True) -> Vector:
         """Return the vector in `STEERING_DTYPE`, with zeros outside the mask and `keep`."""
@@ -185,9 +190,10 @@ class _AndersonState(NamedTuple):
         history: The differences between the recent trials.
         is_plain: Whether the next trial is a plain step, so that there is nothing to fall back on.
         has_failed: Whether a plain step was not finite.
-        halved_norm: The norm when it last halved. It is infinite while there is no earlier residual
-            to compare with: at the start, and once the preconditioner has just been given up.
-        idle_steps: The steps since it last halved.
+        halved_norm: The norm when it last halved, or when coasting last ended. It is infinite while
+            there is no earlier residual to compare with: at the start, and once the preconditioner
+            has just been given up.
+        idle_steps: The steps since `halved_norm` was last set.
         setbacks: The rejected steps that count against the preconditioner.
     """
 
@@ -249,8 +255,8 @@ def _initial_state(setup: _AndersonSetup, x: Vector) -> _AndersonState:
         residual=no_steps[0],
         norm=infinity,
         history=_History(no_steps, no_steps, gram, zero),
-        is_plain=setup.true,
-        has_failed=~setup.true,
+        is_plain=jnp.array(True),
+        has_failed=jnp.array(False),
         halved_norm=infinity,
         idle_steps=zero,
         setbacks=zero,
@@ -306,7 +312,7 @@ def _run_trial(setup: _AndersonSetup, state: _AndersonState) -> _AndersonTrial:
         residual = jnp.where(setup.accelerated, residual, 0)
         value_step = jnp.where(setup.accelerated, value_step, 0)
     if boost is None:
-        is_boosted = ~setup.true
+        is_boosted = jnp.array(False)
         boost = state.boost
     else:
         boost = _within_reach(setup.for_steering(boost, keep=is_boosted & jnp.isfinite(boost)))
@@ -383,7 +389,7 @@ def _extrapolate(
 
     gram_inverse = general_inverse(scaled(gram) + RIDGE * identity)
     overlaps = jnp.where(is_filled, scales * times(residual_steps, residual).astype(dtype), 0)
-    weights = dot(gram_inverse, overlaps)
+    scaled_gamma = dot(gram_inverse, overlaps)
 
     def reverse_repelling_modes() -> tuple[Float[Array, " memory"], Bool[Array, ""]]:
         # The steps in x are ΔF - ΔG, and each is -(I - f')⁻¹ times its step in the residual. So a
@@ -391,15 +397,15 @@ def _extrapolate(
         # has f' > 1, and so a negative eigenvalue there, which the matrix sign turns into -1.
         resolvent = dot(gram_inverse, scaled(gram - times(residual_steps, value_steps.T)))
         sign = _matrix_sign(resolvent)
-        reversed_weights = dot(sign, weights)
+        reversed_gamma = dot(sign, scaled_gamma)
         twice_reversed_count = len(sign) - diagonal(sign).sum()
-        return reversed_weights, twice_reversed_count > 1
+        return reversed_gamma, twice_reversed_count > 1
 
-    is_reversed = jnp.zeros_like(weights[0], bool)
+    is_reversed = jnp.zeros_like(scaled_gamma[0], bool)
     if is_slow is not None:
-        unchanged = weights, is_reversed
-        weights, is_reversed = lax.cond(is_slow, reverse_repelling_modes, lambda: unchanged)
-    gamma = (scales * weights).astype(STEERING_DTYPE)
+        unchanged = scaled_gamma, is_reversed
+        scaled_gamma, is_reversed = lax.cond(is_slow, reverse_repelling_modes, lambda: unchanged)
+    gamma = (scales * scaled_gamma).astype(STEERING_DTYPE)
     return times(-gamma, value_steps), is_reversed
 
 

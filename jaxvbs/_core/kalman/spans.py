@@ -1,6 +1,7 @@
 """What measurements say of a state, how one state leads to another, and both over many steps.
 
-There are three Gaussian objects here:
+A transition is x' = A x + b + G w, with w ~ N(0, Q), and a measurement is y = C x + v, with
+v ~ N(0, R). There are three Gaussian objects here:
 
     Information    p(y | x)  ∝ exp(hᵀ x - xᵀ J x / 2),  what some measurements say of a state x;
     Link           p(x' | x) = N(A x + b, cov),         how x leads to a later state x';
@@ -36,8 +37,8 @@ from .system import Steps
 FLOAT32_SOLVES = 6
 """How often `condition` solves for its residual in float32. More trade time for digits.
 
-One solve is exact but for rounding. Across a level shift, though, the noise nearly cancels A x + b,
-and float32 then keeps too few digits of their sum.
+One solve is exact but for rounding. Where the state jumps, though, the noise may nearly cancel
+A x + b, and float32 then keeps too few digits of their sum.
 """
 
 
@@ -51,7 +52,10 @@ class Information(NamedTuple):
     def from_measurement(
         cls, step: Steps, precision: Float[Array, "ny ny"] | None = None
     ) -> "Information":
-        """Return h = Cᵀ R⁻¹ y and J = Cᵀ R⁻¹ C. The `precision` is R⁻¹, if that is at hand."""
+        """Return h = Cᵀ R⁻¹ y and J = Cᵀ R⁻¹ C, over the observed entries of y.
+
+        The `precision` is that R⁻¹, with zeros for the missing entries, if it is at hand.
+        """
         if precision is None:
             precision = restricted_inverse(step.R, step.observed)
         weighted_Ct = dot(step.C.T, precision)
@@ -76,7 +80,7 @@ class Link(NamedTuple):
 
     @classmethod
     def identity(cls, like: Float[Array, " nx"]) -> "Link":
-        """Return the link from a state to itself. It is in NumPy, as an empty span must be."""
+        """Return the link from a state to itself. It is in NumPy, as `time_blocks.Spans` asks."""
         eye = np.eye(len(like), dtype=like.dtype)
         return cls(eye, 0 * eye[0], 0 * eye)  # type: ignore[arg-type]
 
@@ -128,7 +132,7 @@ def condition(later: Information, step: Steps) -> tuple[Information, Link, Noise
 
     # The solution is linear in h and in A x + b. Its slope in x comes from (0, A) in their place,
     # and its slope in h from (I, 0). That of x' in h is its covariance. These matrices are kept
-    # apart from g and b̃, which alone depend on y, so that `vmap` can share them.
+    # apart from g and b̃, which alone depend on y, so that series under `vmap` can share them.
     zeros = jnp.zeros_like(A)
     h_slopes = jnp.hstack([zeros, jnp.eye(nx, dtype=A.dtype)])
     z_slopes, x_slopes = _solve_for_noise(step, J, M_inverse, h_slopes, jnp.hstack([A, zeros]))
@@ -192,6 +196,7 @@ class Span(NamedTuple):
 
     @classmethod
     def without_measurements(cls, link: Link) -> "Span":
+        """Return the span that has this link, and no information on x."""
         h = np.zeros(link.b.shape, link.b.dtype)
         J = np.zeros(link.cov.shape, link.cov.dtype)
         return cls(Information(h, J), link)  # type: ignore[arg-type]
@@ -202,6 +207,8 @@ class Span(NamedTuple):
         This span's link is conditioned on the later measurements, which also carries their
         information back to x. The later link then leads on from there.
         """
+        # `symmetric` changes no value, and only lets a back end skip a triangle. `symmetrize`
+        # averages a matrix with its transpose.
         earlier_link = self.link._replace(cov=symmetric(self.link.cov))
         later_information = later.information._replace(J=symmetric(later.information.J))
         carried_back, conditioned, _ = condition(later_information, earlier_link.as_step())

@@ -2,8 +2,10 @@
 
     log p(y) = Σ_k log p(y_k | y_1, …, y_{k-1}).
 
-Each prediction is a proper density that has seen only the past. The constants of the noises are
-given, as a `NoiseLaw` for each of Q and R. `tails.py` integrates out each step's Student-t weights.
+Each prediction is a proper density that has seen only the past. The noises' fixed parameters are
+given, as a `NoiseLaw` for each of Q and R. `tails.py` integrates out each step's Student-t weights,
+and reduces the state to one Gaussian again. So the result is exact only for Gaussian noises that do
+not drift.
 
 A group of d entries that drifts has its covariance multiplied by exp(h), where the log size h takes
 a random walk from zero. The log sizes follow a Gaussian filter of their own, with the covariance V,
@@ -12,6 +14,10 @@ on each step's score s = ∂ log p(y_k | the past) / ∂h (Ljung and Söderströ
     h ← h + asinh(V s)
     c = s / √(1 + s² / d)
     V ← V - V c cᵀ V / (1 + cᵀ V c) + diag(the variance of a step of each walk)
+
+The asinh and the line for c act on each entry. The score counts the effect of h through the state's
+moments too (`slopes.py`). Each prediction uses the current estimate of h as if it were known, so V
+only sets how far h moves.
 """
 
 import functools
@@ -35,7 +41,7 @@ _checkpointed = functools.partial(jax.checkpoint, prevent_cse=False)
 
 
 class _DriftCarry(NamedTuple):
-    """What the filter carries from step to step when sizes drift. Those of Q come first."""
+    """What the filter carries from step to step when sizes drift. Q's sizes precede R's."""
 
     moments: Moments
     slopes: Moments  # of the moments in each log size, along a leading axis
@@ -44,10 +50,10 @@ class _DriftCarry(NamedTuple):
 
 
 def log_likelihood(system: System, Q: NoiseLaw, R: NoiseLaw, *, drifts: bool) -> Float[Array, ""]:
-    """Return log p(y), with the states, the Student-t weights and the drift integrated out.
+    """Return log p(y), with the states and Student-t weights integrated out, and the drift tracked.
 
     Args:
-        system: It holds the covariances of the two laws.
+        system: The model and its data. Its Q and R must already be the `cov` of the two laws.
         Q: The law of the process noise, for its heavy-tailed and its drifting groups.
         R: Likewise for the measurement noise.
         drifts: If False, the sizes stay constant, which needs a far smaller program.
@@ -88,10 +94,11 @@ def _advance(
 ) -> Filtered:
     """Return the moments of A x + b after this step's measurement, and that one's log-density.
 
-    Neither the moments that are given nor those that are returned hold the process noise of the
-    last transition. Each step adds its own, times `noise_factor`, which is 0 or 1.
+    The given moments lack the process noise that enters this step, and the returned ones lack that
+    of the next. The noise is added here, times `noise_factor`, which is 0 at the first step and 1
+    after it.
     """
-    # The factor goes on G too, as a `Diffusion` has a part that Q does not scale.
+    # The factor goes on G too, as a `Diffusion` in G's place adds a covariance even if Q is zero.
     G = jax.tree.map(lambda leaf: noise_factor * leaf, step.G)
     step = step._replace(G=G, Q=noise_factor * step.Q)
     (m, P), log_density = add_noise_and_update(moments, step, Q, R)
@@ -125,6 +132,7 @@ def _log_densities_with_drift(
         # The walk of a group of sensors stands still while none of them is measured.
         Q_walks = jnp.ones(len(Q.drift), bool)
         R_walks = (R_members * step.observed[None]).any(axis=1)
+        # A law's `drift` holds the variance of a step of each of its walks.
         V += jnp.diag(jnp.append(Q_walks, R_walks) * jnp.stack([*Q.drift, *R.drift]))
         return _DriftCarry(moments, slopes, log_sizes, V), log_density
 

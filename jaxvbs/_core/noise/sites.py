@@ -1,9 +1,19 @@
 """The Gaussian *site* that stands in for one step's Student-t noise in expectation propagation.
 
-The symbols are those of `weights.py`. The smoother gave r and N for a noise w under the covariance
-Σ / ω. Given the Student-t weight u instead, and with a = 1 / D(n) and b = 1 / D(m),
+A noise w has the covariance Σ / u, with a gamma weight u and ν degrees of freedom. Let ω be the
+site's current weight, and r and N what the disturbance smoother would return under N(0, Σ / ω), so
+that w has the posterior mean Σ r / ω. As in `weights.py`, four numbers sum up r and N:
+
+    d    the effective count of w's entries, which is 0 if y says nothing of w;
+    n    the fraction of their variance that y reveals, so that d n = tr(N Σ) / ω;
+    m    that fraction in the direction of r;
+    s    the *surprise*, a squared standardised error, so that s m = rᵀ Σ r / ω.
+
+Let D(n) = n ω + (1 - n) u, a = 1 / D(n) and b = 1 / D(m). Under the weight u in the place of ω,
 
     r(u) = u b r,    N(u) = u a N,    E[w | u, y] = b Σ r.
+
+That is exact for one entry, and an approximation for more.
 
 The *tilted* distribution, in which this step's noise is Student-t and every other is its site, is
 the mixture of these Gaussians over the posterior of u. `tilted` takes its moments by quadrature:
@@ -14,7 +24,8 @@ the mixture of these Gaussians over the posterior of u. `tilted` takes its momen
 
 Two numbers then describe the site. Its *weight* is the u under which a Gaussian noise of zero mean
 would have the same posterior mean. Its *precision* is the u under which it would have the same
-posterior variance. `next_sites` limits both, so that the sweeps converge.
+posterior variance. `next_sites` limits both, so that the sweeps converge. `student_t.py` gives
+the site the covariance Σ / precision, and the mean that keeps E[w | y].
 """
 
 from typing import NamedTuple
@@ -64,7 +75,7 @@ class Tilted(NamedTuple):
 
     weight: Array  # the u under which a Gaussian noise has the same posterior mean
     precision: Array  # the u under which it has the same posterior variance, which may be negative
-    gain: Array  # the factor on N that gives the posterior variance
+    gain: Array  # the tilted distribution's N, as a factor on the given N
     fit: Array  # E[u b²], the factor on r rᵀ in E[u w wᵀ | y]
     freedom: Array  # E[a], the factor on N in E[u w wᵀ | y]
     dof_slope: Array  # the slope of the log-likelihood in the dof
@@ -88,8 +99,9 @@ def tilted(likelihood: WeightLikelihood, dof: Array) -> Tilted:
         b = 1 / likelihood.divisor(m, u)
 
         # The slope in the dof is the posterior mean of the prior's, (t - u + 1) / 2 + constant.
-        # By parts, 1 + t ∂ log p(t | y) / ∂t has a mean of zero. A multiple of it is subtracted,
-        # as that cancels the quadrature's error.
+        # Integration by parts shows that 1 + t ∂ log p(t | y) / ∂t has a mean of zero. A multiple
+        # of it is subtracted, as that cancels the quadrature's error. The slope of log p(y | u) in
+        # t is ω / 2 times `pull_of_data`.
         pull_of_data = d * n * a - surprise * m * u * b * b
         prior_score = t - u + 1
         zero_mean_term = 1 + t * (dof * (1 - u) + omega * pull_of_data) / 2
@@ -105,11 +117,11 @@ def tilted(likelihood: WeightLikelihood, dof: Array) -> Tilted:
     first_u = jnp.exp(first_t)
     zeros = [jnp.zeros_like(first_t)] * 8  # one for each of the terms
     (_, _, (mass, *sums)), _ = loops.scan(add_node, (first_t, first_u, zeros), length=NODES)
-    E_b, E_ub, E_ub_squared, E_ubb, E_a, E_ua, E_score = (total / mass for total in sums)
+    E_b, E_ub, E_uubb, E_ubb, E_a, E_ua, E_score = (total / mass for total in sums)
 
     # The mixture's N is less than its components', by the variance of their r. That loss is
     # stated as a factor on N, with the same trace against Σ.
-    variance_ub = jnp.maximum(E_ub_squared - E_ub**2, 0)
+    variance_ub = jnp.maximum(E_uubb - E_ub**2, 0)
     lost = surprise * m * variance_ub / (jnp.where(d > 0, d, 1) * n)
     # This solves u / D(n) = E[u a] - lost for u, with no difference that could cancel.
     precision = (E_ua - lost) / (E_a + lost / n * (1 - n) / omega)
@@ -128,7 +140,7 @@ def tilted(likelihood: WeightLikelihood, dof: Array) -> Tilted:
 def next_sites(likelihood: WeightLikelihood, target: Tilted, dof: Array) -> tuple[Array, Array]:
     """Return the sites' next weights and precisions, on the way to those of `target`.
 
-    Both are 1 at a step that is not informed.
+    Both are 1 where y says nothing of the noise, so that d = 0.
     """
     precision_ratio = _precision_over_weight(likelihood, target)
     weights = _limited_weights(likelihood, target, dof)
@@ -141,8 +153,9 @@ def next_sites(likelihood: WeightLikelihood, target: Tilted, dof: Array) -> tupl
 def _precision_over_weight(likelihood: WeightLikelihood, target: Tilted) -> Array:
     """Return the ratio of each site's precision to its weight, with a floor of `LEAST_PRECISION`.
 
-    The floor adds information, tr(N Σ), which would bias the other noise. So one factor on the
-    precisions of all steps takes that information back, to first order.
+    The floor adds information, tr(N Σ), which would bias R if these are the sites of Q, and the
+    reverse. So one factor on the precisions of all steps takes that information back, to first
+    order. That factor may leave a ratio below the floor.
     """
     n = likelihood.revealed
     above_floor = target.precision / target.weight - LEAST_PRECISION
@@ -154,18 +167,20 @@ def _precision_over_weight(likelihood: WeightLikelihood, target: Tilted) -> Arra
     information = likelihood.d * n * likelihood.weight
     added = jnp.sum(information * (gain - target.gain), axis=0, keepdims=True)
     slope = jnp.sum(information * gain * (1 - (1 - n) * gain), axis=0, keepdims=True)
+    # The 1 keeps the quotient small where the whole series holds little information.
     return ratio * (1 - within(added / (slope + 1), MOST_TAKEN_BACK))
 
 
 def _limited_weights(likelihood: WeightLikelihood, target: Tilted, dof: Array) -> Array:
     """Return the weights after a step towards those of `target`, which is limited in the log.
 
-    Where each step reveals little, many steps could claim one jump at once, and then all give it
-    up. So a log weight moves at most `EXTRA_REACH` further than in the update
+    Where each step reveals little, many steps could lower their weights at once to explain the same
+    jump in y, and all raise them again in the next sweep. So a log weight moves at most
+    `EXTRA_REACH` further than in the update
 
         u = (ν + d) / (ν + q / ω),    q = s m² + d (1 - n).
 
-    That is the mean-field update, whose q is s m + d (1 - n), with the error discounted by m.
+    That is the mean-field update, whose q is s m + d (1 - n), with one more factor m on s.
     """
     omega, d, n, m, surprise = likelihood
     q = surprise * m**2 + d * (1 - n)

@@ -1,7 +1,8 @@
 """How much y tells of each learned size, when the other sizes are unknown too.
 
-Q and R can stand in for each other, which the factorised posterior does not see. Its intervals
-would be too narrow. So the noises' posteriors are given a count of the values that y is worth.
+Q and R can explain the same errors, which the variational posterior q(x) q(Q) q(R) does not see.
+Its intervals would be too narrow. So each noise's posterior is told how many direct observations of
+the noise y is worth.
 
 A *size* is a constant factor on the covariance of one group of a noise's entries. With ∂ᵢ the
 derivative in the log of size i, and v and F each step's innovation and its covariance, the Fisher
@@ -10,11 +11,11 @@ information on the log sizes is
     Jᵢⱼ = Σ_k tr(F⁻¹ ∂ᵢF F⁻¹ ∂ⱼF) / 2 + ∂ᵢvᵀ F⁻¹ ∂ⱼv.
 
 Under a wide prior of precision p on each, the marginal variance of a log size is a diagonal entry
-of (J + p I)⁻¹. A directly seen value gives an information of one half, so y is worth
+of (J + p I)⁻¹. One direct observation of a scalar noise gives the information 1/2, so y is worth
 
     nᵢ = 2 (1 / [(J + p I)⁻¹]ᵢᵢ - p)
 
-such values of size i.
+such observations for size i.
 """
 
 from typing import Any, NamedTuple
@@ -44,8 +45,9 @@ from ..noise.law import SIZE_DEVIATION
 from .state import Pair, each
 
 FEW_SIZES = 3
-"""A back end cannot restate a scan under `vmap`. So with up to this many sizes, each gets a scan of
-its own, which it can restate. Each such scan is more code to compile."""
+"""A back end, for which `loop.marked` is true, rewrites scans as faster code, but cannot do so
+under `vmap`. So up to this many sizes each get a scan of their own, at the cost of more code to
+compile."""
 
 Members = Pair[Bool[np.ndarray, "sizes d"]]
 """For each noise, which of its entries each learned size scales. The rows are the sizes of both."""
@@ -61,7 +63,10 @@ def members_of(noises: Pair[NoiseModel], steps: int) -> Members:
 def marginal_counts(
     fisher: Float[Array, "sizes sizes"], members: Members
 ) -> Pair[Float[Array, " d"]]:
-    """Return, for each entry, the count n of its size. This is `SmoothedNoise.information`."""
+    """Return, for each entry of Q and R, the count nᵢ of its size, or 0 if no size scales it.
+
+    This becomes `SmoothedNoise.information`.
+    """
     prior_precision = SIZE_DEVIATION**-2
     J = lift(symmetrize(fisher))
     precision = J + prior_precision * jnp.eye(len(J), dtype=J.dtype)
@@ -73,7 +78,10 @@ def marginal_counts(
 def fisher_matrix(
     system: System, members: Members, innovations: Innovation | None = None
 ) -> Float[Array, "sizes sizes"]:
-    """Return J, the Fisher information on the log sizes, from any innovations that are at hand."""
+    """Return J, the Fisher information on the log sizes.
+
+    Any `innovations` of the system save a run of the filter. They are ignored for many sensors.
+    """
     system, _ = with_proper_prior(system)
     if has_many_sensors(system):
         return _fisher_of_many_sensors(Collapse.of(system), members)
@@ -104,8 +112,8 @@ def _growth_rates(
     """Return the relative rate at which each entry of the covariance grows with each log size.
 
     A size scales its members' standard deviations by its root. So the rate is 1 where both the row
-    and the column are members, and 1/2 where one is. Any entries after the noise's d are a
-    linearisation's error, which no size scales.
+    and the column are members, and 1/2 where one is. The covariance may have more than the
+    noise's d entries. The others hold the error of a sigma-point regression, which no size scales.
     """
     padding = cov.shape[-1] - is_member.shape[1]
     indicators = np.pad(is_member, [(0, 0), (0, padding)]).astype(cov.dtype)
@@ -126,14 +134,17 @@ class _FisherFactors(NamedTuple):
 def _fisher_of_many_sensors(collapse: Collapse, members: Members) -> Float[Array, "sizes sizes"]:
     """Return J for many sensors, from the filter of the collapsed measurement y*.
 
-    The noise of y* has the covariance I, of which the sensors of size i make up the share Mᵢ. To
-    the information in y* comes that in the errors about each row's least-squares state, and in
-    their covariance with y*. With dᵢ the count of the size's observed sensors, a step's errors add
+    Each step's y is reduced to a y* with one entry for each state (`collapse.py`). The noise of y*
+    has the covariance I, of which the sensors of size i make up the part Mᵢ. The module's formula
+    is applied to the v and F of y*, with ∂ᵢv taken only through the prediction.
+
+    More information lies in the residuals of y about the step's least-squares state, and in their
+    covariance with y*. With dᵢ the count of the size's observed sensors, they add for each step
 
         δᵢⱼ (dᵢ / 2 + tr((F⁻¹ - I) Mᵢ)) + tr((I / 2 - F⁻¹) Mᵢ Mⱼ).
 
-    Every term but the first is a factor of i times a factor of j. So the factors are found for one
-    size at a time, and matrix products then sum over the steps for all pairs at once.
+    Each term of Jᵢⱼ without δᵢⱼ is a factor of i times a factor of j. So the factors are found for
+    one size at a time, and matrix products then sum over the steps for all pairs at once.
     """
     system = collapse.collapsed
     sizes = len(members.R)
