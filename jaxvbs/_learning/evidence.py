@@ -1,4 +1,10 @@
-"""The evidence: its entry point, and as the objective of an optimiser."""
+"""The entry point `log_evidence`, and the evidence of a batch as an optimiser's objective.
+
+`_core/marginal` computes log p(y). This module checks the inputs and compiles it. For `fit` and
+`tune` it gives the sum over a batch of independent series, as a function of some parameters θ:
+
+    L(θ) = Σᵢ log p(yᵢ | build(θ))
+"""
 
 import functools
 import operator
@@ -27,9 +33,9 @@ from .._runtime.padding import padded_inputs
 from .._runtime.programs import jit
 from .._runtime.smooth import accept, as_run, settings_for
 from .._runtime.structure import with_seen_blocks
-from .maximise import Objective
+from .maximise import LogDensity, Vector
 
-_evidence = jit(log_evidence_of, 1)
+_compiled_evidence = jit(log_evidence_of, static=1)
 
 
 def log_evidence(model: Model, y: ArrayLike) -> Float[Array, ""]:
@@ -55,24 +61,27 @@ def log_evidence(model: Model, y: ArrayLike) -> Float[Array, ""]:
         True
     """
     inputs = accepted(model, y)
-    # Any other R would get another approximation here than where it is traced, as in `fit`.
+    # With its blocks noted, any other R would get another approximation here than where it is
+    # traced, as in `fit`.
     if type(inputs.model.R) is Known:
         inputs = inputs._replace(model=with_seen_blocks(inputs.model))
     if checks.is_transformed(inputs):
-        return _evidence(_may_drift(model), inputs)
-    value = _evidence(_may_drift(model), padded_inputs(inputs))
-    if np.isnan(value):
+        return _compiled_evidence(_may_drift(model), inputs)
+    evidence = _compiled_evidence(_may_drift(model), padded_inputs(inputs))
+    if np.isnan(evidence):
         warnings.warn(
             "log_evidence is NaN: its search found no peak, its sweeps did not converge, or y "
             "does not determine a diffuse state. See what smooth reports, or try float64.",
             RuntimeWarning,
             stacklevel=2,
         )
-    return value
+    return evidence
 
 
 def accepted(model: Model, y: ArrayLike) -> Inputs:
-    y = accept(model := as_run(model), y)
+    """Return the core's inputs for one series, after checking that it has an evidence."""
+    model = as_run(model)
+    y = accept(model, y)
     checks.enforce([absent_inputs_are_unread(model, y)])
     if not follows_paper(model):
         raise TypeError(
@@ -84,15 +93,17 @@ def accepted(model: Model, y: ArrayLike) -> Inputs:
 
 
 def as_series(model: Model | Sequence[Model], y: Array) -> list[Array]:
-    """y is a batch if it has three axes, or if there is a model for each series."""
-    one_each = isinstance(model, Sequence) or (isinstance(model, Model) and model.m0.ndim > 1)
-    return list(y) if y.ndim == 3 or (one_each and y.ndim == 2) else [y]
+    """Return the series in y. It is a batch if it has three axes, or a model for each series."""
+    is_stacked = isinstance(model, Model) and model.m0.ndim > 1
+    has_model_for_each = is_stacked or isinstance(model, Sequence)
+    is_batch = y.ndim == 3 or (has_model_for_each and y.ndim == 2)
+    return list(y) if is_batch else [y]
 
 
 def each_model(model: Model | Sequence[Model], series: int) -> list[Model]:
-    """One for each series, from one for all, a list, or the result of `jax.vmap`."""
-    models, one_each = as_models(model, series)
-    if not one_each:
+    """Return a model for each series, from one for all, a list, or the result of `jax.vmap`."""
+    models, has_model_for_each = as_models(model, series)
+    if not has_model_for_each:
         return [models] * series
     if isinstance(model, Sequence):
         return list(model)
@@ -100,49 +111,85 @@ def each_model(model: Model | Sequence[Model], series: int) -> list[Model]:
 
 
 def _may_drift(model: Model) -> bool:
-    """Constant noise needs a far smaller program, where that is known while tracing."""
+    """Return False if every discount is known to be 1, as that needs a far smaller program."""
     discounts = discounts_of(model)
-    return not (
-        checks.is_printable(discounts) and all(np.all(np.asarray(x) == 1) for x in discounts)
-    )
+    if not checks.is_printable(discounts):  # they are traced
+        return True
+    return any(np.any(np.asarray(discount) != 1) for discount in discounts)
 
 
 def objective_of(
-    build: Callable[[Array], Model | Sequence[Model]], x: Array, batch: list[Inputs]
-) -> Objective:
-    """A batch's evidence and its gradient. The large program knows no `build`, so fits share it."""
-    traced: list[Model] = []
+    build: Callable[[Float[Array, " p"]], Model | Sequence[Model]],
+    start: Float[Array, " p"],
+    batch: list[Inputs],
+) -> LogDensity:
+    """Return the function from θ to the batch's evidence L(θ) and its gradient, in NumPy.
 
-    def moving(x: Array) -> list[Array]:
-        moved, fixed = eqx.partition(as_models(build(x), len(batch))[0], checks.is_traced)
-        traced[:] = [fixed, jax.tree.map(lambda _: 0, moved)]
-        return jax.tree.leaves(moved)
+    It chains three programs. A small one builds the leaves of the model that depend on θ. The large
+    one gives the evidence and its gradient in those leaves. Another small one takes that gradient
+    back to θ. The large program knows nothing of `build`, so different fits can share it.
 
-    forward = jax.jit(moving)
-    forward(x)
-    (fixed, outline), y = traced, np.stack([inputs.y for inputs in batch])
-    backward = jax.jit(lambda x, slopes: jax.vjp(forward, x)[1](slopes)[0])
-    drifts = _may_drift(eqx.combine(jax.tree.map(lambda _: np.zeros(()), outline), fixed))
+    Args:
+        build: From θ to a model for all series, or to one for each.
+        start: A value of θ, which gives its shape and dtype.
+        batch: The checked inputs of each series. Only their y and their settings are used.
+    """
+    # A trace of `build` shows which leaves depend on θ, as only those are traced. The others cannot
+    # be results of a compiled function without becoming traced too, so they are noted on the side.
+    noted: dict[str, Model] = {}
 
-    def evaluate(at: np.ndarray) -> tuple[float, np.ndarray]:
-        moved = jax.tree.unflatten(jax.tree.structure(outline), forward(at := at.astype(x.dtype)))
-        value, slopes = _total(drifts, moved, Inputs(fixed, y, batch[0].settings))
-        return float(value), np.asarray(backward(at, jax.tree.leaves(slopes)), float)
+    def varying_leaves(theta: Float[Array, " p"]) -> list[Array]:
+        models, _ = as_models(build(theta), len(batch))
+        varying, fixed = eqx.partition(models, checks.is_traced)
+        noted["fixed"] = fixed
+        noted["placeholders"] = jax.tree.map(lambda _: np.zeros(()), varying)
+        return jax.tree.leaves(varying)
+
+    build_leaves = jax.jit(varying_leaves)
+    build_leaves(start)
+    fixed = noted["fixed"]
+    placeholders = noted["placeholders"]
+    varying_structure = jax.tree.structure(placeholders)
+    # A discount that depends on θ has a placeholder of 0, and so counts as one that may drift.
+    may_drift = _may_drift(eqx.combine(placeholders, fixed))
+    y = np.stack([inputs.y for inputs in batch])
+
+    @jax.jit
+    def pull_back(theta: Float[Array, " p"], leaf_gradients: list[Array]) -> Float[Array, " p"]:
+        _, vjp = jax.vjp(build_leaves, theta)
+        (gradient,) = vjp(leaf_gradients)
+        return gradient
+
+    def evaluate(point: Vector) -> tuple[float, Vector]:
+        theta = point.astype(start.dtype)
+        varying = jax.tree.unflatten(varying_structure, build_leaves(theta))
+        fixed_inputs = Inputs(fixed, y, batch[0].settings)
+        evidence, model_gradient = _batch_evidence(may_drift, varying, fixed_inputs)
+        gradient = pull_back(theta, jax.tree.leaves(model_gradient))
+        return float(evidence), np.asarray(gradient, float)
 
     return evaluate
 
 
 @functools.partial(jit, static=1)
-def _total(drifts: bool, moved: Model, rest: Inputs) -> tuple[Array, Model]:
-    """Of a batch, with its gradient in the part of the model that is `moved`."""
-    one_each = eqx.combine(moved, rest.model).m0.ndim > 1
+def _batch_evidence(
+    may_drift: bool, varying: Model, fixed_inputs: Inputs
+) -> tuple[Float[Array, ""], Model]:
+    """Return the sum of the series' log evidences, and its gradient in the `varying` leaves.
+
+    `varying` and the model of `fixed_inputs` are the two halves of one model, as from
+    `eqx.partition`. The inputs' y has a leading axis of series, and the model may have one.
+    """
+    fixed, batch_y, settings = fixed_inputs
+    has_model_for_each = eqx.combine(varying, fixed).m0.ndim > 1
 
     @jax.value_and_grad
-    def one(moved: Model, fixed: Model, y: Array) -> Array:
-        return log_evidence_of(drifts, Inputs(eqx.combine(moved, fixed), y, rest.settings))
+    def of_series(varying: Model, fixed: Model, y: Float[Array, "T ny"]) -> Float[Array, ""]:
+        return log_evidence_of(may_drift, Inputs(eqx.combine(varying, fixed), y, settings))
 
-    if one_each:
-        values, slopes = jax.lax.map(lambda series: one(*series), (moved, rest.model, rest.y))
-        return values.sum(), slopes
-    found = jax.lax.map(functools.partial(one, moved, rest.model), rest.y)
-    return jax.tree.map(lambda leaf: leaf.sum(axis=0), found)
+    if has_model_for_each:  # each model then keeps its own gradient
+        each_series = (varying, fixed, batch_y)
+        evidences, gradients = jax.lax.map(lambda series: of_series(*series), each_series)
+        return evidences.sum(), gradients
+    evidences, gradients = jax.lax.map(functools.partial(of_series, varying, fixed), batch_y)
+    return evidences.sum(axis=0), jax.tree.map(lambda leaf: leaf.sum(axis=0), gradients)

@@ -1,4 +1,10 @@
-"""A model's parameters, by maximum evidence."""
+"""The entry point `fit`: a model's parameters θ, by maximum evidence.
+
+    θ̂ = argmax L(θ),    Cov(θ̂) = (-∇² L(θ̂))⁻¹,    L(θ) = Σᵢ log p(yᵢ | build(θ))
+
+This module checks the arguments, flattens the user's pytree of parameters into a vector, and
+reports the result. `evidence.py` gives L, and `maximise.py` finds its peak.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -8,13 +14,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._core import Model, Status, checks
 from .._core.smoother.posterior import describe
 from .._runtime.progress import progress_bar
 from .evidence import accepted, as_series, each_model, objective_of
-from .maximise import Maximiser
+from .maximise import FLOAT32, FLOAT64, Maximiser, Peak, Vector
+
+ANOTHER_PEAK = 0.1
+"""A start that ends so many nats below the best one is taken to have found another peak.
+
+That is well above the tolerances of the search, also in float32.
+"""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +46,7 @@ class Fit:
     params: PyTree
     std: PyTree
     cov: Float[np.ndarray, "p p"]
-    model: Any
+    model: Any  # a model or a list of them, as `build` returns it
     log_evidence: float
     status: Status
     evidences: tuple[float, ...]
@@ -46,26 +58,32 @@ class Fit:
 
     def __repr__(self) -> str:
         ending = "NOT converged" if self.status == Status.OUT_OF_SWEEPS else describe(self.status)
-        rows = [("parameter", "estimate", "std. error")]
-        for (path, value), std in zip(
-            jax.tree.leaves_with_path(self.params), jax.tree.leaves(self.std), strict=True
-        ):
-            name = jax.tree_util.keystr(path, simple=True, separator=".") or "params"
-            for index in np.ndindex(value.shape):
-                error = float(std[index])
-                shown = (
-                    "on a bound"
-                    if np.isnan(error)
-                    else "not identified"
-                    if np.isinf(error)
-                    else f"{error:.4g}"
-                )
-                rows.append((name + str(list(index) or ""), f"{value[index]:.6g}", shown))
-        width = max(len(row[0]) for row in rows)
-        lines = [f"{name:<{width}}  {value:>12}  {error:>14}" for name, value, error in rows]
-        if np.nanmin(self.evidences) < self.log_evidence - 0.1:
+        lines = [f"Fit({ending}, log evidence {self.log_evidence:.6g}"]
+        rows = [("parameter", "estimate", "std. error"), *self._rows()]
+        width = max(len(name) for name, _, _ in rows)
+        lines += [f"{name:<{width}}  {estimate:>12}  {error:>14}" for name, estimate, error in rows]
+        if np.nanmin(self.evidences) < self.log_evidence - ANOTHER_PEAK:
             lines.append("Some starts ended lower: there are several peaks.")
-        return "\n  ".join([f"Fit({ending}, log evidence {self.log_evidence:.6g}", *lines]) + ")"
+        return "\n  ".join(lines) + ")"
+
+    def _rows(self) -> list[tuple[str, str, str]]:
+        """Return the name, the estimate and the standard error of each number in `params`."""
+        rows = []
+        leaves = jax.tree.leaves_with_path(self.params)
+        for (path, estimates), errors in zip(leaves, jax.tree.leaves(self.std), strict=True):
+            leaf_name = jax.tree_util.keystr(path, simple=True, separator=".") or "params"
+            for index in np.ndindex(estimates.shape):
+                name = f"{leaf_name}{list(index)}" if index else leaf_name
+                rows.append((name, f"{estimates[index]:.6g}", _error_as_text(float(errors[index]))))
+        return rows
+
+
+def _error_as_text(error: float) -> str:
+    if np.isnan(error):
+        return "on a bound"
+    if np.isinf(error):
+        return "not identified"
+    return f"{error:.4g}"
 
 
 def fit(
@@ -108,60 +126,97 @@ def fit(
     """
     if checks.is_transformed((start, y)):
         raise TypeError("fit cannot be traced. For a batch, pass y of shape (series, T, ny).")
-    first, *others = (_as_parameters(own) for own in (start, *starts))
-    x, unravel = ravel_pytree(first)
-    if not x.size:
+    all_starts = [_as_arrays(params) for params in (start, *starts)]
+    first_start = all_starts[0]
+    flat_start, unravel = ravel_pytree(first_start)
+    if not flat_start.size:
         raise ValueError("start holds no parameter. Give a number, or a dict of numbers.")
     least, greatest = bounds or (None, None)
-    lower, upper = _bound(first, least, -np.inf), _bound(first, greatest, np.inf)
-    model, y = build(first), checks.as_numbers("y", y)
-    series = as_series(model, y)
-    batch = list(map(accepted, each_model(model, len(series)), series))
-    evidence = objective_of(lambda x: build(unravel(x)), x, batch)
+    lower = _flat_bound(least, first_start, unbounded=-np.inf)
+    upper = _flat_bound(greatest, first_start, unbounded=np.inf)
 
-    points = [_like(first, own, "starts") for own in (first, *others)]
-    exact = x.dtype == batch[0].y.dtype == np.float64
+    first_model = build(first_start)
+    series = as_series(first_model, checks.as_numbers("y", y))
+    batch = list(map(accepted, each_model(first_model, len(series)), series))
+    evidence = objective_of(lambda theta: build(unravel(theta)), flat_start, batch)
+
+    points = [_flattened_like(params, first_start, "starts") for params in all_starts]
+    is_float64 = flat_start.dtype == batch[0].y.dtype == np.float64
+    tolerances = FLOAT64 if is_float64 else FLOAT32
     with progress_bar(None, " evaluations", progress) as bar:
 
-        def bounded(x: np.ndarray) -> tuple[float, np.ndarray]:
+        def evidence_within_bounds(theta: Vector) -> tuple[float, Vector]:
+            """Beyond a bound this is NaN, as it is for an invalid model."""
             bar.update()
-            return evidence(x) if np.all((lower <= x) & (x <= upper)) else (np.nan, np.nan * x)
+            if np.all((lower <= theta) & (theta <= upper)):
+                return evidence(theta)
+            return np.nan, np.full_like(theta, np.nan)
 
-        valid = [point for point in points if np.isfinite(np.append(*bounded(point))).all()]
-        if not valid:
+        def is_valid(theta: Vector) -> bool:
+            value, gradient = evidence_within_bounds(theta)
+            return bool(np.isfinite(value) and np.isfinite(gradient).all())
+
+        valid_points = [point for point in points if is_valid(point)]
+        if not valid_points:
             raise ValueError(
                 "The evidence or its gradient is not finite at any start. Check that a start lies "
                 "within the bounds, and that smooth(build(start), y) converges."
             )
-        maximiser = Maximiser(bounded, checks.positive_integer("steps", steps), exact)
-        peaks = [maximiser.maximise(point) for point in valid]
+        steps = checks.positive_integer("steps", steps)
+        maximiser = Maximiser(evidence_within_bounds, steps, tolerances)
+        peaks = [maximiser.maximise(point) for point in valid_points]
+
     best = max(peaks, key=lambda peak: peak.value)
-    endings = {
-        Status.OUT_OF_SWEEPS: not best.converged,
-        Status.NOT_IDENTIFIED: best.open.any(),
-        Status.ON_BOUND: best.bounded.any(),
-    }
-    status = next((code for code, applies in endings.items() if applies), Status.CONVERGED)
-    params, std = (unravel(jnp.asarray(v, x.dtype)) for v in (best.x, np.sqrt(np.diag(best.cov))))
+    params = unravel(jnp.asarray(best.theta, flat_start.dtype))
+    std = unravel(jnp.asarray(np.sqrt(np.diag(best.cov)), flat_start.dtype))
     return Fit(
-        params, std, best.cov, build(params), best.value, status, tuple(p.value for p in peaks)
+        params=params,
+        std=std,
+        cov=best.cov,
+        model=build(params),
+        log_evidence=best.value,
+        status=_status_of(best),
+        evidences=tuple(peak.value for peak in peaks),
     )
 
 
-def _as_parameters(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: checks.as_array("start", leaf), tree)
+def _status_of(peak: Peak) -> Status:
+    if not peak.has_converged:
+        return Status.OUT_OF_SWEEPS
+    if peak.is_unidentified.any():
+        return Status.NOT_IDENTIFIED
+    if peak.is_on_bound.any():
+        return Status.ON_BOUND
+    return Status.CONVERGED
 
 
-def _bound(first: PyTree, bound: PyTree, absent: float) -> np.ndarray | float:
+def _as_arrays(params: PyTree) -> PyTree[Array]:
+    return jax.tree.map(lambda leaf: checks.as_array("start", leaf), params)
+
+
+def _flat_bound(bound: PyTree, start: PyTree[Array], *, unbounded: float) -> Vector | float:
+    """Return one side of `bounds` as a vector, with `unbounded` in the place of each None."""
     if bound is None:
-        return absent
-    filled = jax.tree.map(lambda x: absent if x is None else x, bound, is_leaf=lambda x: x is None)
-    return _like(first, filled, "bounds")
+        return unbounded
+
+    def filled(leaf: ArrayLike | None) -> ArrayLike:
+        return unbounded if leaf is None else leaf
+
+    filled_bound = jax.tree.map(filled, bound, is_leaf=lambda leaf: leaf is None)
+    return _flattened_like(filled_bound, start, "bounds")
 
 
-def _like(first: PyTree, tree: PyTree, name: str) -> np.ndarray:
+def _flattened_like(tree: PyTree, start: PyTree[Array], name: str) -> Vector:
+    """Return the tree as one vector, with each leaf broadcast to the shape that it has in `start`.
+
+    `name` is what an error calls the argument.
+    """
+
+    def flattened(start_leaf: Array, leaf: ArrayLike) -> np.ndarray:
+        return np.broadcast_to(leaf, start_leaf.shape).ravel()
+
     try:
-        whole = jax.tree.map(lambda own, x: np.broadcast_to(x, own.shape).ravel(), first, tree)
+        flat_leaves = jax.tree.map(flattened, start, tree)
     except ValueError as error:
         raise ValueError(f"Each of {name} must be shaped like start: {error}") from None
-    return np.concatenate(jax.tree.leaves(whole), dtype=float)
+    return np.concatenate(jax.tree.leaves(flat_leaves), dtype=float)

@@ -1,8 +1,18 @@
-"""The entry point: check the inputs and state the objective."""
+"""The entry point `tune`, which learns a model's discounts or other leaves by gradient.
+
+This module checks the inputs and states one of three losses, for `descent.py` to minimise:
+
+    held out    minus the log predictive density of held-out rows (`held_out.py`)
+    evidence    minus log p(y), where that exists and describes the smoother that runs
+    the user's  any function of the posterior
+
+The first two are divided by the count of measured rows. The gradient of the first and the last is
+taken through `smooth` itself.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -10,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._core import (
     BetaBartlett,
@@ -30,17 +40,33 @@ from .._core.noise.composite import elements
 from .._runtime.batch import as_models, smooth_batch
 from .._runtime.devices import concatenated, devices_for, in_chunks
 from .._runtime.smooth import accept, smooth
-from .descent import Objective, minimise
+from .descent import LossAndGradient, minimise
 from .evidence import accepted, as_series, each_model, objective_of
 from .held_out import FOLDS, choose_block, folds, surprise
-from .parameters import Parameters
+from .parameters import Offsets, Parameters
 
 TOL = 1e-4
-"""For the sweeps. Tuning needs the slope's direction more than its digits."""
-
+"""The tolerance of the sweeps. Tuning needs the gradient's direction more than its digits."""
 
 MOST_COORDINATES = 6
-"""Of the evidence's integral. Its cost grows with their square, and passes that of holding out."""
+"""The most coordinates in the evidence's integral, if the evidence is to be the loss.
+
+Its cost grows with their square, and beyond this passes that of holding rows out.
+"""
+
+CHECKED_SERIES = 5
+"""So many series are smoothed to see whether the errors are autocorrelated. Each costs a run."""
+
+MATRICES_A_STEP = 4
+"""The memory of a fold's gradient is counted as that of so many state covariances in each step.
+
+This only sets how many folds go into a chunk.
+"""
+
+Batch = Float[np.ndarray, "series T ny"]
+
+_FoldInputs = tuple[Parameters, Offsets, tuple[Float[Array, "T ny"], Bool[Array, " T"]]]
+"""The model, its offsets, and one series with the rows that the fold holds out."""
 
 
 class Tuning(NamedTuple):
@@ -51,7 +77,7 @@ class Tuning(NamedTuple):
         losses: At each step; NaN where the loss or its gradient was not finite.
     """
 
-    model: Any
+    model: Any  # a model, or a list of them if `tune` was given one
     losses: Float[np.ndarray, " steps"]
 
     def __repr__(self) -> str:
@@ -66,7 +92,7 @@ def tune(
     y: ArrayLike,
     *,
     loss: Callable[[Posterior], Array] | None = None,
-    learn: Callable[[Model], Any] | None = None,
+    learn: Callable[[Model], PyTree] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 20,
     iterations: int | None = None,
@@ -110,121 +136,190 @@ def tune(
     steps = checks.positive_integer("steps", steps)
     if checks.is_traced((model, y)):
         raise TypeError("tune cannot be traced. For a batch, pass y of shape (series, T, ny).")
-    y = checks.as_numbers("y", y)
-    given, series = model, as_series(model, y)
-    models = each_model(given, len(series))
-    batch: Any = np.stack(list(map(accept, models, series)))
-    model = models[0]
-    if iterations is None and any(isinstance(n, BetaBartlett) for n in elements(model)):
+    given_y = checks.as_numbers("y", y)
+    series = as_series(model, given_y)
+    models = each_model(model, len(series))
+    batch = np.stack(list(map(accept, models, series)))
+    has_beta_bartlett = any(isinstance(noise, BetaBartlett) for noise in elements(models[0]))
+    if iterations is None and has_beta_bartlett:
         raise ValueError("BetaBartlett collapses if run to convergence. Pass iterations=50.")
-    dtype = working_dtype(batch, model)
-    warn_of_rounding(batch, dtype, model)
+    dtype = working_dtype(batch, models[0])
+    warn_of_rounding(cast(Array, batch), dtype, models[0])
     batch = batch.astype(dtype)
 
-    longest = int((~np.isnan(batch).all(axis=2)).sum(axis=1).max())
-    parameters = Parameters(as_models(given, len(batch))[0], learn, longest)
-    by_evidence = block is None and iterations is None
-    by_evidence = by_evidence and _evidence_suits(model, parameters.chosen, batch[0])
-    if loss is None and block is None:
-        fits = map(functools.partial(smooth, iterations=iterations), models[:5], batch)
-        block = choose_block(list(fits))
-    if loss is None and by_evidence and block == 1:
-        objective = _evidence(parameters, list(map(accepted, models, batch)))
-    elif loss is None:
-        block = checks.positive_integer("block", block)
-        objective = _held_out(parameters, batch, iterations, block, devices_for((given, y)))
+    longest_series = int(_measured_rows(batch).sum(axis=1).max())
+    stacked_models, _ = as_models(model, len(batch))
+    parameters = Parameters(stacked_models, learn, longest_series)
+
+    evidence_suits = (
+        block is None
+        and iterations is None
+        and _evidence_suits(models[0], parameters.chosen, batch[0])
+    )
+    if loss is not None:
+        is_batch = given_y.ndim == 3 or parameters.has_model_for_each
+        objective = _users_loss(parameters, batch if is_batch else batch[0], iterations, loss)
     else:
-        is_batch = y.ndim == 3 or parameters.one_each
-        objective = _own_loss(parameters, batch if is_batch else batch[0], iterations, loss)
+        if block is None:
+            block = _block_for(models, batch, iterations)
+        if evidence_suits and block == 1:
+            objective = _evidence_loss(parameters, list(map(accepted, models, batch)))
+        else:
+            block = checks.positive_integer("block", block)
+            devices = devices_for((model, given_y))
+            objective = _held_out_loss(parameters, batch, iterations, block, devices)
+
     offsets, losses = minimise(objective, parameters.zeros(dtype), optimizer, steps, progress)
     tuned = parameters.moved(offsets)
-    return Tuning(each_model(tuned, len(batch)) if isinstance(given, Sequence) else tuned, losses)
+    if isinstance(model, Sequence):
+        return Tuning(each_model(tuned, len(batch)), losses)
+    return Tuning(tuned, losses)
 
 
-def _evidence_suits(model: Model, chosen: tuple[int, ...], y: np.ndarray) -> bool:
-    """Whether it exists, and describes the smoother that runs and the leaves that move."""
-    paths = jax.tree.leaves_with_path(model)
-    if any(type(own).from_prior is NoiseModel.from_prior for own in elements(model)):
+def _block_for(models: list[Model], batch: Batch, iterations: int | None) -> int:
+    """Return how many measurements to hold out in a row, from the first few series' residuals."""
+    smooth_series = functools.partial(smooth, iterations=iterations)
+    return choose_block(list(map(smooth_series, models[:CHECKED_SERIES], batch)))
+
+
+def _measured_rows(y: Batch) -> Bool[np.ndarray, "series T"]:
+    return ~np.isnan(y).all(axis=2)
+
+
+def _count_of_measured_rows(y: Batch) -> int:
+    """Return the divisor of a loss, which is at least 1."""
+    return max(1, int(_measured_rows(y).sum()))
+
+
+# The evidence.
+
+
+def _evidence_suits(model: Model, chosen: tuple[int, ...], y: Float[np.ndarray, "T ny"]) -> bool:
+    """Whether the evidence exists, is cheap, and describes the smoother and the `chosen` leaves."""
+    lacks_prior = any(type(noise).from_prior is NoiseModel.from_prior for noise in elements(model))
+    if lacks_prior or not follows_paper(model):
         return False
-    # The evidence has a random walk in the place of the window that these two shape.
+    runs_as_stated = as_stated(model) is model  # a ready model's bounds are not in the evidence
+    if not runs_as_stated or _shapes_a_window(model, chosen):
+        return False
+    return coordinates_of(model, y) <= MOST_COORDINATES
+
+
+def _shapes_a_window(model: Model, chosen: tuple[int, ...]) -> bool:
+    """Whether a discount or a `strength` is among the chosen leaves.
+
+    Those shape the smoother's window, and the evidence has a random walk in the window's place.
+    """
     domains = leaf_domains(model)
-    windows = any(
-        isinstance(domains[index], Discount) or "strength" in str(paths[index][0])
-        for index in chosen
+    paths = [path for path, _ in jax.tree.leaves_with_path(model)]
+    return any(
+        isinstance(domains[index], Discount) or "strength" in str(paths[index]) for index in chosen
     )
-    plain = follows_paper(model) and as_stated(model) is model
-    return plain and not windows and coordinates_of(model, y) <= MOST_COORDINATES
 
 
-def _evidence(parameters: Parameters, batch: list[Inputs]) -> Objective:
+def _evidence_loss(parameters: Parameters, batch: list[Inputs]) -> LossAndGradient:
+    """Return minus the log evidence for each measured row, as a function of the offsets."""
     y = np.stack([inputs.y for inputs in batch])
-    x, unravel = ravel_pytree(parameters.zeros(y.dtype))
-    count = _rows_seen(y)
-    evidence = objective_of(lambda x: parameters.moved(unravel(x)), x, batch)
+    flat_zeros, unravel = ravel_pytree(parameters.zeros(y.dtype))
+    row_count = _count_of_measured_rows(y)
+    evidence = objective_of(lambda theta: parameters.moved(unravel(theta)), flat_zeros, batch)
 
-    def objective(offsets: list[Array]) -> tuple[Any, list[Array]]:
-        value, slope = evidence(np.asarray(ravel_pytree(offsets)[0]))
-        return -value / count, unravel(jnp.asarray(-slope / count, y.dtype))
+    def objective(offsets: Offsets) -> tuple[float, Offsets]:
+        flat_offsets, _ = ravel_pytree(offsets)
+        value, gradient = evidence(np.asarray(flat_offsets))
+        return -value / row_count, unravel(jnp.asarray(-gradient / row_count, y.dtype))
 
     return objective
 
 
-def _rows_seen(y: np.ndarray) -> int:
-    return max(1, int((~np.isnan(y).all(axis=2)).sum()))
+# Held-out rows.
 
 
-def _held_out(
-    parameters: Parameters, y: np.ndarray, iterations: int | None, block: int, devices: list
-) -> Objective:
-    series, length, _ = y.shape
-    seen = ~np.isnan(y).all(axis=2)
-    tasks = y.repeat(FOLDS, axis=0), np.concatenate([folds(rows, block) for rows in seen])
-    entries = 4 * length * parameters.model.m0.shape[-1] ** 2
-    count, one_each = _rows_seen(y), parameters.one_each
-    if one_each:
+def _held_out_loss(
+    parameters: Parameters, y: Batch, iterations: int | None, block: int, devices: list[jax.Device]
+) -> LossAndGradient:
+    """Return the `surprise` of all folds for each measured row, as a function of the offsets.
+
+    Each fold of each series is one task, and the tasks are spread over the devices.
+    """
+    series, steps, _ = y.shape
+    task_count = series * FOLDS
+    is_held_out = np.concatenate([folds(rows, block) for rows in _measured_rows(y)])
+    tasks = (y.repeat(FOLDS, axis=0), is_held_out)
+    nx = parameters.model.m0.shape[-1]
+    entries = MATRICES_A_STEP * steps * nx**2
+    row_count = _count_of_measured_rows(y)
+    has_model_for_each = parameters.has_model_for_each
+    if has_model_for_each:
         parameters = jax.tree.map(lambda leaf: np.repeat(leaf, FOLDS, axis=0), parameters)
 
-    def objective(offsets: list[Array]) -> tuple[Any, list[Array]]:
-        own, shared = eqx.partition((parameters, offsets, tasks), (one_each, False, True))
-        chunks = in_chunks(_fold(iterations), shared, own, entries, devices=devices)
-        values, slopes = concatenated(chunks, series * FOLDS)
-        # A fold that did not converge has no slope; the others still point the way.
-        good = np.all([np.isfinite(s).reshape(len(s), -1).all(axis=1) for s in slopes], axis=0)
-        fraction = count * float(good.mean()) or np.nan
-        return values.sum() / count, [slope[good].sum(axis=0) / fraction for slope in slopes]
+    def objective(offsets: Offsets) -> tuple[float, Offsets]:
+        is_per_task = (has_model_for_each, False, True)
+        per_task, shared = eqx.partition((parameters, offsets, tasks), is_per_task)
+        chunks = in_chunks(_fold_program(iterations), shared, per_task, entries, devices=devices)
+        losses, gradients = concatenated(chunks, task_count)
+        # A fold that did not converge has no gradient. The others still point the way.
+        is_finite = [np.isfinite(leaf).reshape(task_count, -1).all(axis=1) for leaf in gradients]
+        is_usable = np.all(is_finite, axis=0)
+        usable_rows = row_count * float(is_usable.mean()) if is_usable.any() else np.nan
+        gradient = [leaf[is_usable].sum(axis=0) / usable_rows for leaf in gradients]
+        return losses.sum() / row_count, gradient
 
     return objective
-
-
-def _for_a_fold(model: Model) -> Model:
-    """R's window counts measurements. With some held out, it must count fewer to last as long."""
-    if not follows_paper(model):
-        return model
-    return model._with(R=map_discounts(lambda x: x ** (FOLDS / (FOLDS - 1)), model.R))
 
 
 @functools.cache
-def _fold(iterations: int | None) -> Callable[[tuple], Any]:
-    def loss(offsets: list[Array], parameters: Parameters, y: Array, held: Array) -> Array:
-        model = _for_a_fold(parameters.moved(offsets))
-        seen = jnp.where(held[:, None], jnp.nan, y)
-        return surprise(model, smooth(model, seen, iterations=iterations, tol=TOL), y)
+def _fold_program(iterations: int | None) -> Callable[[_FoldInputs], tuple[Array, Offsets]]:
+    """Return the function that gives one fold's loss and its gradient in the offsets.
 
-    def evaluate(inputs: tuple) -> Any:
-        parameters, offsets, (y, held) = inputs
-        return jax.value_and_grad(loss)(offsets, parameters, y, held)
+    It is cached, as a compiled program is only found again under the same function.
+    """
+
+    def loss(
+        offsets: Offsets,
+        parameters: Parameters,
+        y: Float[Array, "T ny"],
+        is_held_out: Bool[Array, " T"],
+    ) -> Float[Array, ""]:
+        model = _with_discounts_for_a_fold(parameters.moved(offsets))
+        kept_y = jnp.where(is_held_out[:, None], jnp.nan, y)
+        posterior = smooth(model, kept_y, iterations=iterations, tol=TOL)
+        return surprise(model, posterior, y)
+
+    def evaluate(inputs: _FoldInputs) -> tuple[Array, Offsets]:
+        parameters, offsets, (y, is_held_out) = inputs
+        return jax.value_and_grad(loss)(offsets, parameters, y, is_held_out)
 
     return jax.jit(evaluate)
 
 
-def _own_loss(
-    parameters: Parameters, y: np.ndarray, iterations: int | None, loss: Callable
-) -> Objective:
+def _with_discounts_for_a_fold(model: Model) -> Model:
+    """Return the model whose R has a window that lasts as long in a fold as in the whole series.
+
+    That window counts measurements, and a fold keeps (FOLDS - 1) / FOLDS of them. So each of R's
+    discounts is raised to the inverse of that fraction.
+    """
+    if not follows_paper(model):
+        return model
+    exponent = FOLDS / (FOLDS - 1)
+    return model._with(R=map_discounts(lambda discount: discount**exponent, model.R))
+
+
+# The user's loss.
+
+
+def _users_loss(
+    parameters: Parameters,
+    y: Float[np.ndarray, "*series T ny"],
+    iterations: int | None,
+    loss: Callable[[Posterior], Array],
+) -> LossAndGradient:
+    """Return `loss` of the posterior of all of y, as a function of the offsets."""
     run = smooth_batch if y.ndim == 3 else smooth
 
     @jax.jit
     @jax.value_and_grad
-    def evaluate(offsets: list[Array], parameters: Parameters, y: Array) -> Array:
+    def evaluate(offsets: Offsets, parameters: Parameters, y: Array) -> Float[Array, ""]:
         return loss(run(parameters.moved(offsets), y, iterations=iterations, tol=TOL))
 
     return lambda offsets: evaluate(offsets, parameters, y)
