@@ -1,4 +1,9 @@
-"""The part of a study that stays on the device, from each run's key to its scores."""
+"""The part of a study that runs on the device, from each run's key to its scores.
+
+A `StudyProgram` is a pytree that holds the simulator, and a `Contender` for each smoother that can
+be traced. `setup.py` builds it, and `runner.py` maps it over the runs. Only the scores come back to
+the host, unless a function that cannot be traced needs a run or an estimate there.
+"""
 
 import functools
 from collections.abc import Callable
@@ -20,14 +25,18 @@ from .._runtime.smooth import kernel, settings_for
 from .._runtime.structure import LANES
 from .lifted import Lifted
 from .measures import SmootherResult, measures
-from .simulate import draw
+from .simulate import Roots, draw
 
 
 class Run(NamedTuple):
-    """The true states, and the measurements."""
+    """The true states and the measurements, in the shapes that the simulator gave them."""
 
     x: PyTree
     y: Float[Array, "T *ny"]
+
+
+RunOrNumber = Run | Int[Array, ""]
+"""What the program is given for each run: its number, or the run itself if the host drew it."""
 
 
 class RunScores(NamedTuple):
@@ -37,64 +46,89 @@ class RunScores(NamedTuple):
     estimate: SmootherResult | None
 
 
+class RunResult(NamedTuple):
+    """Each contender's report on one run, by name, and the run itself if the host needs it."""
+
+    reports: dict[str, RunScores]
+    run: Run | None
+
+
 class Contender(eqx.Module):
     """One smoother of a study, and the metrics that can be traced on its estimates.
 
+    In its methods, `truth` is the model that the runs were drawn from, or None for a function.
+
     Attributes:
-        source: What gives the estimate. A function may return a model or a filter, or an estimate.
-        metrics: The user's.
-        left_out: The built-in measures that are not wanted.
+        smoother: A function among these may return a model, a filter or an estimate.
+        metrics: The user's, by name.
+        left_out: The names of the built-in measures that the user has turned off or replaced.
         iterations: As in `smooth`.
-        lanes: How many runs sweep side by side on a CPU, or zero.
-        together: Whether a group of runs shares its covariances.
         loop: Over time, for a model.
-        host_needs_estimate: Whether a metric cannot be traced.
+        lanes: How many runs sweep side by side in a CPU's vector lanes, or zero.
+        shares_covariances: Whether a group of runs has the same covariances, and finds them once.
+        host_needs_estimate: Whether any of the user's metrics cannot be traced.
     """
 
-    source: Model | Filter | Lifted
+    smoother: Model | Filter | Lifted
     metrics: dict[str, Lifted]
     left_out: tuple[str, ...] = eqx.field(static=True)
     iterations: int | None = eqx.field(static=True)
     loop: TimeLoop
     lanes: int = eqx.field(static=True, default=0)
-    together: bool = eqx.field(static=True, default=False)
+    shares_covariances: bool = eqx.field(static=True, default=False)
     host_needs_estimate: bool = eqx.field(static=True, default=False)
 
     def estimate(self, y: Float[Array, "T *ny"]) -> tuple[Model | None, SmootherResult]:
-        """The model that was smoothed, or None, and the estimate."""
-        source = self.source(y) if isinstance(self.source, Lifted) else self.source
-        if isinstance(source, Model):
-            return source, kernel(self._inputs(source, y))
-        return None, filtered(source, y) if isinstance(source, Filter) else source
+        """Return the model that was smoothed, or None if there is none, and the estimate."""
+        result = self.smoother(y) if isinstance(self.smoother, Lifted) else self.smoother
+        if isinstance(result, Model):
+            return result, kernel(self._inputs(result, y))
+        if isinstance(result, Filter):
+            return None, filtered(result, y)
+        return None, result
 
-    def on_one(self, truth: Model | None, run: Run) -> RunScores:
-        return self._report(truth, run, *self.estimate(run.y))
+    def score_run(self, truth: Model | None, run: Run) -> RunScores:
+        model, estimate = self.estimate(run.y)
+        return self._report(truth, run, model, estimate)
 
-    def on_several(self, truth: Model | None, runs: Run) -> RunScores:
-        """On a CPU, a few runs can share the vector lanes, or their covariances."""
-        if not isinstance(model := self.source, Model) or not (self.lanes or self.together):
-            return lax.map(functools.partial(self.on_one, truth), runs)
+    def score_group(self, truth: Model | None, runs: Run) -> RunScores:
+        """Return the stacked scores of a few runs, which lie along the first axis of `runs`.
 
+        On a CPU they can share the vector lanes, or their covariances.
+        """
+        model = self.smoother
+        if isinstance(model, Model) and self.lanes:
+            return self._score_in_lanes(truth, model, runs)
+        if isinstance(model, Model) and self.shares_covariances:
+            return jax.vmap(functools.partial(self._score_without_gaps, truth, model))(runs)
+        return lax.map(functools.partial(self.score_run, truth), runs)
+
+    def _score_in_lanes(self, truth: Model | None, model: Model, runs: Run) -> RunScores:
         def inputs_of(run: Run) -> Inputs:
             return self._inputs(model, run.y)
 
         def report(run: Run, posterior: Posterior) -> RunScores:
             return self._report(truth, run, model, posterior)
 
-        def without_gaps(run: Run) -> RunScores:
-            inputs = inputs_of(run)
-            posterior = posterior_with_gaps(inputs, jnp.zeros(inputs.y.shape, inputs.y.dtype))
-            is_valid = jnp.isfinite(run.y).all()
-            scores, _ = report(run, posterior)
-            status = invalid_unless(is_valid, posterior).status
-            scores = {name: jnp.where(is_valid, x, jnp.nan) for name, x in scores.items()}
-            kept = {"status": status, "iterations": posterior.iterations}
-            scores |= {name: x for name, x in kept.items() if name not in self.left_out}
-            return RunScores(scores, posterior if self.host_needs_estimate else None)
+        return posteriors_in_lanes(inputs_of, runs, report)
 
-        if self.lanes:
-            return posteriors_in_lanes(inputs_of, runs, report)
-        return jax.vmap(without_gaps)(runs)
+    def _score_without_gaps(self, truth: Model | None, model: Model, run: Run) -> RunScores:
+        """Score a run whose y is taken to be complete. If it is not finite, the scores are NaN.
+
+        No covariance then depends on y, so `vmap` finds them once. To keep it so, a bad run is
+        marked in its scores, and not in the posterior that is scored.
+        """
+        inputs = self._inputs(model, run.y)
+        no_gaps = jnp.zeros(inputs.y.shape, inputs.y.dtype)
+        posterior = posterior_with_gaps(inputs, no_gaps)
+        is_valid = jnp.isfinite(run.y).all()
+        report = self._report(truth, run, model, posterior)
+        status = invalid_unless(is_valid, posterior).status
+        scores = {
+            name: jnp.where(is_valid, score, jnp.nan) for name, score in report.scores.items()
+        }
+        scores |= self._without_left_out({"status": status, "iterations": posterior.iterations})
+        return report._replace(scores=scores)
 
     def _inputs(self, model: Model, y: Float[Array, "T *ny"]) -> Inputs:
         y = y.reshape(len(y), -1).astype(working_dtype(y, model))
@@ -103,15 +137,24 @@ class Contender(eqx.Module):
     def _report(
         self, truth: Model | None, run: Run, model: Model | None, estimate: SmootherResult
     ) -> RunScores:
-        built_in = measures(truth, run.x, model, estimate, self.loop)
-        scores = {name: score for name, score in built_in.items() if name not in self.left_out}
+        scores = self._without_left_out(measures(truth, run.x, model, estimate, self.loop))
         scores |= {name: metric(run.x, estimate) for name, metric in self.metrics.items()}
         return RunScores(scores, estimate if self.host_needs_estimate else None)
 
+    def _without_left_out(self, scores: dict[str, Array]) -> dict[str, Array]:
+        return {name: score for name, score in scores.items() if name not in self.left_out}
+
 
 def filtered(live: Filter, y: Float[Array, "T *ny"]) -> SmootherResult:
-    """Its estimate of each step's state. With a lag, empty rows at the end give the last."""
-    rows = jnp.concatenate([y, jnp.full((live.lag, *y.shape[1:]), jnp.nan)]) if live.lag else y
+    """Return a live filter's estimate of the state at each step of y.
+
+    With a lag, each estimate comes that many rows late. So empty rows are added to bring out the
+    last ones, and the first outputs are dropped.
+    """
+    rows = y
+    if live.lag:
+        empty_rows = jnp.full((live.lag, *y.shape[1:]), jnp.nan)
+        rows = jnp.concatenate([y, empty_rows])
     _, estimates = lax.scan(live.step, live.init(), rows)
     return jax.tree.map(lambda leaf: leaf[live.lag :], estimates)
 
@@ -120,12 +163,13 @@ class Simulation(eqx.Module):
     """`simulate` as a function of the key, with the model's noise factored once for all runs."""
 
     model: Model
-    roots: tuple[Array, ...]
+    roots: Roots
     steps: int = eqx.field(static=True)
     loop: TimeLoop
 
     def __call__(self, key: PRNGKeyArray) -> Run:
-        return Run(*draw(self.steps, self.model, self.roots, key, self.loop))
+        x, y = draw(self.steps, self.model, self.roots, key, self.loop)
+        return Run(x, y)
 
 
 class StudyProgram(eqx.Module):
@@ -134,8 +178,8 @@ class StudyProgram(eqx.Module):
     Attributes:
         seed: The data of the study's key.
         simulator: From a key to a run. None if the host draws the runs.
-        contenders: By name.
-        host_needs_runs: Whether a smoother or a metric cannot be traced.
+        contenders: The smoothers that can be traced, by name.
+        host_needs_runs: Whether any smoother or metric cannot be traced.
     """
 
     seed: UInt32[Array, " words"]
@@ -145,40 +189,57 @@ class StudyProgram(eqx.Module):
 
     @property
     def truth(self) -> Model | None:
+        """The model that the runs are drawn from, or None if a function draws them."""
         return self.simulator.model if isinstance(self.simulator, Simulation) else None
 
-    def run(self, given: Int[Array, ""] | Run) -> Run:
-        """From its number, unless the host has drawn it."""
-        if isinstance(given, Run):
-            return given
+    def run(self, run_or_number: RunOrNumber) -> Run:
+        """Return the run with this number, or the run itself if the host has drawn it."""
+        if isinstance(run_or_number, Run):
+            return run_or_number
         assert self.simulator is not None
-        return self.simulator(jax.random.fold_in(jax.random.wrap_key_data(self.seed), given))
+        study_key = jax.random.wrap_key_data(self.seed)
+        return self.simulator(jax.random.fold_in(study_key, run_or_number))
 
     @property
-    def mapped(self) -> Callable[[tuple], "RunResult"]:
-        """The function of `(program, given)` that is mapped over the runs."""
+    def mapped(self) -> Callable[[tuple["StudyProgram", RunOrNumber]], RunResult]:
+        """The function of `(program, run_or_number)` that is mapped over the runs."""
+        group_size = self._group_size
+        return Laned(_one_run, _several_runs, group_size) if group_size else _one_run
+
+    @property
+    def _group_size(self) -> int:
+        """How many runs a CPU takes together, or zero if it takes them one by one."""
         contenders = self.contenders.values()
-        # The last group is filled up, which is not worth it beside a smoother that gains nothing.
-        all_known = bool(contenders) and all(contender.together for contender in contenders)
-        lanes = (contender.lanes for contender in contenders if contender.lanes)
-        group = min(lanes, default=max(LANES) if all_known else 0)
-        return Laned(_one_run, _several_runs, group) if group else _one_run
+        lanes = [contender.lanes for contender in contenders if contender.lanes]
+        if lanes:
+            return min(lanes)
+        # The last group is filled with copies. To share covariances is only worth that waste if
+        # every smoother gains by it.
+        if contenders and all(contender.shares_covariances for contender in contenders):
+            return max(LANES)
+        return 0
 
 
-class RunResult(NamedTuple):
-    reports: dict[str, RunScores]
-    run: Run | None
+# These two are static arguments of compiled programs, and are pickled by name.
 
 
-def _one_run(inputs: tuple[StudyProgram, Array | Run]) -> RunResult:
-    program, given = inputs
-    run = program.run(given)
-    reports = {name: each.on_one(program.truth, run) for name, each in program.contenders.items()}
+def _one_run(inputs: tuple[StudyProgram, RunOrNumber]) -> RunResult:
+    program, run_or_number = inputs
+    run = program.run(run_or_number)
+    reports = {
+        name: contender.score_run(program.truth, run)
+        for name, contender in program.contenders.items()
+    }
     return RunResult(reports, run if program.host_needs_runs else None)
 
 
-def _several_runs(shared: tuple[StudyProgram, None], own: tuple[None, Array | Run]) -> RunResult:
-    program, given = shared[0], own[1]
-    runs, truth = lax.map(lambda one: program.run(one), given), program.truth
-    reports = {name: each.on_several(truth, runs) for name, each in program.contenders.items()}
+def _several_runs(shared: tuple[StudyProgram, None], group: tuple[None, RunOrNumber]) -> RunResult:
+    """Return the stacked results of a group. The arguments are the halves of `_one_run`'s."""
+    program, _ = shared
+    _, runs_or_numbers = group
+    runs = lax.map(lambda run_or_number: program.run(run_or_number), runs_or_numbers)
+    reports = {
+        name: contender.score_group(program.truth, runs)
+        for name, contender in program.contenders.items()
+    }
     return RunResult(reports, runs if program.host_needs_runs else None)

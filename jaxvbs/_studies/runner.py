@@ -1,4 +1,9 @@
-"""Running a study on every device of every host."""
+"""The entry point `run_study`, which runs a study on every device of every host.
+
+Of H hosts, host h takes the runs h, h + H, h + 2H and so on, less those that its store already
+holds. It computes them in chunks, each of which is spread over its devices and then stored. At the
+end the hosts exchange their scores.
+"""
 
 import os
 from collections.abc import Iterator, Mapping
@@ -74,56 +79,76 @@ def run_study(
         >>> bool(study.compare("right", "wrong", "worst").upper < 0)
         True
     """
-    runs, parallel = checks.positive_integer("runs", runs), as_parallel(parallel)
-    names, devices = tuple(smoothers), devices_for()
-    counts = iterations if isinstance(iterations, Mapping) else dict.fromkeys(names, iterations)
-    setup = Setup(truth, smoothers, metrics or {}, counts, steps, seed)
-    host, hosts = jax.process_index(), jax.process_count()
+    runs = checks.positive_integer("runs", runs)
+    parallel = as_parallel(parallel)
+    names = tuple(smoothers)
+    devices = devices_for()
+    sweeps = iterations if isinstance(iterations, Mapping) else dict.fromkeys(names, iterations)
+    setup = Setup(truth, smoothers, metrics or {}, sweeps, steps, seed)
+    hosts = jax.process_count()
+    local_runs = np.arange(jax.process_index(), runs, hosts)
+
     with for_devices(devices):
         setup.check_smoothers()
-        settings = settings_of(setup) if store is not None or hosts > 1 else {}
+        needs_settings = store is not None or hosts > 1
+        settings = settings_of(setup) if needs_settings else {}
         agree_among_hosts(settings | {"runs": str(runs), "order": str(names)})
 
-        folder = None if store is None else Store(Path(store), settings, names)
-        chunks = [*folder.chunks()] if folder else []
-        mine = np.arange(host, runs, hosts)
-        pending = np.setdiff1d(mine, [number for chunk in chunks for number in chunk.runs])
+        run_store = None if store is None else Store(Path(store), settings, names)
+        chunks = [] if run_store is None else list(run_store.chunks())
+        stored_runs = [number for chunk in chunks for number in chunk.runs]
+        pending = np.setdiff1d(local_runs, stored_runs)
         if len(pending):
-            if folder:
-                folder.check_can_grow()
-            with progress_bar(len(mine), "run", progress, initial=len(mine) - len(pending)) as bar:
-                for chunk in _computed(setup, runs, pending, devices, chunk_size, parallel):
+            if run_store is not None:
+                run_store.warn_if_outdated()
+            done_count = len(local_runs) - len(pending)
+            with progress_bar(len(local_runs), "run", progress, initial=done_count) as bar:
+                for chunk in _computed_chunks(setup, runs, pending, devices, chunk_size, parallel):
                     chunks.append(chunk)
-                    if folder:
-                        folder.add(chunk)
+                    if run_store is not None:
+                        run_store.add(chunk)
                     bar.update(len(chunk.runs))
+
     if hosts > 1:
-        chunks = share_chunks(joined(chunks, mine), names)
-    return Study.of(names, joined(chunks, np.arange(runs)).scores, setup.metrics)
+        chunks = share_chunks(joined(chunks, local_runs), names)
+    all_runs = joined(chunks, np.arange(runs))
+    return Study.of(names, all_runs.scores, setup.metrics)
 
 
-def _computed(
+def _computed_chunks(
     setup: Setup,
     runs: int,
     pending: Int[np.ndarray, " n"],
-    devices: list,
+    devices: list[jax.Device],
     chunk_size: int | None,
     parallel: bool | None,
 ) -> Iterator[Chunk]:
-    """The scores of the pending runs, of so many in all."""
+    """Yield the scores of the runs whose numbers are `pending`, chunk by chunk.
+
+    The form of the program is chosen for the whole study, which has so many `runs`.
+    """
     entries = setup.entries
     program = setup.program(series_at_once(runs, entries, devices, chunk_size), parallel)
-    if chunk_size is None and (program.host_needs_runs or program.simulator is None):
+    host_draws_runs = program.simulator is None
+    if chunk_size is None and (host_draws_runs or program.host_needs_runs):
         chunk_size = min(HOST_CHUNK, chunk_size_for(len(pending), entries, devices, None))
+        # On an accelerator the form depends on the size of a chunk.
         program = setup.program(series_at_once(runs, entries, devices, chunk_size), parallel)
 
-    def drawn_on_host(inputs: tuple[StudyProgram, np.ndarray]) -> tuple[StudyProgram, Run]:
-        blank, numbers = inputs
-        return blank, jax.tree.map(lambda *rows: np.stack(rows), *map(setup.drawn, numbers))
+    def with_runs_drawn(inputs: tuple[StudyProgram, np.ndarray]) -> tuple[StudyProgram, Run]:
+        """Return a chunk's inputs with the runs themselves in the place of their numbers."""
+        empty_program, numbers = inputs
+        drawn_runs = [setup.drawn(number) for number in numbers]
+        return empty_program, jax.tree.map(lambda *leaves: np.stack(leaves), *drawn_runs)
 
-    own, shared = eqx.partition((program, pending), (False, True))
-    load = drawn_on_host if program.simulator is None else None
-    if load is not None:
-        shared = program, jax.tree.map(lambda _: None, setup.first_run)
-    for rows, outcome in in_chunks(program.mapped, shared, own, entries, chunk_size, devices, load):
-        yield Chunk(pending[rows], setup.scores(program, outcome, len(pending[rows])))
+    per_run, shared = eqx.partition((program, pending), (False, True))
+    load = None
+    if host_draws_runs:
+        load = with_runs_drawn
+        # The shared half must have the structure of what is loaded.
+        empty_run = jax.tree.map(lambda _: None, setup.first_run)
+        shared = (program, empty_run)
+    chunks = in_chunks(program.mapped, shared, per_run, entries, chunk_size, devices, load)
+    for rows, results in chunks:
+        numbers = pending[rows]
+        yield Chunk(numbers, setup.scores(program, results, len(numbers)))

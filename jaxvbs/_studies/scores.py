@@ -1,7 +1,10 @@
-"""A study's scores: for each run, in pairs, and as tables."""
+"""`Study`, the result of `run_study`: every run's scores, their paired differences, and tables.
+
+While a study runs, its scores are held in `Chunk`s, each for some of the runs. All of this is in
+NumPy. A score that is not defined, or was not taken, is NaN.
+"""
 
 import dataclasses
-import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -16,38 +19,53 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MEASURES = ("rmse", "E_R", "E_Q", "iterations", "status")
-"""Those of `Study.scores`."""
+"""The measures in `Study.scores`, in the order of its last axis."""
 
 BUILT_IN = (*MEASURES, "nees", "coverage")
+"""All measures that a study takes unless they are turned off."""
 
 TITLES = {"rmse": "RMSE", "nees": "NEES"}
+"""What tables and plots call a measure, where that is not its name."""
+
+_LAST_COLUMNS = {"iterations": "median sweeps", "status": "converged"}
+"""The measures of how the sweeps ended, which come last in a table, with their titles there."""
 
 Scores = dict[tuple[str, str], Float[np.ndarray, "runs *_"]]
-"""By the names of the smoother and the metric."""
+"""Scores by the names of the smoother and the metric."""
 
 
 class Chunk(NamedTuple):
-    runs: Int[np.ndarray, " runs"]  # their numbers
+    """The numbers of some runs, and their scores in the same order."""
+
+    runs: Int[np.ndarray, " runs"]
     scores: Scores
 
 
 def joined(chunks: Iterable[Chunk], runs: Int[np.ndarray, " runs"]) -> Chunk:
-    """These runs, which are in order. A score that a chunk does not have is NaN for its runs."""
-    whole: Scores = {}
-    for numbers, scores in chunks:
-        wanted = np.isin(numbers, runs)
-        for key, values in scores.items():
-            if key not in whole:
-                whole[key] = np.full((len(runs), *values.shape[1:]), np.nan, values.dtype)
-            whole[key][np.searchsorted(runs, numbers[wanted])] = values[wanted]
-    return Chunk(runs, whole)
+    """Return one chunk of exactly these runs, whose numbers must be sorted.
+
+    A score that a chunk does not have is NaN for that chunk's runs.
+    """
+    scores: Scores = {}
+    for chunk in chunks:
+        is_wanted = np.isin(chunk.runs, runs)
+        rows = np.searchsorted(runs, chunk.runs[is_wanted])
+        for key, values in chunk.scores.items():
+            if key not in scores:
+                scores[key] = np.full((len(runs), *values.shape[1:]), np.nan, values.dtype)
+            scores[key][rows] = values[is_wanted]
+    return Chunk(runs, scores)
 
 
-def first_five(scores: Scores, smoothers: Sequence[str]) -> Float[np.ndarray, "runs smoothers 5"]:
-    """The `MEASURES` as one array, with NaN for those that were not taken."""
-    some = next(iter(scores.values()))
-    blank = np.full(len(some), np.nan, some.dtype)
-    table = [[scores.get((name, measure), blank) for measure in MEASURES] for name in smoothers]
+def stacked_measures(
+    scores: Scores, smoothers: Sequence[str]
+) -> Float[np.ndarray, "runs smoothers 5"]:
+    """Return the `MEASURES` as one array, with NaN for those that were not taken."""
+    example = next(iter(scores.values()))
+    not_taken = np.full(len(example), np.nan, example.dtype)
+    table = []
+    for smoother in smoothers:
+        table.append([scores.get((smoother, measure), not_taken) for measure in MEASURES])
     return np.moveaxis(np.array(table), -1, 0)
 
 
@@ -63,33 +81,40 @@ class Mean(NamedTuple):
         """The interval is the mean ± t s / √n, with Student's t of n - 1 degrees of freedom."""
         from scipy.special import stdtrit  # it takes long to import
 
-        count, tail, mean = len(values), tail_probability(level), values.mean(axis=0)
-        if count < 2:
+        n = len(values)
+        tail = tail_probability(level)
+        mean = values.mean(axis=0)
+        if n < 2:
             return cls(mean, mean - np.inf, mean + np.inf)
-        half_width = -stdtrit(count - 1, tail) * values.std(axis=0, ddof=1) / count**0.5
+        t = -stdtrit(n - 1, tail)
+        half_width = t * values.std(axis=0, ddof=1) / n**0.5
         return cls(mean, mean - half_width, mean + half_width)
 
     def __repr__(self) -> str:
         if np.ndim(self.mean):
             return f"Mean(of shape {np.shape(self.mean)}, with .mean, .lower and .upper)"
-        return "{:.4g} ({:.4g} to {:.4g})".format(*self)
+        return f"{self.mean:.4g} ({self.lower:.4g} to {self.upper:.4g})"
 
 
-class _Listed(dict[str, np.ndarray]):
-    """A smoother's scores. It has "nees" and "coverage", but does not list them.
+class _ScoresByMetric(dict[str, np.ndarray]):
+    """One smoother's scores. "nees" and "coverage" can be looked up, but are not among its keys.
 
     So a program that unpacks the five `MEASURES` of a study with no metrics keeps working.
+
+    Attributes:
+        complete: A plain dict that lists all scores.
     """
 
     def __init__(self, scores: dict[str, np.ndarray]) -> None:
-        super().__init__((k, v) for k, v in scores.items() if k in MEASURES or k not in BUILT_IN)
-        self.every = scores
+        unlisted = set(BUILT_IN) - set(MEASURES)
+        super().__init__({name: values for name, values in scores.items() if name not in unlisted})
+        self.complete = scores
 
     def __missing__(self, metric: str) -> np.ndarray:
-        return self.every[metric]
+        return self.complete[metric]
 
     def __contains__(self, metric: object) -> bool:
-        return metric in self.every or super().__contains__(metric)
+        return metric in self.complete or super().__contains__(metric)
 
     def get(self, metric: str, default: Any = None) -> Any:
         return self[metric] if metric in self else default  # noqa: SIM401
@@ -113,19 +138,25 @@ class Study:
 
     @classmethod
     def of(cls, smoothers: tuple[str, ...], scores: Scores, metrics: Iterable[str]) -> "Study":
-        """From what was measured, with the names of the user's metrics."""
-        table = first_five(scores, smoothers)
-        blank = np.full_like(table[:, 0, 0], np.nan)
-        names = [name for name in dict.fromkeys([*BUILT_IN, *metrics]) if name not in MEASURES]
-        others = {s: {name: scores.get((s, name), blank) for name in names} for s in smoothers}
+        """Return the study of these scores. `metrics` holds the names of the user's metrics."""
+        table = stacked_measures(scores, smoothers)
+        not_taken = np.full_like(table[:, 0, 0], np.nan)
+        all_names = dict.fromkeys([*BUILT_IN, *metrics])  # each name once, in order
+        other_names = [name for name in all_names if name not in MEASURES]
+        others = {}
+        for smoother in smoothers:
+            others[smoother] = {
+                name: scores.get((smoother, name), not_taken) for name in other_names
+            }
         return cls(smoothers, table, others)
 
-    def __getitem__(self, smoother: str) -> _Listed:
+    def __getitem__(self, smoother: str) -> _ScoresByMetric:
         if smoother not in self.smoothers:
             raise KeyError(f"No smoother is named {smoother!r}. There are {self.smoothers}.")
         columns = self.scores[:, self.smoothers.index(smoother)].T
+        measures = dict(zip(MEASURES, columns, strict=True))
         others = (self._others or {}).get(smoother, {})
-        return _Listed(dict(zip(MEASURES, columns, strict=True)) | others)
+        return _ScoresByMetric(measures | others)
 
     def compare(self, a: str, b: str, metric: str = "rmse", level: float = 0.95) -> Mean:
         """The paired difference: a's score less b's in the same run, averaged over the runs.
@@ -144,28 +175,34 @@ class Study:
         """
         import pandas as pd
 
-        frames = {
-            name: pd.DataFrame(
-                {metric: _per_run(values) for metric, values in self[name].every.items()}
-            )
-            for name in self.smoothers
-        }
+        frames = {}
+        for smoother in self.smoothers:
+            scores = self[smoother].complete
+            columns = {metric: _mean_of_each_run(values) for metric, values in scores.items()}
+            frames[smoother] = pd.DataFrame(columns)
         return pd.concat(frames, names=["smoother", "run"])
 
     def to_latex(self, *metrics: str) -> str:
         """The printed table for the `booktabs` package, or its columns for these metrics."""
-        head, *body = ([*map(_as_latex, row)] for row in self._rows(metrics))
-        lines = [" & ".join(row) + r" \\" for row in (head, *body)]
-        lines = [r"\toprule", lines[0], r"\midrule", *lines[1:], r"\bottomrule"]
-        return "\n".join(
-            [rf"\begin{{tabular}}{{l{'r' * len(head[1:])}}}", *lines, r"\end{tabular}"]
-        )
+        header, *body = self._rows(metrics)
+        alignment = "l" + "r" * (len(header) - 1)
+        lines = [
+            r"\begin{tabular}{" + alignment + "}",
+            r"\toprule",
+            _latex_row(header),
+            r"\midrule",
+            *map(_latex_row, body),
+            r"\bottomrule",
+            r"\end{tabular}",
+        ]
+        return "\n".join(lines)
 
     def __repr__(self) -> str:
         return markdown_table(self._rows())
 
     def _values(self, smoother: str, metric: str) -> Float[np.ndarray, "runs *_"]:
-        if metric not in (scores := self[smoother].every):
+        scores = self[smoother].complete
+        if metric not in scores:
             raise KeyError(f"No metric is named {metric!r}. There are {tuple(scores)}.")
         return scores[metric]
 
@@ -175,47 +212,81 @@ class Study:
     def _summary(
         self, smoother: str, against: str | None, metric: str, level: float, rank: int | None = None
     ) -> Mean:
-        """Of a score, less another smoother's. Its axes after the first `rank` are averaged."""
-        values, what = self._values(smoother, metric), f"{metric!r} of {smoother!r}"
+        """Return the mean of a score over the runs, with its confidence interval at this level.
+
+        With `against`, that smoother's score in the same run is subtracted. With `rank`, a run's
+        score keeps only so many leading axes, and is averaged over the others.
+        """
+        values = self._values(smoother, metric)
+        subject = f"{metric!r} of {smoother!r}"
         if against is not None:
-            if (other := self._values(against, metric)).shape != values.shape:
-                raise ValueError(f"{what} has another shape than that of {against!r}.")
-            values, what = values - other, f"{what} or {against!r}"
+            baseline = self._values(against, metric)
+            if baseline.shape != values.shape:
+                raise ValueError(f"{subject} has another shape than that of {against!r}.")
+            values = values - baseline
+            subject = f"{subject} or {against!r}"
         if rank is not None:
             values = values.mean(axis=tuple(range(1 + rank, values.ndim)))
-        return Mean.of(_defined(values, what), level)
+        return Mean.of(_defined_runs(values, subject), level)
 
     def _rows(self, metrics: Sequence[str] = ()) -> list[list[str]]:
-        """The mean ± the standard deviation over the runs. Empty columns are left out."""
-        endings = {"iterations": "median sweeps", "status": "converged"}
-        metrics = metrics or [
-            *(m for m in self[self.smoothers[0]].every if m not in endings),
-            *endings,
-        ]
+        """Return the cells of the table: a header, and then a row for each smoother.
+
+        There is a column for each of these metrics, or by default for all, unless it is empty.
+        """
+        if not metrics:
+            all_names = self[self.smoothers[0]].complete
+            metrics = [name for name in all_names if name not in _LAST_COLUMNS]
+            metrics += list(_LAST_COLUMNS)
+        titles = TITLES | _LAST_COLUMNS
         columns = [[f"{len(self.scores)} runs", *self.smoothers]]
         for metric in metrics:
-            cells = [_cell(metric, _per_run(self._values(s, metric))) for s in self.smoothers]
+            cells = [_cell(metric, self._values(smoother, metric)) for smoother in self.smoothers]
             if any(cells):
-                columns.append([(TITLES | endings).get(metric, metric), *cells])
-        return [[*map(str, row)] for row in zip(*columns, strict=True)]
+                columns.append([titles.get(metric, metric), *cells])
+        return [list(map(str, row)) for row in zip(*columns, strict=True)]
 
 
-def _per_run(values: Float[np.ndarray, "runs *_"]) -> Float[np.ndarray, " runs"]:
+def _mean_of_each_run(values: Float[np.ndarray, "runs *_"]) -> Float[np.ndarray, " runs"]:
     return values.reshape(len(values), -1).mean(axis=1)
 
 
-def _defined(values: Float[np.ndarray, "runs *_"], what: str) -> Float[np.ndarray, "fewer *_"]:
-    """Without the runs that have no value at all."""
-    undefined = np.isnan(values).reshape(len(values), -1).all(axis=1)
-    if undefined.all():
-        raise ValueError(f"{what} is NaN in every run. Give a metric that is defined for it.")
-    if undefined.any():
-        message = f"{what} is NaN in {undefined.sum()} of {len(values)} runs, which are left out."
-        warnings.warn(message, RuntimeWarning, stacklevel=4)
-    return values[~undefined]
+def _defined_runs(
+    values: Float[np.ndarray, "runs *_"], subject: str
+) -> Float[np.ndarray, "fewer *_"]:
+    """Return the scores without the runs that are wholly NaN. A message calls them `subject`."""
+    is_undefined = np.isnan(values).reshape(len(values), -1).all(axis=1)
+    if is_undefined.all():
+        raise ValueError(f"{subject} is NaN in every run. Give a metric that is defined for it.")
+    if is_undefined.any():
+        warnings.warn(
+            f"{subject} is NaN in {is_undefined.sum()} of {len(values)} runs, which are left out.",
+            RuntimeWarning,
+            stacklevel=4,  # the caller of `Study.compare`
+        )
+    return values[~is_undefined]
 
 
-def _cell(metric: str, values: Float[np.ndarray, " runs"]) -> str:
+# Tables.
+
+_LATEX_ESCAPES = {
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "±": r"$\pm$",
+    # At the start of a row, these two would be read as options of the \\ that ends the last one.
+    "[": "{[}",
+    "*": "{*}",
+    **{sign: "\\" + sign for sign in "&%$#_{}"},
+}
+
+
+def _cell(metric: str, scores: Float[np.ndarray, "runs *_"]) -> str:
+    """Return a score's summary over the runs, which is empty if the score is never defined."""
+    values = _mean_of_each_run(scores)
     if np.isnan(values).all():
         return ""
     if metric == "iterations":
@@ -226,29 +297,40 @@ def _cell(metric: str, values: Float[np.ndarray, " runs"]) -> str:
 
 
 def mean_and_spread(values: Float[np.ndarray, " runs"]) -> str:
-    """Of the values that are not NaN. It says how many are."""
-    undefined = np.isnan(values)
-    if undefined.all():
+    """Return the mean ± the standard deviation, and the count of any NaN that they leave out."""
+    is_undefined = np.isnan(values)
+    if is_undefined.all():
         return ""
-    with np.errstate(invalid="ignore", over="ignore"):  # of an infinite score
-        mean, spread = values[~undefined].mean(), values[~undefined].std()
-    style = ".3f" if 0.1 <= abs(mean) < 1000 else ".3g"
-    remark = f" ({undefined.sum()} NaN)" if undefined.any() else ""
+    defined_values = values[~is_undefined]
+    with np.errstate(invalid="ignore", over="ignore"):  # a score may be infinite
+        mean = defined_values.mean()
+        spread = defined_values.std()
+    suits_three_decimals = 0.1 <= abs(mean) < 1000
+    style = ".3f" if suits_three_decimals else ".3g"
+    remark = f" ({is_undefined.sum()} NaN)" if is_undefined.any() else ""
     return f"{mean:{style}} ± {spread:{style}}{remark}"
 
 
 def markdown_table(rows: list[list[str]]) -> str:
-    rows = [[cell.replace("|", r"\|") for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    rows = [rows[0], ["-" * width for width in widths], *rows[1:]]
-    return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in rows)
+    """Return a table whose columns line up. The first row is its header."""
+    escaped_rows = [[cell.replace("|", r"\|") for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*escaped_rows, strict=True)]
+    header, *body = escaped_rows
+    rule = ["-" * width for width in widths]
+
+    def line(row: list[str]) -> str:
+        cells = [cell.ljust(width) for cell, width in zip(row, widths, strict=True)]
+        return f"| {' | '.join(cells)} |"
+
+    return "\n".join(line(row) for row in (header, rule, *body))
+
+
+def _latex_row(cells: list[str]) -> str:
+    return " & ".join(map(_as_latex, cells)) + r" \\"
 
 
 def _as_latex(text: str) -> str:
-    """Users' names stay text."""
+    """Return E_R and E_Q as mathematics, and any other text with LaTeX's special signs escaped."""
     if text in ("E_R", "E_Q"):
         return f"${text}$"
-    words = {"\\": "backslash", "^": "asciicircum", "~": "asciitilde", "<": "less", ">": "greater"}
-    commands = {sign: rf"\text{word}{{}}" for sign, word in (words | {"|": "bar"}).items()}
-    commands |= {"±": r"$\pm$", "[": "{[}", "*": "{*}"}
-    return re.sub(r"[\\^~<>|±[*&%$#_{}]", lambda x: commands.get(x[0], "\\" + x[0]), text)
+    return text.translate(str.maketrans(_LATEX_ESCAPES))
