@@ -237,7 +237,10 @@ def _positive(convert: Callable[[str], float]) -> Callable[[str], float]:
 
 
 def _gap(text: str) -> float:
-    return math.inf if text == "inf" else _positive(float)(text)
+    try:
+        return math.inf if text == "inf" else _positive(float)(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be a number or inf, not {text!r}") from None
 
 
 def _zone(text: str) -> str:

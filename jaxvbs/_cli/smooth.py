@@ -147,7 +147,7 @@ def _choices(arguments: argparse.Namespace, sheet: Sheet, layout: ColumnPlaces) 
         keys=layout.clocks + layout.by,
         angles=angle_columns,
         missing=list(missing_numbers),
-        hinted=not arguments.accuracy,
+        uses_hints=not arguments.accuracy,
         divide=True,
         wary=not are_tracks_named,
         units={column: sheet.unit(column) for column in layout.values},

@@ -55,7 +55,7 @@ def is_transformed(value: PyTree) -> bool:
     return is_traced((value, new_array))
 
 
-def is_printable(value: PyTree) -> bool:
+def is_concrete(value: PyTree) -> bool:
     """Return whether all leaves are concrete arrays. Under a transformation they may not be."""
     return not is_traced(value) and all(map(eqx.is_array, jax.tree.leaves(value)))
 
@@ -71,7 +71,7 @@ def namespace(value: PyTree) -> tuple[PyTree, Any]:
     return jax.tree.map(np.asarray, value), np
 
 
-def inspectable(array: PyTree) -> tuple[PyTree, Any]:
+def namespace_without_gradient(array: PyTree) -> tuple[PyTree, Any]:
     """Return the same as `namespace`, for a value that no derivative should go through."""
     value, xp = namespace(array)
     if xp is np:
@@ -117,7 +117,7 @@ def on_values(array: Array, test: Callable[[Array, Any], Truth], message: str) -
     """Return the rule that `test(array, xp)` is true. A traced test waits for `all_hold`."""
 
     def holds() -> Truth:
-        return test(*inspectable(array))
+        return test(*namespace_without_gradient(array))
 
     return Rule(holds if is_traced(array) else holds(), message)
 
@@ -256,7 +256,7 @@ def above(
     name: str, number: Array, bound: float, why: str = "", *, inclusive: bool = False
 ) -> Rule:
     """Return the rule that each entry is finite and above `bound`, which `why` may explain."""
-    value, xp = inspectable(number)
+    value, xp = namespace_without_gradient(number)
     shown = "" if xp is jnp or value.size > MOST_SHOWN else f", but is {value}"
     relation = "at least" if inclusive else "greater than"
     is_above = value >= bound if inclusive else value > bound

@@ -85,7 +85,7 @@ class Discount(Domain):
     """A forgetting factor λ in (0, 1]. It moves by its logit."""
 
     def _rules(self, name: str, value: Array) -> Iterator[checks.Rule]:
-        value, _ = checks.inspectable(value)
+        value, _ = checks.namespace_without_gradient(value)
         message = f"{name} must lie in (0, 1], but is {value}. Use 1 for constant noise."
         yield checks.Rule(((value > 0) & (value <= 1)).all(), message)
 
@@ -100,7 +100,7 @@ class Probability(Domain):
     """A probability in [0, 1). It moves by its logit, so zero stays zero."""
 
     def _rules(self, name: str, value: Array) -> Iterator[checks.Rule]:
-        value, _ = checks.inspectable(value)
+        value, _ = checks.namespace_without_gradient(value)
         message = f"{name} is a probability, and must lie in [0, 1), but is {value}."
         yield checks.Rule(((value >= 0) & (value < 1)).all(), message)
 
@@ -144,7 +144,7 @@ class Covariance(Domain):
     def _rules(self, name: str, value: Array) -> Iterator[checks.Rule]:
         if self.layout is None:
             return checks.covariance(name, value, definite=self.remedy)
-        dense, _ = checks.inspectable(value)
+        dense, _ = checks.namespace_without_gradient(value)
         blocks = BlockDiagonal.of(dense, self.layout).blocks
         # The filling of a narrow block gets the identity, or the block would be singular.
         filling = np.eye(self.layout.width) * ~self.layout.is_real[:, None]
@@ -258,7 +258,7 @@ def describe(value: PyTree) -> str:
 def _describe_array(array: Array) -> str:
     """Return the numbers of a concrete scalar or short vector, and the shape of any other array."""
     is_short = array.size <= 1 or (array.ndim == 1 and array.size <= MOST_PRINTED)
-    if not (checks.is_printable(array) and is_short):
+    if not (checks.is_concrete(array) and is_short):
         shape = " × ".join(map(str, array.shape))
         return f"<{shape or 'traced'}>"
     numbers = ", ".join(f"{number:.4g}" for number in array.ravel().tolist())

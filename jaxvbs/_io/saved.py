@@ -208,7 +208,7 @@ def _encode_model_field(model: Model, field: str, arrays: dict[str, np.ndarray])
         node = _encode(value, trial_arrays)
     except _UnsavableError:
         return {
-            "own": model._named(field),
+            "own": model._argument_name(field),
             "leaves": _encode(jax.tree.leaves(value), arrays),
             "probe": _encode(_probe(model, field), arrays),
         }

@@ -113,7 +113,7 @@ def each_model(model: Model | Sequence[Model], series: int) -> list[Model]:
 def _may_drift(model: Model) -> bool:
     """Return False if every discount is known to be 1, as that needs a far smaller program."""
     discounts = discounts_of(model)
-    if not checks.is_printable(discounts):  # they are traced
+    if not checks.is_concrete(discounts):  # they are traced
         return True
     return any(np.any(np.asarray(discount) != 1) for discount in discounts)
 

@@ -35,7 +35,7 @@ from .._core import (
     working_dtype,
 )
 from .._core.domains import Discount, leaf_domains, map_discounts
-from .._core.marginal.evidence import coordinates_of
+from .._core.marginal.evidence import count_coordinates
 from .._core.noise.composite import elements
 from .._runtime.batch import as_models, smooth_batch
 from .._runtime.devices import concatenated, devices_for, in_chunks
@@ -202,7 +202,7 @@ def _evidence_suits(model: Model, chosen: tuple[int, ...], y: Float[np.ndarray, 
     runs_as_stated = as_stated(model) is model  # a ready model's bounds are not in the evidence
     if not runs_as_stated or _shapes_a_window(model, chosen):
         return False
-    return coordinates_of(model, y) <= MOST_COORDINATES
+    return count_coordinates(model, y) <= MOST_COORDINATES
 
 
 def _shapes_a_window(model: Model, chosen: tuple[int, ...]) -> bool:

@@ -171,7 +171,9 @@ def _check_runs_live(model: Model) -> None:
         )
     if isinstance(model, KinematicModel):
         message = "accuracy and smoothness are for smoothing. Build the live model without them."
-        has_neither = model.accuracy is None and checks.inspectable(model.smoothness)[0] == 1
+        has_neither = (
+            model.accuracy is None and checks.namespace_without_gradient(model.smoothness)[0] == 1
+        )
         checks.enforce([checks.Rule(has_neither, message)])
 
 

@@ -22,7 +22,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._core import Volatility
 from .._core.noise.law import SIZE_DEVIATION
-from .._core.noise.volatility.chain import Chain, after_a_jump, node_offsets
+from .._core.noise.volatility.chain import Chain, jump_targets, node_offsets
 from .._core.noise.volatility.prior import Rates
 
 DRIFT_CANDIDATES = (0.003, 0.025, 0.1)
@@ -132,8 +132,8 @@ class SizeGrid(eqx.Module):
         # The chain gets one axis for the pairs, and one that broadcasts over the old nodes.
         chain = Chain.with_wide_steps(self.rates.over(dt.reshape(1, 1)), self.spacing)
         chain = Chain(*(field.reshape(-1, 1) for field in chain))
-        targets = after_a_jump(centre - state.typical + self._offsets)
-        by_drift = chain.stayed(renumbering[None])
+        targets = jump_targets(centre - state.typical + self._offsets)
+        by_drift = chain.without_jump(renumbering[None])
         by_jump = chain.jumping[..., None] * targets[None, None]
         given_pair = by_drift + by_jump  # P(j | i, pair)
 

@@ -27,7 +27,7 @@ from .._core.kalman.filter import Moments
 from .._core.kalman.nonlinear import Sides
 from .._core.kalman.system import Steps
 from .._models.learned.causal import Cell, Memory, Reading
-from .._models.learned.layers import weight_of
+from .._models.learned.layers import row_weights
 from .._models.learned.recent import or_one
 from .._models.learned.weights import trained
 from .estimate import EstimateParts
@@ -158,7 +158,7 @@ class LearnedFilter(eqx.Module):
         _, length, period = cell_memory.recent.units
         Q = jnp.exp(reading.Q) * (length / or_one(period) ** 1.5) ** 2
         R = jnp.exp(reading.R) * length**2
-        weight = weight_of(reading.outlier, ~jnp.isnan(y) & is_known[:, LENGTH])
+        weight = row_weights(reading.outlier, ~jnp.isnan(y) & is_known[:, LENGTH])
         parts = EstimateParts(mean, cov, jnp.diag(Q.repeat(2)), jnp.diag(R), weight)
 
         next_memory = LearnedMemory(cell_memory, window, frames[:, 1:])

@@ -46,7 +46,7 @@ def innovation_in_blocks(predicted: Moments, step: Steps) -> Innovation:
     R = step.R
     assert isinstance(R, BlockDiagonal)
     C_blocks = R.layout.grouped_rows(step.C)
-    F = R + R.having(jax.vmap(lambda C: dot(C, P, C.T))(C_blocks))
+    F = R + R.with_blocks(jax.vmap(lambda C: dot(C, P, C.T))(C_blocks))
     return Innovation(step.y - dot(step.C, m), F, None, None)  # type: ignore[arg-type]
 
 

@@ -22,7 +22,12 @@ from .._core.kalman.system import Steps
 from .._core.model.model import TIME_AXES
 from .._core.model.wraps import turns_of
 from .._core.noise.compact import is_compact, layout_of
-from .._core.smoother.problem import nonlinearity_of, plain_system, timescales_of, with_compact_R
+from .._core.smoother.model_parts import (
+    nonlinearity_of,
+    plain_system,
+    timescales_of,
+    with_compact_R,
+)
 from .bank import Banks
 from .estimate import EstimateParts
 from .noises import SizedNoise
@@ -63,7 +68,7 @@ class ModelFilter(eqx.Module):
     def of(cls, model: Model, history: Posterior | None, period: Float[Array, ""]) -> "ModelFilter":
         """Return the method. `period` is the typical time step, and gives the working dtype."""
         dtype = period.dtype
-        model = cast(model._over(period)._with(clock=None, guess=None), dtype)
+        model = cast(model._with_time_steps(period)._with(clock=None, guess=None), dtype)
         tracker = cast(_tracker_of(model, history, period), dtype)
         if history is None:
             errors_cov = jnp.diag(tracker.lasting)
@@ -161,7 +166,7 @@ class ModelFilter(eqx.Module):
         if isinstance(self.model.Q, Known):
             # A continuous model reads a known Q when it is discretised.
             fields["Q"] = edited(self.model.Q, cov=Q_reference)
-        model = self.model._over(dt)._with(**fields)._discrete()
+        model = self.model._with_time_steps(dt)._with(**fields)._discrete()
         step = _linear_step(model, y, dt)
         nonlinearity = nonlinearity_of(model, turns_of(self.model, y.dtype))
         return tracker.advance(belief, step, nonlinearity, row == 0, dt)

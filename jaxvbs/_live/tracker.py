@@ -284,7 +284,7 @@ class Tracker(eqx.Module):
         inputs = nonlinearity.inputs
         step = nonlinearity.transition(step, inputs, nonlinearity.point(belief.moments))
         step = _without_transition_if(is_first, step)
-        if not nonlinearity.bends_measurement:
+        if not nonlinearity.has_nonlinear_measurement:
             return step
         # The banks have not seen this row yet, so the prediction takes their sizes from the last.
         with_all_noise = step

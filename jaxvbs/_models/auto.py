@@ -69,7 +69,7 @@ class AutoModel(KinematicModel):
 
         A traced model or a batch cannot be told here. `LearnedUpdate.rules` checks those.
         """
-        can_tell = self._is_learned and self.m0.ndim == 1 and checks.is_printable(self)
+        can_tell = self._is_learned and self.m0.ndim == 1 and checks.is_concrete(self)
         if can_tell and not self._unedited().holds:
             return self._with(built=None)
         return self

@@ -20,7 +20,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._core import Method, TimeLoop
-from .._core.smoother.problem import Pair, Problem
+from .._core.smoother.problem import Problem
+from .._core.smoother.state import Pair
 from .bounds import Bounded, Floored, Weighted, for_bounds
 from .learned import equivalents
 from .learned.sweeps import DISCOUNTS, Findings, findings_of

@@ -22,7 +22,7 @@ from .._core.algebra import diagonal, outer, row_sums
 from .._core.noise.base import State
 from .._core.noise.composite import Wrapper
 from .._core.noise.smoothed_noise import SmoothedNoise
-from .._core.noise.student_t import improve_tail, own_part, tail_score
+from .._core.noise.student_t import counted_fraction, improve_tail, tail_score
 
 
 class Weighted(Wrapper):
@@ -104,7 +104,7 @@ class BoundedTails(StudentT):
 
         # The model inside is to see the moment c u E[v vᵀ] + (1 - c) Σ, where the fraction c that
         # counts is near 1 but for gross outliers. It computes weight (Σ + Σ (r rᵀ - N) Σ).
-        counted = own_part(weights, dof, d)
+        counted = counted_fraction(weights, dof, d)
         moment_weight = counted * weights / old_weights + 1 - counted
         factor = counted * weights / old_weights**2 / moment_weight
         r = evidence.r * jnp.sqrt(factor)[:, None]

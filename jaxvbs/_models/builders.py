@@ -35,7 +35,7 @@ from .._core import (
     working_dtype,
 )
 from .._core.algebra import median
-from .._core.model.gauss_markov import forever
+from .._core.model.gauss_markov import constant_offset_timescale
 from .._runtime.index import check_aligned
 from .._runtime.sequential import on_mesh_of_inputs
 from .._runtime.times import as_times, is_dated, time_steps
@@ -274,7 +274,7 @@ def _auto_model(
     opening = openings(series.y, series.dt)
     zeros = np.zeros(series.y.shape[1], dtype)
     # The first error, of size zero, keeps a place for the one that the learned update finds.
-    errors = LastingError(zeros, zeros + forever(dtype)), *series.errors
+    errors = LastingError(zeros, zeros + constant_offset_timescale(dtype)), *series.errors
     arrays = _system_arrays(2, opening, series.dt, errors, damping=None, noise_unit=None)
     Q = _default_Q(2, opening.change**2 / AUTO_Q_DIVISOR, opening.period, Q_DISCOUNT)
     R = _default_R(opening.change**2 / AUTO_R_DIVISOR)
@@ -425,7 +425,7 @@ def _in_unit(period: Float[Array, " ny"], unit: Float[Array, ""] | None) -> Floa
 def _check_range(intensity: Float[Array, " ny"]) -> None:
     """Refuse an intensity that has overflowed or underflowed."""
     limits = jnp.finfo(intensity.dtype)
-    values, xp = checks.inspectable(intensity)
+    values, xp = checks.namespace_without_gradient(intensity)
     is_in_range = xp.all((values > limits.tiny) & (values < limits.max))
     message = (
         f"The process noise for each unit of time is beyond the range of {intensity.dtype}. Give "
@@ -471,7 +471,7 @@ def accept_series(
     has_dates = is_dated(times, y)
     numeric_times = as_times(times, y)
     measurements = as_measurements(y)
-    values, xp = checks.inspectable(measurements)
+    values, xp = checks.namespace_without_gradient(measurements)
     has_value = ~xp.isnan(values).all(axis=0)
     checks.enforce([checks.every(has_value, "Column {} of y holds no value. Leave it out.")])
     dtype = working_dtype(measurements)
@@ -491,7 +491,7 @@ def _as_accuracy(accuracy: ArrayLike, y: Float[Array, "T ny"]) -> Float[Array, "
             f"accuracy must have shape {y.shape[:1]} or {y.shape}, one number for each row or "
             f"value of y, but has {stated.shape}. One number for all says nothing: it is learned."
         )
-    values, xp = checks.inspectable(stated.reshape(len(y), -1))
+    values, xp = checks.namespace_without_gradient(stated.reshape(len(y), -1))
     is_valid_row = ~((values <= 0) | xp.isinf(values)).any(axis=1)
     message = "accuracy must be positive and finite, but row {} is not. Write NaN if it is unknown."
     checks.enforce([checks.every(is_valid_row, message)])

@@ -193,7 +193,7 @@ class ContinuousModel(ReadyModel):
     def domains(self) -> Mapping[str, Domain]:
         return {**super().domains(), "B": Finite(), "dt": Above(0, inclusive=True)}
 
-    def _named(self, field: str) -> str:
+    def _argument_name(self, field: str) -> str:
         return _ARGUMENT_OF_FIELD.get(field, field)
 
     def _field_from(self, field: str, value: PyTree, steps: int) -> PyTree:

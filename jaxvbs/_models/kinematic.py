@@ -108,7 +108,7 @@ class KinematicModel(ReadyModel):
         lines = []
         if self.accuracy is not None:
             lines.append("accuracy: stated for each measurement")
-        if not checks.is_printable(self) or self.m0.ndim > 1:  # it is traced, or is a batch
+        if not checks.is_concrete(self) or self.m0.ndim > 1:  # it is traced, or is a batch
             return lines
         if self.smoothness != 1:
             lines.append(f"smoothness: {self.smoothness:g}")

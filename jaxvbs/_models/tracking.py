@@ -284,7 +284,7 @@ def _default_R(
     are scaled by the share of the rows in which a sensor has a value.
     """
     columns = y.shape[1]
-    values, xp = checks.inspectable(y)
+    values, xp = checks.namespace_without_gradient(y)
     is_present = ~xp.isnan(values)
     share_of_rows = is_present.sum() / (columns * is_present.any(axis=1).sum())
     share_of_rows = xp.maximum(share_of_rows, LEAST_SHARE_OF_ROWS).astype(y.dtype)
@@ -383,7 +383,7 @@ def _velocities(path: Float[Array, "T axes"], dt: Float[Array, " T-1"]) -> Float
 
 def _check_radians(y: Float[Array, "T 2"]) -> None:
     """Refuse bearings, in the second column, that seem to be in degrees."""
-    values, xp = checks.inspectable(y)
+    values, xp = checks.namespace_without_gradient(y)
     large_bearing = xp.nanquantile(xp.abs(values[:, 1]), BEARING_QUANTILE)
     message = "The bearings in y exceed a whole turn. Give them in radians."
     checks.enforce([checks.Rule(large_bearing <= LARGEST_BEARING, message)])
@@ -391,7 +391,7 @@ def _check_radians(y: Float[Array, "T 2"]) -> None:
 
 def _spans_the_space(sensor: Ranges) -> checks.Rule:
     """Return the rule that the anchors do not all lie in one line, or in 3-D in one plane."""
-    anchors, xp = checks.inspectable(sensor.anchors)
+    anchors, xp = checks.namespace_without_gradient(sensor.anchors)
     places = anchors[:, : sensor.axes]
     spreads = xp.linalg.svd(places - places.mean(axis=0, keepdims=True), compute_uv=False)
     if sensor.axes == 2:

@@ -26,7 +26,8 @@ Many series:
 
     devices.py      on the host: cutting a batch into chunks that fit the devices' memory
     sequential.py   inside a program: mapping over the series, on one device or on a mesh
-    shared.py       a batch whose series all have the same covariances
+    common_covariances.py
+                    a batch whose series all have the same covariances
 
 Compiled programs:
 

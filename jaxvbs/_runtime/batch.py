@@ -31,6 +31,7 @@ from .._core.noise.drifting import DISCOUNT
 from .._core.noise.volatility.model import is_volatile
 from .._core.smoother.pooled import pooled_posterior_of
 from .._core.tracing.derivatives import with_derivative_of
+from .common_covariances import Repeated, smooth_together
 from .devices import concatenated, devices_for, entries_of, in_chunks, series_at_once
 from .forms import Form, Forms
 from .placement import (
@@ -45,7 +46,6 @@ from .placement import (
 from .programs import jit
 from .routes import BatchRequest, Route, choose_route
 from .sequential import divided
-from .shared import Repeated, smooth_together
 from .smooth import MAX_ITERATIONS, accept, as_run, kernel_in, lazy_kernel, settings_for
 from .structure import with_seen_blocks
 
@@ -195,7 +195,7 @@ def _check_that_it_can_be_constant(name: str, noise: NoiseModel, steps: int) -> 
             "Drifting(nominal, discount=1), or do not share it."
         )
     discounts = discounts_of(noise)
-    if not discounts or not checks.is_printable(discounts):
+    if not discounts or not checks.is_concrete(discounts):
         return
     least_discount = min(np.min(np.asarray(discount)) for discount in discounts)
     is_default = np.isclose(least_discount, DISCOUNT)  # which the user did not ask for

@@ -16,8 +16,8 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._core import TimeLoop, checks
-from .._core.tracing.deferred import deferred
 from .._core.tracing.device import is_stated, on_cpu, tracing_for
+from .._core.tracing.lazy import lazily
 from .sequential import mesh_of
 
 Arguments = TypeVar("Arguments")
@@ -90,7 +90,7 @@ def for_any_device(function: Callable[[Arguments], Result], inputs: Arguments) -
     is_cpu_default = on_cpu()
     default_form = jax.jit(function)  # so that it is traced once, for its shapes and for its branch
     shapes = default_form.eval_shape(inputs)
-    other_form = functools.partial(_deferred_call, function, shapes, cpu=not is_cpu_default)
+    other_form = functools.partial(lazily, function, shapes, cpu=not is_cpu_default, in_turn=False)
     if is_cpu_default:
         return lax.platform_dependent(inputs, cpu=default_form, default=other_form)
     return lax.platform_dependent(inputs, cpu=other_form, default=default_form)
@@ -114,27 +114,7 @@ def lazily_for_any_device(function: Callable[[Arguments], Result], inputs: Argum
         return by_device(leaf, lax.stop_gradient(leaf)) if eqx.is_inexact_array(leaf) else leaf
 
     cpu_results = function(jax.tree.map(constant_unless_on_cpu, inputs))
-    other_results = _deferred_call(function, cpu_results, inputs, cpu=False, unused_on_cpu=True)
+    other_results = lazily(
+        function, cpu_results, inputs, cpu=False, in_turn=False, unused_on_cpu=True
+    )
     return jax.tree.map(by_device, cpu_results, other_results)
-
-
-def _deferred_call(
-    function: Callable[[Arguments], Result],
-    like: PyTree,
-    inputs: Arguments,
-    *,
-    cpu: bool,
-    unused_on_cpu: bool = False,
-) -> Result:
-    """Return `function(inputs)`, which is traced only when it is compiled: `deferred` for pytrees.
-
-    Its results have the shapes and dtypes of `like`.
-    """
-    arrays, input_structure = jax.tree.flatten(inputs)
-    result_types, result_structure = jax.tree.flatten(like)
-
-    def of_arrays(*arrays: Array) -> list[Array]:
-        return jax.tree.leaves(function(jax.tree.unflatten(input_structure, arrays)))
-
-    results = deferred(of_arrays, arrays, result_types, cpu=cpu, unused_on_cpu=unused_on_cpu)
-    return jax.tree.unflatten(result_structure, results)

@@ -219,7 +219,7 @@ def check_future(posterior: Posterior) -> None:
     if posterior._findings is None and len(posterior.Q.mean) == 0:
         raise ValueError("One step says nothing of the process noise. Append rows of NaN to y.")
     if posterior.Q.tail_dof is not None:
-        dof, _ = checks.inspectable(posterior.Q.tail_dof)
+        dof, _ = checks.namespace_without_gradient(posterior.Q.tail_dof)
         has_variance = ~(dof <= 2).any()  # NaN, as from a run that failed, passes
         message = (
             "A Student-t Q with a dof of 2 or less has no variance, so the future has no "

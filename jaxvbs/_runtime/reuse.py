@@ -83,7 +83,7 @@ def _at_times(model: Model, times: Float[Array, " T"] | None, y: Float[Array, "T
         raise TypeError("This model knows only of steps, so it takes no times.")
     rules = [model._same_motion()]
     if times is None:
-        past_dt, xp = checks.inspectable(model._time_steps(y.dtype))
+        past_dt, xp = checks.namespace_without_gradient(model._time_steps(y.dtype))
         has_unit_steps = xp.all(past_dt == 1)
         rules.append(checks.Rule(has_unit_steps, "The model was built with times. Give times=."))
     checks.enforce(rules)
@@ -95,7 +95,7 @@ def _at_times(model: Model, times: Float[Array, " T"] | None, y: Float[Array, "T
     if callable(model.A):  # dt may be the function's input, which needs a row for each transition
         dt = jnp.broadcast_to(dt, len(y) - 1)
     is_dated = model.clock is not None and bool(model.clock.dated)
-    return model._over(dt)._with(clock=Clock(row_times, is_dated))
+    return model._with_time_steps(dt)._with(clock=Clock(row_times, is_dated))
 
 
 def _as_known(

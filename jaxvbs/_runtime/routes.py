@@ -13,11 +13,11 @@ from jaxtyping import ArrayLike
 
 from .._core import Inputs, Model, checks, follows_paper
 from .._core.tracing.device import on_cpu
+from .common_covariances import shares_covariances
 from .devices import devices_for
 from .padding import can_pad, padded_length
 from .placement import for_devices, where_placed
 from .sequential import mesh_of
-from .shared import shares_covariances
 
 MOST_FOR_ONE_PROGRAM = 2**20
 """The entries of the state covariances, T nx², above which a direct call on a CPU saves memory.

@@ -169,7 +169,7 @@ def time_steps(
     if len(times) != len(y):
         raise ValueError(f"times has {len(times)} entries, but y has {len(y)} rows.")
     times, xp = checks.namespace(times)
-    y, y_xp = checks.inspectable(y)
+    y, y_xp = checks.namespace_without_gradient(y)
     times_from_here_on = xp.cumsum(~xp.isnan(times[::-1]))[::-1]
     is_padding = times_from_here_on == 0
     is_unmeasured = y_xp.isnan(y).all(axis=1)

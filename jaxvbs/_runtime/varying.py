@@ -29,7 +29,7 @@ def varying_parts(
     excluded = _NOT_GIVEN | set(from_times)
     # For each field, how many rows fewer than y it has: 1 if it belongs to the transitions.
     fewer_rows = {field: shorter for field, _, shorter in model._lengths() if field not in excluded}
-    arguments = {field: model._named(field) for field in fewer_rows}
+    arguments = {field: model._argument_name(field) for field in fewer_rows}
     unknown = set(given) - set(arguments.values())
     if unknown:
         takes = as_keywords(arguments.values(), ", ") or "none"

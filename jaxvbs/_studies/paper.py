@@ -20,7 +20,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .._core import BetaBartlett, Drifting, Inputs, Model, NoiseModel, bind
 from .._core.noise.point_estimate import PointEstimate
 from .._core.smoother.method import posterior_of
-from .._core.smoother.problem import Pair, State
+from .._core.smoother.state import Pair, State
 from .._core.smoother.sweep import next_state
 from .._core.tracing import loops
 from .._fusion.backend import FUSION

@@ -19,8 +19,8 @@ from .._core import Inputs, Model, Posterior, TimeLoop, working_dtype
 from .._core.smoother.posterior import invalid_unless
 from .._fusion.lanes import posteriors_in_lanes
 from .._live.filter import Filter
+from .._runtime.common_covariances import posterior_with_gaps
 from .._runtime.sequential import Laned
-from .._runtime.shared import posterior_with_gaps
 from .._runtime.smooth import kernel, settings_for
 from .._runtime.structure import LANES
 from .lifted import Lifted

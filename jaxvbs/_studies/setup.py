@@ -20,11 +20,11 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 from .._core import SEQUENTIAL, Model, States, checks
 from .._core.tracing.device import on_cpu
 from .._live.filter import Filter
+from .._runtime.common_covariances import has_fixed_covariances
 from .._runtime.devices import entries_of
 from .._runtime.forms import Form
 from .._runtime.placement import loop_for
 from .._runtime.programs import jit
-from .._runtime.shared import has_fixed_covariances
 from .._runtime.smooth import accept, smooth
 from .._runtime.structure import with_patterns
 from .lifted import Lifted

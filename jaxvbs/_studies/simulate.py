@@ -40,7 +40,7 @@ from .._core.kalman.nonlinear import Nonlinearity, Sides
 from .._core.kalman.system import Steps, System
 from .._core.noise.composite import elements, map_elements
 from .._core.noise.volatility.model import is_volatile, with_intervals
-from .._core.smoother.problem import in_steps, nonlinearity_of, with_last_transition
+from .._core.smoother.model_parts import in_steps, nonlinearity_of, with_last_transition
 from .._core.time_blocks import Spans
 from .._runtime.placement import Parallel, as_parallel, for_any_device, loop_for
 from .._runtime.programs import jit
@@ -204,7 +204,7 @@ def _with_drawn_sizes(
         element_key = next(element_keys)  # every element takes one, whether it needs it or not
         if not isinstance(noise, Volatility):
             return noise
-        return Known(noise._drawn(count, element_key, loop))
+        return Known(noise._draw_covariances(count, element_key, loop))
 
     Q, R = noises
     drawn_Q = map_elements(functools.partial(drawn, steps - 1), Q)
@@ -267,7 +267,7 @@ def draw(
     step_inputs = (padded_w, v, nonlinearity.inputs)
     first_x = system.m0 + first_deviation[0]
     advance = functools.partial(_advance, nonlinearity)
-    spans = None if nonlinearity.bends_motion else _affine_spans(advance, first_x)
+    spans = None if nonlinearity.has_nonlinear_motion else _affine_spans(advance, first_x)
     _, outputs = system._replace(loop=loop).scan(advance, first_x, step_inputs, spans=spans)
     x, y = outputs
     return x[:, : len(model.m0)], y  # without any Gauss-Markov errors

@@ -29,5 +29,5 @@ from .products import (
 )
 from .roots import cholesky, one_by_one, safe_sqrt, semidefinite_root, solve_lower
 from .sizes import CROSSOVER, UNROLLED, little_code
-from .sparse import less_product
+from .sparse import minus_product
 from .symmetry import symmetric

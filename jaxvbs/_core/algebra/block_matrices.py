@@ -117,8 +117,8 @@ def _elementwise(
     def method(matrix: "BlockDiagonal", other: "BlockDiagonal | ArrayLike") -> "BlockDiagonal":
         operand = _as_operand(other, matrix.layout)
         if reflected:
-            return matrix.having(operation(operand, matrix.blocks))
-        return matrix.having(operation(matrix.blocks, operand))
+            return matrix.with_blocks(operation(operand, matrix.blocks))
+        return matrix.with_blocks(operation(matrix.blocks, operand))
 
     return method
 
@@ -202,7 +202,7 @@ class BlockDiagonal(Operator):
         blocks = self.blocks[..., chosen, : layout.width, : layout.width]
         return blocks[..., 0, :, :] if len(groups) == 1 else BlockDiagonal(blocks, layout)
 
-    def having(self, blocks: Float[Array, "*T blocks width width"]) -> "BlockDiagonal":
+    def with_blocks(self, blocks: Float[Array, "*T blocks width width"]) -> "BlockDiagonal":
         """Return a matrix of the same layout with other blocks."""
         return BlockDiagonal(blocks, self.layout)
 
@@ -220,14 +220,14 @@ class BlockDiagonal(Operator):
 
     @property
     def T(self) -> "BlockDiagonal":
-        return self.having(self.blocks.mT)
+        return self.with_blocks(self.blocks.mT)
 
     def __len__(self) -> int:
         return self.shape[0]
 
     def __getitem__(self, steps: ArrayLike | slice | None) -> "BlockDiagonal":
         """Return these steps of the leading axis. None adds such an axis."""
-        return self.having(self.blocks[steps])
+        return self.with_blocks(self.blocks[steps])
 
     def with_identity_outside(
         self, keep: Bool[Array, "*T d"] | None = None
@@ -255,10 +255,10 @@ class BlockDiagonal(Operator):
         return dense
 
     @functools.cached_property
-    def kept_array(self) -> Float[Array, "*T d d"]:
+    def cached_array(self) -> Float[Array, "*T d d"]:
         """The dense matrix of concrete blocks. It is built once, so it may be read in a loop."""
         with jax.ensure_compile_time_eval():
-            on_host = self.having(np.asarray(self.blocks))  # type: ignore[arg-type]
+            on_host = self.with_blocks(np.asarray(self.blocks))  # type: ignore[arg-type]
             return jax.device_put(on_host.array())
 
     @overload
@@ -271,7 +271,7 @@ class BlockDiagonal(Operator):
         """Return the product with a dense matrix, or with one of the same layout."""
         if isinstance(X, BlockDiagonal):
             terms = self.blocks[..., :, None, :] * X.blocks.mT[..., None, :, :]
-            return self.having(row_sums(terms))
+            return self.with_blocks(row_sums(terms))
         return matrix_vector(self[None], X.T).T
 
 
@@ -308,12 +308,12 @@ def _row_sums(matrix: BlockDiagonal) -> Array:
 
 @symmetrize.register
 def _symmetrize(matrix: BlockDiagonal) -> BlockDiagonal:
-    return matrix if matrix.layout.width == 1 else matrix.having(symmetrize(matrix.blocks))
+    return matrix if matrix.layout.width == 1 else matrix.with_blocks(symmetrize(matrix.blocks))
 
 
 @lift.register
 def _lift(cov: BlockDiagonal) -> BlockDiagonal:
-    return cov.having(jax.vmap(lift)(cov.blocks))
+    return cov.with_blocks(jax.vmap(lift)(cov.blocks))
 
 
 @with_time_axis.register
@@ -323,18 +323,18 @@ def _with_time_axis(matrix: BlockDiagonal) -> BlockDiagonal:
 
 @over_steps.register
 def _over_steps(matrix: BlockDiagonal, steps: int) -> BlockDiagonal:
-    return matrix.having(jnp.broadcast_to(matrix.blocks, (steps, *matrix.blocks.shape[-3:])))
+    return matrix.with_blocks(jnp.broadcast_to(matrix.blocks, (steps, *matrix.blocks.shape[-3:])))
 
 
 @plus_diagonal.register
 def _plus_diagonal(matrix: BlockDiagonal, entries: Array) -> BlockDiagonal:
     identity = np.eye(matrix.layout.width, dtype=matrix.dtype)[None]
-    return matrix.having(matrix.blocks + matrix.layout.grouped(entries)[..., None] * identity)
+    return matrix.with_blocks(matrix.blocks + matrix.layout.grouped(entries)[..., None] * identity)
 
 
 @outer_like.register
 def _outer_like(matrix: BlockDiagonal, u: Array, v: Array) -> BlockDiagonal:
-    return matrix.having(outer(matrix.layout.grouped(u), matrix.layout.grouped(v)))
+    return matrix.with_blocks(outer(matrix.layout.grouped(u), matrix.layout.grouped(v)))
 
 
 @restricted_inverse.register
@@ -344,7 +344,7 @@ def _restricted_inverse(matrix: BlockDiagonal, keep: Array) -> BlockDiagonal:
     is_kept = jnp.array(matrix.layout.grouped(keep), ndmin=blocks.ndim - 1)
     stack = blocks.reshape(-1, *blocks.shape[-2:])
     inverses = jax.vmap(inverse)(stack).reshape(blocks.shape)
-    return matrix.having(jnp.where(outer(is_kept, is_kept), inverses, 0))
+    return matrix.with_blocks(jnp.where(outer(is_kept, is_kept), inverses, 0))
 
 
 @inverse.register

@@ -127,7 +127,7 @@ class _Corrected(Operator):
         return self.A.times(X) - dot(self.K, self.C, X)
 
 
-def less_product(A: Array | Operator, K: Float[Array, "n r"], C: Float[Array, "r n"]) -> Array:
+def minus_product(A: Array | Operator, K: Float[Array, "n r"], C: Float[Array, "r n"]) -> Array:
     """Return A - K C, the closed-loop transition of a Kalman filter with the gain K.
 
     For a sparse A the difference would be dense. The result is then an `Operator` that keeps the

@@ -25,7 +25,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..tracing.derivatives import with_derivative_of
-from ..tracing.lazy import lazy_slopes
+from ..tracing.lazy import lazy_tangents
 from .anderson import Vector, anderson
 
 ParametrisedMap = Callable[[Vector, PyTree], Vector]
@@ -129,7 +129,7 @@ def _solution_jvp(
 
     # The two are the same function. The second is the quicker, and JAX can differentiate the first.
     pullback = with_derivative_of(transposed_tangent, functools.partial(_parameter_gradient, f))
-    return x, lazy_slopes(pullback, x, point, point.moving, dp, forward=tangent_at)
+    return x, lazy_tangents(pullback, x, point, point.moving, dp, forward=tangent_at)
 
 
 def _with_fixed_parameters(f: ParametrisedMap, point: _SolvedPoint) -> ParametrisedMap:

@@ -235,9 +235,9 @@ def _blocks_of_C_P_Ct(
     """Return those entries of C P Cᵀ that lie in the blocks of `like`."""
     if C.ndim == 2:
         entries = times(P.reshape(len(P), -1), _products_of_entries(C, like))
-        return like.having(entries.reshape(like.blocks.shape))
+        return like.with_blocks(entries.reshape(like.blocks.shape))
     columns = _grouped_columns(C, like)
     states = range(P.shape[-1])
     P_Ct = cast(Array, sum(P[:, :, a, None, None] * columns[:, None, a] for a in states))
     blocks = cast(Array, sum(outer(columns[:, a], P_Ct[:, a]) for a in states))
-    return like.having(blocks)
+    return like.with_blocks(blocks)

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..algebra import dot, less_product, symmetric
+from ..algebra import dot, minus_product, symmetric
 from ..time_blocks import Spans
 from .collapse import Collapse, has_many_sensors
 from .diffuse import DiffuseStart, with_responses
@@ -130,7 +130,7 @@ def retreat(
     C = step.C
     N = symmetric(N)
     F_inverse = symmetric(F_inverse)
-    L = less_product(step.A, Kt.T, C)
+    L = minus_product(step.A, Kt.T, C)
     u = dot(F_inverse, v) - dot(Kt, r)
     D = symmetric(F_inverse + dot(dot(Kt, N), Kt.T))
     r_earlier = dot(C.T, u) + dot(step.A.T, r)

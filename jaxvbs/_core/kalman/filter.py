@@ -26,8 +26,8 @@ from ..algebra import (
     diagonal,
     dot,
     fortify,
-    less_product,
     lift,
+    minus_product,
     restrict,
     restricted_inverse,
     solve_lower,
@@ -78,7 +78,7 @@ def advance(moments: Moments, step: Steps) -> tuple[Moments, Innovation]:
     Kt = dot(F_inverse, CP, A.T)
     # Joseph's form is a sum of positive terms, whatever the rounding in the gain. It also
     # damps any asymmetry in P as it does any other error, so P needs no averaging.
-    Lt = less_product(A.T, C.T, Kt)
+    Lt = minus_product(A.T, C.T, Kt)
     P_next = lift(symmetric(transform(Lt.T, P) + dot(Kt.T, step.R, Kt) + step.GQGt(step.Q)))
     m_next = step.propagate(m) + dot(Kt.T, v)
     return (m_next, P_next), Innovation(v, F, F_inverse, Kt)

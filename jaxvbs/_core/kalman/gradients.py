@@ -25,7 +25,7 @@ from jaxtyping import Array, Float
 
 from ..algebra import dot, little_code, outer, symmetrize
 from ..tracing.derivatives import with_rule
-from ..tracing.lazy import lazily, lazy_slopes, leaves_like
+from ..tracing.lazy import lazily, lazy_tangents, leaves_like
 from .disturbances import Disturbance, retreat
 from .filter import Innovation, Moments, advance, log_density
 from .spans import Link
@@ -156,7 +156,7 @@ def _smooth_states_jvp(primals: tuple[System], tangents: tuple[System]) -> tuple
     (system,) = primals
     (tangent,) = tangents
     chain = lazily(centred_chain, SmoothedChain.shapes_for(system), system)
-    slopes = lazy_slopes(
+    slopes = lazy_tangents(
         _pullback, chain.moments, (system, chain), _without_mask(system), _without_mask(tangent)
     )
     return chain.moments, slopes

@@ -112,12 +112,12 @@ class Nonlinearity(eqx.Module):
     turns: Turns | None
 
     @property
-    def bends_motion(self) -> bool:
+    def has_nonlinear_motion(self) -> bool:
         """Whether the transition is nonlinear, and so needs points."""
         return self.functions.A is not None or self.gain is not None
 
     @property
-    def bends_measurement(self) -> bool:
+    def has_nonlinear_measurement(self) -> bool:
         """Whether the measurement needs points. An angle does, as it is wrapped around one."""
         return self.functions.C is not None or bool(self.angles) or self.turns is not None
 
@@ -248,8 +248,8 @@ class Nonlinearity(eqx.Module):
             steps, n = motion_path.shape
             root = jnp.zeros((steps, n, n), motion_path.dtype)
         return Sides(
-            Point(motion_path, root) if self.bends_motion else None,
-            Point(measurement_path, root) if self.bends_measurement else None,
+            Point(motion_path, root) if self.has_nonlinear_motion else None,
+            Point(measurement_path, root) if self.has_nonlinear_measurement else None,
         )
 
     def points_on(
@@ -344,7 +344,7 @@ class Nonlinearity(eqx.Module):
             assert points.A is not None
             move = functools.partial(self.move, inputs)
             motion_remainders = remainders(move, points.A.mean, states)
-        if self.bends_measurement:
+        if self.has_nonlinear_measurement:
             assert points.C is not None
             measure = functools.partial(self.measure, step, inputs)
             sensor_remainders = remainders(measure, points.C.mean, states, self.wrap)

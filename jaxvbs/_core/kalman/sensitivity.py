@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..algebra import dot, less_product, symmetric
+from ..algebra import dot, minus_product, symmetric
 from ..time_blocks import Spans
 from .diffusion import Diffusion
 from .filter import Innovation, Moments
@@ -53,7 +53,7 @@ def innovation_slopes(
             dy = None
         else:
             dR, dy = sensor_slopes
-        L = less_product(step.A, Kt.T, C)
+        L = minus_product(step.A, Kt.T, C)
         G_dQ_Gt = step.GQGt(Q_rates * step.Q)
         if isinstance(step.G, Diffusion):  # whose covariance has a term that is not linear in Q
             G_dQ_Gt = G_dQ_Gt - step.G.fixed_gramian

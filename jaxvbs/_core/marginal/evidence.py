@@ -35,8 +35,10 @@ from ..noise.law import NoiseLaw, Take, count_taken, standard_normal, taking_fro
 from ..noise.volatility.model import is_volatile
 from ..smoother.drivers import Outcome
 from ..smoother.method import Inputs, as_stated, bind, method_of
-from ..smoother.problem import Pair, Problem, State, cast, in_steps, with_compact_R
+from ..smoother.model_parts import cast, in_steps, with_compact_R
+from ..smoother.problem import Problem
 from ..smoother.start import MAX_SWEEPS, find_sizes
+from ..smoother.state import Pair, State
 from ..smoother.timescale import at_timescale, typical_timescale
 from .filter import log_likelihood
 from .integral import likeliest_coordinates, log_integral
@@ -96,7 +98,7 @@ def log_evidence_of(drifts: bool, inputs: Inputs) -> Float[Array, ""]:
     def log_joint(z: Array, integrand: _Integrand) -> Array:
         return _log_joint(z, integrand, drifts=drifts)
 
-    zeros = jnp.zeros(coordinates_of(integrand.model, y), y.dtype)
+    zeros = jnp.zeros(count_coordinates(integrand.model, y), y.dtype)
     if len(zeros):
         start = _starting_coordinates(lax.stop_gradient(integrand), zeros, learned_Q_from)
         integral_term = log_integral(log_joint, integrand, start)
@@ -106,7 +108,7 @@ def log_evidence_of(drifts: bool, inputs: Inputs) -> Float[Array, ""]:
     return (sensors_term + integral_term) * jnp.where(is_valid, 1, jnp.nan)
 
 
-def coordinates_of(model: Model, y: Float[Array | np.ndarray, "T ny"]) -> int:
+def count_coordinates(model: Model, y: Float[Array | np.ndarray, "T ny"]) -> int:
     """Return how many coordinates z the model's priors take."""
 
     def priors(take: Take) -> tuple[NoiseLaw, NoiseLaw, ArrayLike]:

@@ -20,7 +20,7 @@ from ..noise.law import NoiseLaw, Take
 from ..noise.smoothed_noise import SmoothedNoise
 from ..noise.volatility.model import Volatility
 from ..smoother.drivers import Outcome
-from ..smoother.problem import each
+from ..smoother.state import each
 
 
 class HeldPath(Known):

@@ -58,7 +58,7 @@ class LastingError(Parametrised):
 
         `auto` keeps such a place for an error that it did not find, so that all its models stack.
         """
-        return self.std is not None and checks.is_printable(self) and not np.any(self.std)
+        return self.std is not None and checks.is_concrete(self) and not np.any(self.std)
 
     def _check_shapes(self, sensors: int) -> None:
         for name, value in (("std", self.std), ("timescale", self.timescale)):
@@ -88,7 +88,7 @@ def as_lasting(lasting: Lasting) -> tuple[LastingError, ...]:
     return tuple(errors)
 
 
-def forever(dtype: DTypeLike) -> float:
+def constant_offset_timescale(dtype: DTypeLike) -> float:
     """Return the timescale that stands for a constant offset.
 
     It is finite, and so is its square, so that derivatives are finite too.

@@ -87,7 +87,7 @@ def warn_of_rounding(
             RuntimeWarning,
             stacklevel=3,
         )
-    if not checks.is_printable(y):
+    if not checks.is_concrete(y):
         return
     columns = np.moveaxis(np.asarray(y), -1, -2).reshape(-1, y.shape[-2])
     for column in columns:
@@ -123,7 +123,7 @@ def _has_collinear_regressors(C: Float[Array, "*T ny nx"] | Function) -> bool:
     The filter works with their squares, so it loses twice the digits that tell them apart.
     Columns that are exactly dependent are told apart by the motion, and lose none.
     """
-    if callable(C) or C.ndim != 3 or not checks.is_printable(C):
+    if callable(C) or C.ndim != 3 or not checks.is_concrete(C):
         return False
     matrices = np.asarray(C, float)
     varies_in_time = (matrices[:1] != matrices).any()

@@ -181,18 +181,18 @@ class Model(Parametrised):
         ny = self.R.shape[-1]
         why_nx = f"m0 has {nx} states"
         if callable(A):
-            self.A = as_function(self._named("A"), A, state, self.A_inputs, (nx,), why_nx)
+            self.A = as_function(self._argument_name("A"), A, state, self.A_inputs, (nx,), why_nx)
         else:
-            self.A = checks.as_square(self._named("A"), A)
+            self.A = checks.as_square(self._argument_name("A"), A)
         if callable(C):
             self.C = as_function("C", C, state, self.C_inputs, (ny,), f"R has {ny} rows")
         else:
             self.C = checks.as_matrix("C", C)
         if callable(G):
             why = f"{why_nx} and Q has {nw} rows"
-            self.G = as_function(self._named("G"), G, state, self.A_inputs, (nx, nw), why)
+            self.G = as_function(self._argument_name("G"), G, state, self.A_inputs, (nx, nw), why)
         else:
-            self.G = None if G is None else checks.as_matrix(self._named("G"), G)
+            self.G = None if G is None else checks.as_matrix(self._argument_name("G"), G)
 
         self.angles = as_indices("angles", "columns of y", angles, self._sensors)
         if isinstance(diffuse, bool):
@@ -311,7 +311,7 @@ class Model(Parametrised):
         """Return `_time_steps` with an entry for each transition, even if all are the same."""
         return jnp.broadcast_to(self._time_steps(dtype), rows - 1)
 
-    def _over(self, dt: Float[Array, "*K"]) -> Self:
+    def _with_time_steps(self, dt: Float[Array, "*K"]) -> Self:
         """Return the model with its motion over other time steps. Its clock stays as it is."""
         return self._with(**self._motion(dt))
 
@@ -339,7 +339,7 @@ class Model(Parametrised):
 
     # Using the model for other steps than those it was built for.
 
-    def _named(self, field: str) -> str:
+    def _argument_name(self, field: str) -> str:
         """Return the name of the argument in which the user gives this field."""
         return field
 
@@ -403,7 +403,7 @@ class Model(Parametrised):
         lines = []
         for name in FUNCTIONS:
             if callable(getattr(self, name)):
-                lines.append(f"{self._named(name)}: a function")
+                lines.append(f"{self._argument_name(name)}: a function")
         if self.angles:
             lines.append(f"angles: columns {list(self.angles)}")
         if self.diffuse:
@@ -437,7 +437,7 @@ def _map_time_axes(
 def _check_sizes(model: Model) -> None:
     """Raise unless the fields agree on the numbers of states, noises and sensors."""
     nx = (model.m0 if callable(model.A) else model.A).shape[-1]
-    why_nx = f"{model._named('A')} has {nx} states"
+    why_nx = f"{model._argument_name('A')} has {nx} states"
     ny = model._sensors
     why_ny = f"C has {ny} rows"
     if model.G is None:
@@ -445,7 +445,7 @@ def _check_sizes(model: Model) -> None:
         why_nw = why_nx
     else:
         nw = (model.Q if callable(model.G) else model.G).shape[-1]
-        why_nw = f"{model._named('G')} has {nw} columns"
+        why_nw = f"{model._argument_name('G')} has {nw} columns"
     expected = {
         "m0": ((nx,), why_nx),
         "P0": ((nx, nx), why_nx),
@@ -466,7 +466,7 @@ def _check_sizes(model: Model) -> None:
             continue
         or_with_time = ", with or without a leading time axis" if may_vary else ""
         raise ValueError(
-            f"{model._named(name)} must have shape {shape}{or_with_time}, as {why}, "
+            f"{model._argument_name(name)} must have shape {shape}{or_with_time}, as {why}, "
             f"but has {field.shape}."
         )
     if model.guess is not None and model.guess.shape[1:] != (nx,):
@@ -479,7 +479,7 @@ def _check_lengths(model: Model, steps: int) -> None:
         has_spare_row = name == "A_inputs" and length == steps
         if length != steps - shorter and not has_spare_row:
             raise ValueError(
-                f"{model._named(name)} has a time axis of length {length}, but the {steps} "
+                f"{model._argument_name(name)} has a time axis of length {length}, but the {steps} "
                 f"steps of y need {steps - shorter}: "
                 f"one for each {'transition' if shorter else 'step'}."
             )

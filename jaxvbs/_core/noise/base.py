@@ -30,7 +30,7 @@ sooner on its way down to the rounding errors.
 
 
 class NoiseModel(Parametrised):
-    """A way to learn Q or R. Subclass it to write your own; the library's use no more than this.
+    """A way to learn Q or R. Subclass it to write your own.
 
     Fields hold the parameters, as floating-point arrays. What has been learned so far is a
     *state*, any pytree of floating-point arrays. A sweep smooths with `covariance(state)` and

@@ -49,7 +49,7 @@ def decode_blocks(encoded: Float[Array, "blocks p T"], reference: BlockDiagonal)
     """Return the covariance at these coordinates. This is the inverse of `encode_blocks`."""
     blocks = jax.vmap(decode, out_axes=1)(encoded, reference.with_identity_outside())
     is_real = reference.layout.is_real
-    return reference.having(jnp.where(outer(is_real, is_real)[None], blocks, 0))
+    return reference.with_blocks(jnp.where(outer(is_real, is_real)[None], blocks, 0))
 
 
 def slopes(

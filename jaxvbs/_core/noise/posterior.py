@@ -28,7 +28,7 @@ from ..algebra import (
     symmetrize,
     with_time_axis,
 )
-from ..checks import is_printable, is_traced
+from ..checks import is_concrete, is_traced
 from ..domains import edited
 from ..tracing import loops
 
@@ -69,7 +69,9 @@ def tail_probability(level: float) -> float:
     return (1 - level) / 2
 
 
-def weighed(cov: Float[Array, "*T d d"], weights: Float[Array, "T *d"]) -> Float[Array, "T d d"]:
+def divided_by_weights(
+    cov: Float[Array, "*T d d"], weights: Float[Array, "T *d"]
+) -> Float[Array, "T d d"]:
     """Return the covariance divided by the weight of each step, or of each step and entry.
 
     With a weight for each entry, each variance is divided by its weight, and correlations stay.
@@ -209,7 +211,9 @@ class NoisePosterior(eqx.Module):
         The two differ only under heavy tails.
         """
         field = "effective" if self._stored("_used") is None else "_used"
-        return weighed(self._stored(field), self.weights if for_mean else self._site_weights)
+        return divided_by_weights(
+            self._stored(field), self.weights if for_mean else self._site_weights
+        )
 
     def _map_steps(
         self,
@@ -260,7 +264,7 @@ class NoisePosterior(eqx.Module):
         else:
             kind = "fixed"
         shape = np.shape(self._stored("mean"))
-        summary = f"\n  {self._summary()}" if is_printable(self) and len(shape) == 3 else ""
+        summary = f"\n  {self._summary()}" if is_concrete(self) and len(shape) == 3 else ""
         return f"NoisePosterior({kind}, mean of shape {shape}{summary})"
 
     def _summary(self) -> str:
@@ -307,7 +311,7 @@ class CompactNoisePosterior(NoisePosterior):
             return jax.ShapeDtypeStruct(value.shape, value.dtype)
         if not eqx.is_array(value.blocks):  # a tree in the posterior's form, with other leaves
             return value
-        return value.array() if is_traced(value) else value.kept_array
+        return value.array() if is_traced(value) else value.cached_array
 
 
 def _listed(values: Array | np.ndarray, absent: str = "0") -> str:

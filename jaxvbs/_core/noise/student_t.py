@@ -50,7 +50,7 @@ from .base import NoiseModel, State, dtype_of
 from .composite import Wrapper
 from .known import as_noise_model
 from .law import NoiseLaw, Take, standard_normal
-from .posterior import NoisePosterior, weighed
+from .posterior import NoisePosterior, divided_by_weights
 from .sites import Tilted, next_sites, tilted, within
 from .smoothed_noise import SmoothedNoise
 from .weights import WeightLikelihood, log_t_density, spectral_moments
@@ -150,7 +150,7 @@ class StudentT(Wrapper):
         return _TailState(inner, weights=ones, precisions=ones, shift=shift, tail=tail)
 
     def covariance(self, state: _TailState) -> Float[Array, "T d d"]:
-        return weighed(self.noise.covariance(state.inner), state.precisions)
+        return divided_by_weights(self.noise.covariance(state.inner), state.precisions)
 
     def noise_mean(self, state: _TailState) -> Float[Array, "T d"] | None:
         if self._centred:
@@ -283,7 +283,7 @@ class StudentT(Wrapper):
 
         # With these r and N, Σ + Σ (r rᵀ - N) Σ is E[u w wᵀ | y], drawn towards Σ for a gross
         # outlier. `fit` and `freedom` are the factors that integrating over u puts on r rᵀ and N.
-        counted = own_part(weights, dof, likelihood.d)
+        counted = counted_fraction(weights, dof, likelihood.d)
         N_factors = jnp.sqrt(_as_columns(counted * moments.freedom))
         r_factors = _as_columns(jnp.sqrt(counted * moments.fit))
         inner_smoothed = smoothed._replace(r=r * r_factors, N=rescaled(N, N_factors))
@@ -389,7 +389,7 @@ def _positive_or_one(variances: Array) -> Array:
     return jnp.where(variances > 0, variances, 1)
 
 
-def own_part(weight: Array, dof: Array, d: Array) -> Array:
+def counted_fraction(weight: Array, dof: Array, d: Array) -> Array:
     """Return the fraction of a step's second moment that enters the scale matrix.
 
     For the remainder, the step counts as a typical one. The fraction is about 1, except for a gross

@@ -27,7 +27,7 @@ from ..kalman.nonlinear import path_of
 from ..kalman.system import System
 from ..model.gauss_markov import LastingError
 from ..noise.base import NoiseModel, learns
-from ..noise.posterior import CompactNoisePosterior, NoisePosterior, weighed
+from ..noise.posterior import CompactNoisePosterior, NoisePosterior, divided_by_weights
 from ..noise.smoothed_noise import SmoothedNoise
 from .diagnosis import Symptoms
 from .drivers import Outcome
@@ -162,7 +162,7 @@ def _with_used_covariance(
     if cov.shape[-1] > d:
         cov = cov[..., :d, :d]
     cov = over_steps(symmetrize(cov), len(noise.mean))
-    before_weights = weighed(cov, 1 / noise._site_weights)
+    before_weights = divided_by_weights(cov, 1 / noise._site_weights)
     if is_of_count:
         return dataclasses.replace(noise, _used=before_weights)
     return dataclasses.replace(noise, effective=before_weights)

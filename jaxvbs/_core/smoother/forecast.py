@@ -37,7 +37,7 @@ from ..kalman.turns import wrap
 from ..model.model import Model
 from ..model.wraps import turns_of
 from ..noise.known import Known
-from ..noise.posterior import weighed
+from ..noise.posterior import divided_by_weights
 from ..noise.student_t import StudentT
 from .model_parts import cast, nonlinearity_of, plain_system, timescales_of
 from .posterior import Posterior
@@ -73,7 +73,7 @@ def future_noise(posterior: Posterior) -> Float[Array, "nw nw"]:
     if dof is None:
         return Q
     scale_over_variance = jnp.where(dof > 2, 1 - 2 / dof, jnp.nan)
-    return weighed(Q, scale_over_variance[None])[0]
+    return divided_by_weights(Q, scale_over_variance[None])[0]
 
 
 def forecast_of(
@@ -180,7 +180,9 @@ def _propagate(
         # the linearisation.
         measured = nonlinearity.measurement(step, inputs, nonlinearity.point(moments))
         y_mean = dot(measured.C, moments[0]) - measured.y
-        if nonlinearity.bends_measurement:  # an angle goes into the range that its sensor gives
+        if (
+            nonlinearity.has_nonlinear_measurement
+        ):  # an angle goes into the range that its sensor gives
             at_mean = nonlinearity.measure(step, inputs, moments[0]) - step.y
             y_mean = wrap(at_mean + nonlinearity.wrap(y_mean - at_mean), nonlinearity.angles)
         measured_parts = jax.vmap(lambda P: dot(measured.C, P, measured.C.T))(state_parts)

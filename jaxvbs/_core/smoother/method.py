@@ -127,7 +127,7 @@ class Method(Generic[SomeModel]):
         if callable(ahead.A):  # dt may be the function's input, which needs a row for each step
             dt = jnp.broadcast_to(dt, steps)
         if ahead.clock is not None:
-            ahead = ahead._over(dt)
+            ahead = ahead._with_time_steps(dt)
         return forecast_of(ahead, posterior, dt, steps)
 
     def states_at(

@@ -15,7 +15,7 @@ from ..algebra import symmetrize
 from ..kalman.nonlinear import Nonlinearity, Sides
 from ..kalman.system import Indices, Steps, System, pad_last
 from ..kalman.turns import Turns
-from ..model.gauss_markov import forever
+from ..model.gauss_markov import constant_offset_timescale
 from ..model.model import Model, TimeAxis
 from ..noise.compact import compact
 
@@ -113,7 +113,9 @@ def timescales_of(model: Model, dtype: DTypeLike) -> Float[Array, "errors ny"]:
     """Return each Gauss-Markov error's timescale in each sensor. With none, it lasts for ever."""
     ny = model._sensors
     timescales = [
-        jnp.broadcast_to(forever(dtype) if error.timescale is None else error.timescale, ny)
+        jnp.broadcast_to(
+            constant_offset_timescale(dtype) if error.timescale is None else error.timescale, ny
+        )
         for error in model.lasting
     ]
     return jnp.array(timescales, dtype).reshape(-1, ny)

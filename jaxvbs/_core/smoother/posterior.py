@@ -14,10 +14,10 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..algebra import diagonal
-from ..checks import is_printable
+from ..checks import is_concrete
 from ..kalman.filter import Moments
 from ..kalman.nonlinear import Sides
-from ..model.gauss_markov import LastingError, forever
+from ..model.gauss_markov import LastingError, constant_offset_timescale
 from ..noise.posterior import NoisePosterior, tail_probability
 from .diagnosis import (
     MOST_NAMED,
@@ -178,7 +178,7 @@ class Posterior(States):
 
         It reads the values of one series, so it cannot be traced.
         """
-        if not is_printable(self) or self.status.ndim:
+        if not is_concrete(self) or self.status.ndim:
             raise TypeError("A diagnosis is of one series, outside jit. Index a batch first.")
         status = Status(int(self.status))
         if status == Status.CONVERGED:
@@ -232,7 +232,7 @@ class Posterior(States):
         return volatility_is_left(np.asarray(self._residuals), np.asarray(self.observed))
 
     def __repr__(self) -> str:
-        if not is_printable(self):
+        if not is_concrete(self):
             return eqx.tree_pformat(self)
         *batch, steps, nx = self.mean.shape
         size = f"{steps} steps, {nx} {'states' if nx > 1 else 'state'}"
@@ -291,7 +291,7 @@ def _summary_of_error(error: LastingError) -> str:
     timescales = np.asarray(error.timescale)
     sensors = []
     for std, timescale in zip(np.asarray(error.std), timescales, strict=True):
-        is_constant = timescale >= forever(timescales.dtype) / 2
+        is_constant = timescale >= constant_offset_timescale(timescales.dtype) / 2
         duration = "ever" if is_constant else f"{timescale:.3g}"
         sensors.append(f"{std:.3g} for {duration}")
     return f"standard deviations {', '.join(sensors)}"

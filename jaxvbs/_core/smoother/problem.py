@@ -31,20 +31,11 @@ from ..model.patterns import Patterns
 from ..noise.base import NoiseModel, learns
 from ..noise.blocks import Blocks
 from ..noise.compact import is_compact
-from ..noise.posterior import NoisePosterior, weighed
+from ..noise.posterior import NoisePosterior, divided_by_weights
 from ..noise.smoothed_noise import SmoothedNoise
 from ..noise.student_t import has_tails
 from ..tracing.lazy import traced_once
 from .backend import PLAIN, Backend
-from .model_parts import (  # noqa: F401 (other packages import them from here)
-    cast,
-    in_steps,
-    nonlinearity_of,
-    plain_system,
-    timescales_of,
-    with_compact_R,
-    with_last_transition,
-)
 from .scale import Scale
 from .state import Pair, State, each, nominal_state, with_noises_decoded, with_noises_encoded
 
@@ -211,10 +202,6 @@ class Problem(NamedTuple):
         disturbances = disturbances_of(system, innovations, even=self.counts_steps_evenly)
         return self.as_smoothed_noises(disturbances)
 
-    def evidence(self, system: System) -> Pair[SmoothedNoise]:
-        """Another name for `smoothed_noises`. It is not the evidence p(y)."""
-        return self.smoothed_noises(system)
-
     @property
     def counts_steps_evenly(self) -> bool:
         """Whether the smoother may scale down all steps of a `Diffusion` by the same factor.
@@ -359,4 +346,4 @@ def _under_weights(
     if cov.shape[-1] > d:
         ratio = jnp.broadcast_to(ratio.reshape(len(ratio), -1), (len(ratio), d))
         ratio = jnp.pad(ratio, [(0, 0), (0, cov.shape[-1] - d)], constant_values=1)
-    return weighed(cov, ratio)
+    return divided_by_weights(cov, ratio)

@@ -61,7 +61,7 @@ def states_at(model: Model, y: Float[Array, "T ny"], posterior: Posterior, grid:
             return leaf
         return leaf.take(latest[: len(latest) - axis.shorter], 0, mode="clip")
 
-    model_on_grid = model._with(**model._along_time(held))._over(grid.dt)
+    model_on_grid = model._with(**model._along_time(held))._with_time_steps(grid.dt)
     y_on_grid = jnp.where(grid.is_row[:, None], y[latest], jnp.nan)
     is_before_last_row = jnp.arange(len(posterior.mean))[:, None, None] < latest[-1]
 

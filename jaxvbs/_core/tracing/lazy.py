@@ -3,7 +3,7 @@
 JAX traces a function and then transforms all of it, for `vmap` and again for `grad`, before it
 drops what is unused. A `deferred` call is one operation until it is compiled, so an unused one
 costs next to nothing. This module wraps such calls, which take flat lists of arrays, for pytrees.
-They are for a CPU, where `vmap` takes one series after another.
+By default they are for a CPU, where `vmap` takes one series after another.
 """
 
 from collections.abc import Callable
@@ -15,10 +15,18 @@ from jaxtyping import Array, PyTree
 from .deferred import deferred, deferred_linear
 
 
-def lazily(f: Callable[..., PyTree], like: PyTree, *inputs: PyTree) -> PyTree:
+def lazily(
+    f: Callable[..., PyTree],
+    like: PyTree,
+    *inputs: PyTree,
+    cpu: bool = True,
+    in_turn: bool = True,
+    unused_on_cpu: bool = False,
+) -> PyTree:
     """Return `f(*inputs)`, but trace f only when the program is compiled.
 
     `like` has the structure, shapes and dtypes of the result. f must not capture a traced array.
+    The options are those of `deferred`.
     """
     input_arrays, input_structure = jax.tree.flatten(inputs)
     result_types, result_structure = jax.tree.flatten(like)
@@ -26,7 +34,9 @@ def lazily(f: Callable[..., PyTree], like: PyTree, *inputs: PyTree) -> PyTree:
     def flat_f(*arrays: Array) -> list[Array]:
         return jax.tree.leaves(f(*jax.tree.unflatten(input_structure, arrays)))
 
-    results = deferred(flat_f, input_arrays, result_types, cpu=True, in_turn=True)
+    results = deferred(
+        flat_f, input_arrays, result_types, cpu=cpu, in_turn=in_turn, unused_on_cpu=unused_on_cpu
+    )
     return jax.tree.unflatten(result_structure, results)
 
 
@@ -42,7 +52,7 @@ def leaves_like(tree: PyTree, other: PyTree) -> list[PyTree]:
     return structure.flatten_up_to(other)
 
 
-def lazy_slopes(
+def lazy_tangents(
     pullback: Callable[[PyTree, PyTree], PyTree],
     like: PyTree,
     kept: PyTree,

@@ -152,7 +152,7 @@ def _gap_durations(track: Track) -> list[float]:
 
 def _ascent(track: Track) -> float:
     """Return the sum of the smoothed height's rises, from the first measurement to the last."""
-    heights = track.gaps[0].level_ends(track.mean[:, 0])
+    heights = track.gaps[0].held_beyond_fixes(track.mean[:, 0])
     changes = np.diff(heights[track.series.own])
     return changes.clip(min=0).sum()
 

@@ -40,12 +40,12 @@ class FlagColumn(NamedTuple):
 
     Attributes:
         column: Its position in the table.
-        condemns: A function that takes its cells, and returns whether each marks its row as bad.
+        marks_as_bad: A function of its cells, which returns whether each marks its row as bad.
         targets: The positions of the smoothed columns that it speaks of.
     """
 
     column: int
-    condemns: Callable[[pd.Series], Marks]
+    marks_as_bad: Callable[[pd.Series], Marks]
     targets: list[int]
 
 
@@ -92,7 +92,7 @@ def blank_flagged(
     """
     bad_rows_by_name = {}
     for flag in flags:
-        is_bad = flag.condemns(cells.iloc[:, flag.column]).copy()
+        is_bad = flag.marks_as_bad(cells.iloc[:, flag.column]).copy()
         if not is_bad.any():
             continue
         for track in tracks:

@@ -7,7 +7,6 @@ folder's `__init__.py` has a map of them.
 
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -112,7 +111,7 @@ def smooth_table(
         keys=key_columns,
         angles=angle_columns,
         missing=np.atleast_1d(np.asarray(missing, float)).tolist(),
-        hinted=accuracy is None and recipe.is_ready,
+        uses_hints=accuracy is None and recipe.is_ready,
         divide=recipe.is_ready,
         wary=by is None,
     )
@@ -179,9 +178,11 @@ def _as_names(selection: Selection, names: list[Hashable]) -> list[Hashable]:
     """
     if selection is None:
         return []
-    if isinstance(selection, str | int) or (isinstance(selection, tuple) and selection in names):
+    if isinstance(selection, str) or not isinstance(selection, Iterable):
         return [selection]
-    return list(cast(Iterable[Hashable], selection))
+    if isinstance(selection, tuple) and selection in names:
+        return [selection]
+    return list(selection)
 
 
 def _positions(names: list[Hashable], selection: Selection) -> list[int]:

@@ -152,7 +152,9 @@ class Gaps:
         is_unbridged = np.append(~self.bridged, False)  # the added entry answers for the index -1
         return is_unbridged[self._gap_at(times)]
 
-    def level_ends(self, by_step: Float[np.ndarray, "rows ..."]) -> Float[np.ndarray, "rows ..."]:
+    def held_beyond_fixes(
+        self, by_step: Float[np.ndarray, "rows ..."]
+    ) -> Float[np.ndarray, "rows ..."]:
         """Return an array over the steps, held constant before the first fix and after the last.
 
         A distance or an ascent that is summed from it counts nothing outside the measurements.

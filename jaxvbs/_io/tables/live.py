@@ -213,7 +213,7 @@ class LiveTable:
         for column, codes in zip(values.T, self._missing_codes, strict=True):
             column[np.isin(column, codes)] = np.nan
         for flag in self._flags:
-            is_bad = flag.condemns(cells.iloc[:, flag.column])
+            is_bad = flag.marks_as_bad(cells.iloc[:, flag.column])
             is_target = np.isin(self._columns, flag.targets)
             values[np.ix_(is_bad, is_target)] = np.nan
         for signal in self._signals:

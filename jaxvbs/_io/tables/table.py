@@ -33,7 +33,7 @@ class Choices(NamedTuple):
         keys: The columns of the times, and those that tell tracks apart.
         angles: The columns that were named as angles.
         missing: The numbers that were said to mean missing.
-        hinted: Whether to use the columns that are named like an accuracy or a confidence.
+        uses_hints: Whether to use the columns that are named like an accuracy or a confidence.
         divide: Whether the columns may be divided into several signals.
         wary: Whether to look for a column that tells several tracks apart.
         units: The units of columns whose names do not state them.
@@ -46,7 +46,7 @@ class Choices(NamedTuple):
     keys: list[int]
     angles: list[int]
     missing: Sequence[float]
-    hinted: bool
+    uses_hints: bool
     divide: bool
     wary: bool
     units: Mapping[int, str] = MappingProxyType({})
@@ -108,7 +108,7 @@ def table_of(
     values = {i: numbers[i].copy() for i in columns}
     notes = list(blank_codes(names, values, choices.missing))
 
-    hints = Hints(cells, other_columns if choices.hinted else set())
+    hints = Hints(cells, other_columns if choices.uses_hints else set())
     signals = signals_of(
         names,
         values,

@@ -147,7 +147,7 @@ class Track:
         frame = self.series.frame
         own_steps = self.series.own
         assert frame.plane
-        path = self.gaps[0].level_ends(self.mean[:, frame.geographic])
+        path = self.gaps[0].held_beyond_fixes(self.mean[:, frame.geographic])
         travelled = frame.plane.travelled(path)
         self.distance = travelled + (start - travelled[own_steps.start])
         return self.distance[min(own_steps.stop, len(travelled) - 1)]

@@ -51,7 +51,7 @@ def travel_of(track: Track) -> Travel | None:
     if not series.frame.plane:
         return None
     gaps = track.gaps[0]  # those of the place
-    durations = np.diff(gaps.level_ends(series.times))
+    durations = np.diff(gaps.held_beyond_fixes(series.times))
     lengths = np.diff(track.distance)
     middle_times = (series.times[1:] + series.times[:-1]) / 2
     is_known = ~gaps.hide(middle_times) & (durations > 0)

@@ -70,7 +70,7 @@ def bounded(logs: Values, limit: float) -> Values:
     return logs * lax.rsqrt(lax.sqrt(1 + (logs / limit) ** 4))
 
 
-def weight_of(
+def row_weights(
     log_odds: Float[Array, "*T ny"], observed: Bool[Array, "*T ny"]
 ) -> Float[Array, "*T"]:
     """Return each row's weight, 1 / (1 + 2 odds), from its greatest odds of an outlier.

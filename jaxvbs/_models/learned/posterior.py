@@ -27,7 +27,7 @@ from ..._core.kalman.system import System
 from ..._core.smoother.conclusion import Row
 from ..._core.smoother.model_parts import timescales_of
 from ..._core.smoother.posterior import LastingPosterior
-from .layers import weight_of
+from .layers import row_weights
 from .network import SWEEPS
 from .sweeps import Findings, final_system
 from .system import VAGUE
@@ -262,7 +262,7 @@ def _noise_posteriors(
     Q_medians = (jnp.exp(report.Q.T) * root_of_Q_unit[None] ** 2).repeat(2, axis=1)
     R_medians = jnp.exp(report.R.T) * findings.roughness[None] ** 2
     spreads = jnp.exp(report.spreads).mean(axis=0)
-    weights = weight_of(report.outlier.T, observed)
+    weights = row_weights(report.outlier.T, observed)
     tail_dof = 2 / jnp.mean(jax.nn.sigmoid(report.tail))
     Q = _inverse_wishart(Q_medians[:-1], spreads[:-1, 0])
     R = _inverse_wishart(R_medians, spreads[:, 1], weights, tail_dof)

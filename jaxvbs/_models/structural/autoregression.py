@@ -62,7 +62,7 @@ def as_coefficients(given: ArrayLike, dtype: DTypeLike) -> Float[Array, " p"]:
     If they are not stationary they are refused, or under tracing become NaN.
     """
     coefficients = checks.as_numbers("ar", given).reshape(-1).astype(dtype)
-    phi, xp = checks.inspectable(coefficients)
+    phi, xp = checks.namespace_without_gradient(coefficients)
     is_stationary = True
     while len(phi):  # the recursion of Levinson and Durbin, from the highest order down
         partial = phi[-1]

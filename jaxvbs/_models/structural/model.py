@@ -35,12 +35,12 @@ class StructuralModel(ReadyModel):
     def _parts(self) -> tuple[tuple[str, tuple[int, ...]], ...]:
         return self.parts
 
-    def _named(self, field: str) -> str:
+    def _argument_name(self, field: str) -> str:
         return "regressors" if field == "C" and self.regressors else field
 
     def _field_from(self, field: str, value: PyTree, steps: int) -> PyTree:
         """Return a field for other steps. For C, the user gives only the regressors' columns."""
-        if self._named(field) != "regressors":
+        if self._argument_name(field) != "regressors":
             return super()._field_from(field, value, steps)
         X, names = as_regressors(value, steps)
         has_other_names = hasattr(value, "columns") and names != self.regressors
@@ -84,7 +84,7 @@ class StructuralModel(ReadyModel):
 def _is_diagonal(noise: NoiseModel) -> bool | Bool[Array, ""]:
     """Return whether the covariance is sure to stay diagonal, whatever is learned."""
     if isinstance(noise, Known):
-        cov, xp = checks.inspectable(noise.cov)
+        cov, xp = checks.namespace_without_gradient(noise.cov)
         is_on_diagonal = np.array(np.eye(cov.shape[-1], dtype=bool), ndmin=cov.ndim)
         return xp.all(is_on_diagonal | (cov == 0))
     blocks = len(set(noise.structure.blocks)) if isinstance(noise, MatrixNoise) else 1

@@ -76,7 +76,7 @@ class Chain(NamedTuple):
         either_probability = probability + (1 - probability) * extra_probability
         return cls.from_transitions(Transitions(variance, either_probability), spacing)
 
-    def stayed(self, weights: Message) -> Message:
+    def without_jump(self, weights: Message) -> Message:
         """Return the nodes' weights after the part of the transition that has no jump.
 
         A move off the grid stays at the last node. So the matrix is symmetric, and serves both the
@@ -115,7 +115,7 @@ def node_offsets(nodes: int, dtype: np.dtype) -> Float[np.ndarray, "1 nodes"]:
     return np.arange(1 - nodes // 2, 1 + nodes // 2, dtype=dtype)[None]
 
 
-def after_a_jump(distances: Float[ArrayLike, "#blocks nodes"]) -> Float[Array, "#blocks nodes"]:
+def jump_targets(distances: Float[ArrayLike, "#blocks nodes"]) -> Float[Array, "#blocks nodes"]:
     """Return t, each node's probability after a jump, given its distance from the typical size."""
     density = jnp.exp(-((distances / JUMP_DEVIATION) ** 2) / 2)
     return density / density.sum(axis=-1, keepdims=True)
@@ -128,7 +128,7 @@ def predictions(loop: TimeLoop, likelihoods: OnGrid, chain: Chain, targets: Mess
         likelihood, transition = row
         filtered = predicted * likelihood
         total = node_sums(filtered)
-        by_drift = transition.stayed(filtered)
+        by_drift = transition.without_jump(filtered)
         by_jump = (transition.jumping * total)[:, None] * targets
         return by_drift + by_jump, total
 
@@ -145,7 +145,7 @@ def _later_likelihoods(
         likelihood, transition = row
         onward = later * likelihood
         given_a_jump = node_sums(targets * onward)
-        by_drift = transition.stayed(onward)
+        by_drift = transition.without_jump(onward)
         by_jump = (transition.jumping * given_a_jump)[:, None]
         return by_drift + by_jump, given_a_jump
 
@@ -178,7 +178,7 @@ def find_jumps(
 ) -> Jumps:
     """Return the chain's posterior, on a grid about each block's `typical` log size."""
     distances = SPACING * node_offsets(NODES, typical.dtype)
-    targets = after_a_jump(distances)
+    targets = jump_targets(distances)
     chain = Chain.from_transitions(transitions, SPACING)
     likelihoods, _ = likelihood.on_grid(typical[:, None] + distances)
     predicted = predictions(loop, likelihoods, chain, targets)  # α

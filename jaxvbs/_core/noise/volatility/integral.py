@@ -25,7 +25,7 @@ from jaxtyping import Array, Float
 from ...algebra import safe_sqrt
 from ...time_loop import SEQUENTIAL
 from ..law import SIZE_DEVIATION
-from .chain import Chain, after_a_jump, node_offsets, predictions
+from .chain import Chain, jump_targets, node_offsets, predictions
 from .likelihood import SizeLikelihood
 from .prior import JUMP_DEVIATION, RATE_PRIOR, PerBlock, Rates, log_rate_prior
 from .schedule import Schedule
@@ -115,7 +115,7 @@ def _over_paths(
     distances = spacing[:, None] * node_offsets(GRID_NODES, typical.dtype)
     likelihoods, log_peaks = likelihood.on_grid(clip(typical[:, None] + distances))
     chain = Chain.with_wide_steps(rates.over(schedule.intervals), spacing[None])
-    predicted = predictions(SEQUENTIAL, likelihoods, chain, after_a_jump(distances))
+    predicted = predictions(SEQUENTIAL, likelihoods, chain, jump_targets(distances))
     step_likelihoods = (predicted * likelihoods).sum(axis=-1)
     return (log_peaks + jnp.log(step_likelihoods)).sum(axis=0)
 

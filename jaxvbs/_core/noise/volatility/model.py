@@ -228,7 +228,9 @@ class Volatility(BoundedNoise):
         is_learned = self.drift is None, self.jumps is None
         return log_average(likelihood, schedule, rates, is_learned, self._clipped).sum()
 
-    def _drawn(self, steps: int, key: PRNGKeyArray, loop: TimeLoop) -> Float[Array, "T d d"]:
+    def _draw_covariances(
+        self, steps: int, key: PRNGKeyArray, loop: TimeLoop
+    ) -> Float[Array, "T d d"]:
         """Return one path of covariances. It starts at the nominal value, taken as typical."""
         transitions = self._rates(self.init(1)).over(self._step_intervals(steps))
         log_sizes = draw_log_sizes(loop, transitions, key)

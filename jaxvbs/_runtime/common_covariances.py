@@ -21,7 +21,7 @@ from .._core import Inputs, Known, Model, Posterior, Settings, bind
 from .._core.algebra.products import LIBRARY_SUM
 from .._core.smoother.conclusion import conclude
 from .._core.smoother.drivers import run_count
-from .._core.smoother.problem import with_compact_R
+from .._core.smoother.model_parts import with_compact_R
 from .devices import chunk_size_for, concatenated, in_chunks
 from .padding import padded
 
