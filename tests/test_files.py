@@ -3,6 +3,7 @@
 import datetime as dt
 import gzip
 import lzma
+from types import SimpleNamespace
 
 import numpy as np
 import openpyxl
@@ -10,7 +11,7 @@ import pandas as pd
 import pytest
 import walks
 
-from jaxvbs._io.files import limits, reading, sheet, writing
+from jaxvbs._io.files import limits, reading, sheet, stream, writing
 
 TIMES = [0, 0.5, 1.25, 2, 3]
 VALUES = np.array([[1.5, -2.25], [2.5, 0.125], [3, 1.5], [4.75, 1234.5], [5.5, 7]])
@@ -179,6 +180,44 @@ def test_options_settle_what_is_ambiguous(read):
         read(CLEAN, columns=["z"])
 
 
+def test_a_bad_time_after_an_ambiguous_date_is_named_by_its_column(read):
+    with pytest.raises(ValueError, match="Row 3, column 'when': '01/02/2024 10:75' is not a time"):
+        read("when,x\n01/02/2024 10:00,1\n01/02/2024 10:75,2\n", time="when")
+
+
+def test_a_ragged_file_with_no_typical_row_names_a_row(read):
+    with pytest.raises(ValueError, match="Row 1 has 4 cells, but the table has 2 columns"):
+        read("1,2,3,a\n1,2,3,a,b\n1,2,3,a,b,c\n1,a\n1,2\n", delimiter=",")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-32-be"])
+@pytest.mark.parametrize("is_given", [False, True])
+def test_no_encoding_leaves_its_mark_in_a_name(read, encoding, is_given):
+    data = read(f"\ufeff{CLEAN}".encode(encoding), encoding=encoding if is_given else None)
+    assert list(data.cells) == ["t", "x", "y"]
+
+
+def bursts_by_byte(content, encoding):
+    """Return the lines of a stream that gives one byte a read, and the bytes still unread."""
+    unread = (bytes([byte]) for byte in content)
+    return stream.bursts(SimpleNamespace(read1=lambda _: next(unread, b"")), encoding), unread
+
+
+@pytest.mark.parametrize(("written", "encoding"), [("utf-8-sig", None), ("utf-16", "utf-16")])
+def test_a_stream_yields_a_line_at_once_in_any_encoding(written, encoding):
+    lines, unread = bursts_by_byte("t,°C\r\n0,1\r\n".encode(written), encoding)
+    assert next(lines) == [(1, "t,°C")]
+    assert next(lines) == [(2, "0,1")]
+    assert b"\n" in list(unread)
+
+
+@pytest.mark.parametrize("repeats", [1, 50])
+def test_a_stream_in_another_encoding_asks_for_it(repeats):
+    lines, _ = bursts_by_byte((CLEAN * repeats).encode("utf-16"), None)
+    with pytest.raises(ValueError, match="give --encoding"):
+        stream.opening(lines, None)
+
+
 def test_one_column_of_decimal_commas_against_two_of_whole_numbers(read):
     assert read("level\n1,5\n2,25\n").values.tolist() == [[1.5], [2.25]]
     assert read("t,level\n1,5\n2,25\n").values.tolist() == [[5], [25]]
@@ -271,6 +310,7 @@ WALKS = {
     "GPX with an offset": GPX.replace("2024-02-01T00:00:02Z", "2024-02-01T01:00:02.000+01:00"),
     "GPX in gzip": gzip.compress(GPX.encode()),
     "NMEA": NMEA,
+    "NMEA among binary data": NMEA.encode().replace(b"\n", b"\n\xb5b\0\x81\xe2"),
     "NMEA without dates": walks.nmea(WALK, ["GGA"]),
     "NMEA with damage": "5.3,M*47\n" + NMEA + NMEA[:40] + "\n" + NMEA[:80].replace("08", "09"),
     "Parquet": WALK.to_parquet(),
@@ -301,6 +341,18 @@ def test_it_reads_as_the_walk(read, content):
 def test_other_formats_name_their_faults(read, content, message):
     with pytest.raises(ValueError, match=message):
         read(content)
+
+
+def test_nmea_heeds_the_encoding(read):
+    assert read(NMEA.encode("utf-16"), encoding="utf-16").cells.equals(read(NMEA).cells)
+
+
+def test_an_unknown_encoding_is_named(read):
+    for content in (CLEAN, GPX, NMEA):
+        with pytest.raises(ValueError, match="There is no encoding 'morse'"):
+            read(content, encoding="morse")
+    with pytest.raises(ValueError, match="There is no encoding 'morse'"):
+        next(bursts_by_byte(CLEAN.encode(), "morse")[0])
 
 
 def test_the_limit_counts_what_a_file_expands_to(read):

@@ -90,6 +90,17 @@ def test_gpx_with_new_times_keeps_the_rest(command, option, counts):
     )
 
 
+def test_a_second_bounds_in_gpx_fits_the_points_too(tmp_path):
+    bounds = '<bounds minlat="0" minlon="0" maxlat="1" maxlon="1"/>'
+    path = tmp_path / "in.gpx"
+    path.write_bytes(walks.gpx(WALK).replace("<!-- a remark -->", 2 * bounds).encode())
+    document = reading.read_sheet(str(path), encoding=None, delimiter=None, sheet=None).document
+    document.write(written := io.BytesIO())
+    first, second = etree.fromstring(written.getvalue()).iter("{*}bounds")
+    assert dict(second.attrib) == dict(first.attrib)
+    assert_close(float(second.get("maxlat")), WALK["lat"].max(), 1e-6)
+
+
 def test_nmea_as_gpx_keeps_its_heights(command):
     command(walks.nmea(WALK), "-o", "out.gpx", name="in.nmea")
     points = gpxpy.parse(Path("out.gpx").read_text()).tracks[0].segments[0].points

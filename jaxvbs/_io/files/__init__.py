@@ -13,7 +13,8 @@ From bytes to a sheet:
 
     limits      the limit on a file's size
     packing     gzip, bzip2, xz and zip, in both directions
-    delimited   CSV and other text: the encoding and the delimiter
+    decoding    from bytes to text
+    delimited   CSV and other text, and its delimiter
     workbook    xlsx, in both directions
     parquet     Parquet, in both directions
     markup      safe parsing of XML, for GPX and TCX

@@ -402,7 +402,8 @@ def _with_year_first(
     if is_dotted and "dmy" in readings:
         readings.pop("mdy", None)  # those who write dots put the day first
     if len(readings) > 1:
-        readings = _readings_through_midnight(readings, after_date, is_end_of_day[rows]) or readings
+        steady = _readings_through_midnight(text[rows], readings, after_date, is_end_of_day[rows])
+        readings = steady or readings
 
     dates = next(iter(readings.values()))
     options = " or ".join(f"--date-order {candidate}" for candidate in readings)
@@ -433,7 +434,7 @@ def _valid_readings(
 
 
 def _readings_through_midnight(
-    readings: dict[str, pd.Series], after_date: pd.Series, is_end_of_day: pd.Series
+    text: pd.Series, readings: dict[str, pd.Series], after_date: pd.Series, is_end_of_day: pd.Series
 ) -> dict[str, pd.Series]:
     """Return the readings of the dates by which a log runs on through midnight at its usual pace.
 
@@ -443,7 +444,7 @@ def _readings_through_midnight(
     times_of_day = after_date.str.extract(r"(?i)(\d\d?:\d\d[\d:.]*\s*(?:[AP]M)?)")[0]
     if times_of_day.isna().any():
         return {}
-    clock = _parse_times_of_day(after_date, times_of_day.str.strip())
+    clock = _parse_times_of_day(text, times_of_day.str.strip())
     seconds = clock.times + SECONDS_PER_DAY * is_end_of_day
     steady = {}
     for order, dates in readings.items():

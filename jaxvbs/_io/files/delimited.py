@@ -1,4 +1,4 @@
-"""Read CSV and other text tables into a `Sheet`, and find their encoding and their delimiter."""
+"""Read CSV and other text tables into a `Sheet`, and find their delimiter."""
 
 import contextlib
 import csv
@@ -7,9 +7,8 @@ import itertools
 import statistics
 from collections.abc import Iterator
 
-import charset_normalizer
-
 from .cells import is_datum, is_missing
+from .decoding import decode, guess_encoding
 from .limits import Limit
 from .sheet import BATCH, SAMPLE_ROWS, Sheet, sheet_from_rows
 
@@ -19,22 +18,12 @@ _WHOLE_LINE = "\x1f"
 _DELIMITERS = ("\t", ";", ",", "|", " ", _WHOLE_LINE)
 """The delimiters that are tried. The first wins a tie."""
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252", "latin_1"]
-"""Numbers and dates read the same in every code page, so the last two stand for all."""
-
-_ANY_MESS = 9
-"""A threshold for charset_normalizer's "mess" that is meant to drop no reading.
-
-The library measures how unlike prose a reading looks, and by that measure a table is a mess.
-"""
-
 _CHARACTERS_FOR_DELIMITER = 2**18
 """Each delimiter is tried on no more of the text than this, which bounds the cost of long lines."""
 
 _CHARACTERS_FOR_WIDTH = 2**20
 """The number of columns, for the limit, is estimated from no more of the text than this."""
 
-_BYTE_ORDER_MARK = "\ufeff"
 _DOS_END_OF_FILE = "\x1a"
 
 
@@ -42,15 +31,19 @@ def read_delimited(
     content: bytes, encoding: str | None, delimiter: str | None, limit: Limit
 ) -> Sheet:
     """Return the table in a text file. An encoding or a delimiter that is None is guessed."""
-    text, notes = _decode(content, encoding)
-    return read_text(text, delimiter, notes, limit)
+    notes: tuple[str, ...] = ()
+    if encoding is None:
+        encoding = guess_encoding(content)
+        if not encoding.startswith("utf"):
+            notes = (f"the file was read as {encoding}; if its text looks wrong, give --encoding",)
+    return read_text(decode(content, encoding), delimiter, notes, limit)
 
 
 def read_text(
     text: str, delimiter: str | None, notes: tuple[str, ...] = (), limit: Limit | None = None
 ) -> Sheet:
     """Return the table in the text. The `notes` for the user pass into the sheet."""
-    text = text.removeprefix(_BYTE_ORDER_MARK).rstrip(_DOS_END_OF_FILE)
+    text = text.rstrip(_DOS_END_OF_FILE)
     if "\0" in text or (text and not any(map(str.isascii, text))):
         raise ValueError("The file is not text. Save it as CSV, TSV or xlsx.")
     if delimiter is None:
@@ -88,29 +81,6 @@ def split_rows(
             number = first_number + reader.line_num  # a quoted cell may hold line ends
     except csv.Error as error:
         raise ValueError(f"Row {number} is not valid CSV: {error}. Check its quotes.") from None
-
-
-def _decode(content: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
-    """Return the text, and a note for the user if its code page is a guess."""
-    if encoding is None:
-        return _decode_by_guess(content)
-    try:
-        return content.decode(encoding), ()
-    except LookupError:
-        raise ValueError(f"There is no encoding {encoding!r}. Try utf-8 or cp1252.") from None
-    except UnicodeDecodeError as error:
-        raise ValueError(f"The file is not {encoding}: {error}. Give --encoding.") from None
-
-
-def _decode_by_guess(content: bytes) -> tuple[str, tuple[str, ...]]:
-    readings = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=_ANY_MESS)
-    # The library's first choice stands, unless the bytes are valid UTF-8. They are seldom so by
-    # chance, though the symbols may look less like prose. But zero bytes point to UTF-16 or UTF-32.
-    best = max(readings, key=lambda reading: reading.encoding == "utf_8" and 0 not in content)
-    if best.encoding.startswith("utf"):
-        return str(best), ()
-    note = f"the file was read as {best.encoding}; if its text looks wrong, give --encoding"
-    return str(best), (note,)
 
 
 def _first_rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:

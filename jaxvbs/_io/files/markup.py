@@ -8,20 +8,20 @@ import re
 
 from lxml import etree
 
+from .decoding import encoding_errors_explained
 from .limits import Limit
 
 _XML_START = re.compile(rb"<(\?xml|!--|!DOCTYPE|(\w+:)?gpx|TrainingCenter)", re.IGNORECASE)
-_WHITE_SPACE = b" \t\r\n"
-_BYTE_ORDER_MARKS = b"\xef\xbb\xbf\xff\xfe"
+_NOT_VISIBLE_ASCII = re.compile(rb"[^!-~]")
+_SPACE_BEFORE_DECLARATION = re.compile(rb"\A\s+(?=<\?xml)")
 
 _HEAD_BYTES = 1000
 """The first tag must start within so many bytes."""
 
 
 def is_xml(content: bytes) -> bool:
-    # Without its zero bytes, the ASCII in UTF-16 or UTF-32 reads as ASCII.
-    head = content[:_HEAD_BYTES].replace(b"\0", b"")
-    return bool(_XML_START.match(head.lstrip(_BYTE_ORDER_MARKS + _WHITE_SPACE)))
+    """Return whether the first visible ASCII is a known tag, which takes no decoding to tell."""
+    return bool(_XML_START.match(_NOT_VISIBLE_ASCII.sub(b"", content[:_HEAD_BYTES])))
 
 
 def parse_xml(content: bytes, encoding: str | None, limit: Limit) -> tuple[str, etree._Element]:
@@ -29,12 +29,8 @@ def parse_xml(content: bytes, encoding: str | None, limit: Limit) -> tuple[str, 
     tags_and_attributes = content.count(b"<") + content.count(b"=")
     limit.check(tags_and_attributes, "With its tags, the file holds")
 
-    # The parser allows no space before the declaration. But to strip single bytes from UTF-16
-    # would split a character.
-    has_wide_characters = content[1:2] == b"\0"
-    if not has_wide_characters:
-        content = content.lstrip(_WHITE_SPACE)
-    try:
+    content = _SPACE_BEFORE_DECLARATION.sub(b"", content)  # the parser allows none
+    with encoding_errors_explained(encoding):
         parser = etree.XMLParser(
             encoding=encoding,
             strip_cdata=False,  # a GPX file is written back as it was
@@ -42,9 +38,8 @@ def parse_xml(content: bytes, encoding: str | None, limit: Limit) -> tuple[str, 
             load_dtd=False,
             no_network=True,
         )
+    try:
         root = etree.fromstring(content, parser)
-    except LookupError:
-        raise ValueError(f"There is no encoding {encoding!r}. Try utf-8 or cp1252.") from None
     except etree.XMLSyntaxError as error:
         raise ValueError(
             f"The file is not sound XML: {error.msg}. Export it again, or if its encoding is not "

@@ -21,11 +21,12 @@ from collections.abc import Iterator
 import pandas as pd
 import pynmea2
 
+from .decoding import decode
 from .limits import Limit
 from .sheet import Sheet
 
 _SENTENCE = re.compile(r"\$[A-Z]{2}(RMC|GGA|GLL|ZDA|GST),[^$*\r\n]*(\*[0-9A-Fa-f]{2})?")
-_START_OF_FIX = re.compile(rb"\$[A-Z]{2}(RMC|GGA|GLL),[\d.]*,")
+_START_OF_FIX = re.compile(r"\$[A-Z]{2}(RMC|GGA|GLL),[\d.]*,")
 
 _HEAD_BYTES = 2**16
 """So much of a file tells whether it is a log, and whether its sentences have checksums."""
@@ -63,15 +64,16 @@ class _NmeaRecord:
     values: dict[str, float] = dataclasses.field(default_factory=dict)  # by the column's name
 
 
-def is_nmea(content: bytes) -> bool:
-    return bool(_START_OF_FIX.search(content[:_HEAD_BYTES]))
+def is_nmea(content: bytes, encoding: str | None) -> bool:
+    return bool(_START_OF_FIX.search(_as_text(content[:_HEAD_BYTES], encoding)))
 
 
-def read_nmea(content: bytes, limit: Limit) -> Sheet:
+def read_nmea(content: bytes, limit: Limit, encoding: str | None = None) -> Sheet:
     """Return a sheet with one row for each measured fix, under the number of its first line."""
-    sentence_count = sum(content.count(f"{kind},".encode()) for kind in _FIX_SENTENCES)
+    log = _as_text(content, encoding)
+    sentence_count = sum(log.count(f"{kind},") for kind in _FIX_SENTENCES)
     limit.check(_CELLS_PER_SENTENCE * sentence_count)
-    records, notes = _merged_records(content)
+    records, notes = _merged_records(log)
 
     # A receiver that has no fix counts from 1980, so only the dates of fixes are believed.
     fixes = {number: record for number, record in records.items() if "lat" in record.values}
@@ -88,25 +90,28 @@ def read_nmea(content: bytes, limit: Limit) -> Sheet:
     return Sheet(cells[names], has_header=True, delimiter=None, notes=notes, units=units)
 
 
-def _sentences(content: bytes) -> Iterator[tuple[int, str, str]]:
+def _as_text(content: bytes, encoding: str | None) -> str:
+    # The standard prescribes ASCII. Binary data between the sentences must do no harm.
+    return decode(content, encoding or "ascii", errors="replace")
+
+
+def _sentences(log: str) -> Iterator[tuple[int, str, str]]:
     """Yield the line number, the kind and the text of each sentence, wherever in a line it is."""
-    # Sentences are ASCII. Latin-1 decodes any byte, so binary data between them does no harm.
-    lines = re.split("\r\n|\r|\n", content.decode("latin-1"))
-    for line_number, line in enumerate(lines, 1):
+    for line_number, line in enumerate(re.split("\r\n|\r|\n", log), 1):
         for match in _SENTENCE.finditer(line):
             yield line_number, match[1], match[0].strip(' \t"')
 
 
-def _merged_records(content: bytes) -> tuple[dict[int, _NmeaRecord], tuple[str, ...]]:
+def _merged_records(log: str) -> tuple[dict[int, _NmeaRecord], tuple[str, ...]]:
     """Return a record for each run of sentences with one time, and notes on the skipped ones."""
-    has_checksums = b"*" in content[:_HEAD_BYTES]
+    has_checksums = "*" in log[:_HEAD_BYTES]
     records: dict[int, _NmeaRecord] = {}
     current: _NmeaRecord | None = None
     row_number = 0
     last_zda_date: datetime.datetime | None = None
     damaged_count = 0
     void_count = 0
-    for line_number, kind, text in _sentences(content):
+    for line_number, kind, text in _sentences(log):
         try:
             stated = _record_of(pynmea2.parse(text, check=has_checksums))
         except (ValueError, TypeError, AttributeError):

@@ -124,8 +124,8 @@ def _read_any_format(
         raise ValueError(
             f"The file is XML with the root <{root_name}>, not <gpx>. Export it as GPX."
         )
-    if is_nmea(content):
-        return read_nmea(content, limit)
+    if is_nmea(content, encoding):
+        return read_nmea(content, limit, encoding)
     return read_delimited(content, encoding, delimiter, limit)
 
 

@@ -272,7 +272,9 @@ def _find_start(rows: list[list[str]]) -> tuple[int, bool]:
         for data_count, filled_count in zip(data_counts, filled_counts, strict=True)
     ]
     starts_of_pairs = (i for i in range(len(rows) - 1) if is_typical[i] and is_typical[i + 1])
-    body_start = next(starts_of_pairs, is_typical.index(True))
+    # In a very ragged file no row is typical, as the two modes come from different rows.
+    lone_start = is_typical.index(True) if any(is_typical) else data_rows[0]
+    body_start = next(starts_of_pairs, lone_start)
 
     # A header fills more than half of the width. Right above the body, two cells are enough.
     wide_rows = [

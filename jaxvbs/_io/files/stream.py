@@ -4,13 +4,13 @@
 `Reader` parses the later ones. They are parsed by the same code as a file's rows.
 """
 
-import codecs
 import dataclasses
 import io
 import itertools
 import re
 from collections.abc import Callable, Iterator
 
+from .decoding import decode_stream
 from .delimited import read_text, split_rows
 from .headers import Row
 from .reading import ColumnPlaces, Measurements, measurements
@@ -19,8 +19,7 @@ from .sheet import NO_ROWS_OF_NUMBERS, SAMPLE_ROWS, Sheet
 LONGEST_LINE = 2**16
 """A line of more characters is refused, so that input with no line ends cannot fill the memory."""
 
-_CHARACTERS_TO_CHECK = 100
-"""So many characters of each read are checked for zeros, until the first line is whole."""
+_NO_TABLE = "The input has no rows of numbers. If it is not UTF-8, give --encoding."
 
 Lines = list[tuple[int, str]]
 """Lines of text without their ends, each with its number."""
@@ -32,23 +31,15 @@ def bursts(source: io.BufferedIOBase, encoding: str | None) -> Iterator[Lines]:
     A stream cannot be read ahead to guess its encoding, so that is UTF-8 unless it is given. Bad
     bytes become U+FFFD, and spoil only their own cell.
     """
-    try:
-        decoder = codecs.getincrementaldecoder(encoding or "utf-8")(errors="replace")
-    except LookupError:
-        raise ValueError(f"There is no encoding {encoding!r}. Try utf-8 or cp1252.") from None
     line_numbers = itertools.count(1)
     unfinished_line = ""
     is_after_return = False
     has_begun = False
-    while content := source.read1(LONGEST_LINE):
-        text = decoder.decode(content)
-        if not has_begun and _has_many_zeros(text):
-            raise ValueError("The input is not UTF-8 text. Give --encoding, or convert it to CSV.")
-
+    chunks = iter(lambda: source.read1(LONGEST_LINE), b"")
+    for text in decode_stream(chunks, encoding or "utf-8"):
         # A line is whole at its carriage return. Its line feed may come in the next read.
         new_text = text.removeprefix("\n") if is_after_return else text
-        if text:
-            is_after_return = text.endswith("\r")
+        is_after_return = text.endswith("\r")
         *lines, unfinished_line = re.split("\r\n|\r|\n", unfinished_line + new_text)
         if lines:
             has_begun = True
@@ -59,12 +50,6 @@ def bursts(source: io.BufferedIOBase, encoding: str | None) -> Iterator[Lines]:
             raise ValueError(f"Row 1 has no end within {LONGEST_LINE:,} characters.")
     if unfinished_line:
         yield [(next(line_numbers), unfinished_line)]
-
-
-def _has_many_zeros(text: str) -> bool:
-    """Return whether over a quarter of the start is zeros. In UTF-16 read as UTF-8, half is."""
-    head = text[:_CHARACTERS_TO_CHECK]
-    return head.count("\0") > len(head) / 4
 
 
 def opening(arriving: Iterator[Lines], delimiter: str | None) -> tuple[Sheet, Iterator[Lines]]:
@@ -79,12 +64,13 @@ def opening(arriving: Iterator[Lines], delimiter: str | None) -> tuple[Sheet, It
             try:
                 sheet = read_text(head, delimiter)
             except ValueError as error:
-                may_start_later = number < SAMPLE_ROWS and str(error) == NO_ROWS_OF_NUMBERS
-                if not may_start_later:
+                if str(error) != NO_ROWS_OF_NUMBERS:
                     raise
+                if number >= SAMPLE_ROWS:
+                    raise ValueError(_NO_TABLE) from None
             else:
                 return sheet, itertools.chain([burst[position:]], arriving)
-    raise ValueError("The input has no rows of numbers.")
+    raise ValueError(_NO_TABLE)
 
 
 class Reader:
