@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 import walks
 
-from jaxvbs._io.files import limits, reading, sheet, stream, writing
+from jaxvbs._io.files import decoding, limits, reading, sheet, stream, writing
 
 TIMES = [0, 0.5, 1.25, 2, 3]
 VALUES = np.array([[1.5, -2.25], [2.5, 0.125], [3, 1.5], [4.75, 1234.5], [5.5, 7]])
@@ -188,6 +188,13 @@ def test_a_bad_time_after_an_ambiguous_date_is_named_by_its_column(read):
 def test_a_ragged_file_with_no_typical_row_names_a_row(read):
     with pytest.raises(ValueError, match="Row 1 has 4 cells, but the table has 2 columns"):
         read("1,2,3,a\n1,2,3,a,b\n1,2,3,a,b,c\n1,a\n1,2\n", delimiter=",")
+
+
+@pytest.mark.parametrize("header", ["t,°,°C", "t,µm,m/s²", "t,±x,€"])
+@pytest.mark.parametrize("rows", [2, 5, 20])
+def test_a_short_table_that_is_rich_in_symbols_is_utf_8(header, rows):
+    content = header + "".join(f"\n{k},{k}.5°,−3°" for k in range(rows))
+    assert decoding.guess_encoding(content.encode()) == "utf_8"
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-32-be"])

@@ -14,10 +14,11 @@ _BYTE_ORDER_MARK = "\ufeff"  # most of Python's codecs leave it in the text
 
 
 def guess_encoding(content: bytes) -> str:
-    """Return charset_normalizer's first choice. There always is one, as Latin-1 fits any bytes."""
+    """Return the encoding of a text file. There always is one, as Latin-1 fits any bytes."""
     # Any finite threshold may drop a reading for being unlike prose, as a table is.
     readings = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf)
-    return readings[0].encoding
+    # They are ranked as prose, which misplaces a short UTF-8 table that is rich in ° or µ.
+    return max(readings, key=lambda x: x.encoding == "utf_8" and 0 not in content).encoding
 
 
 def decode(content: bytes, encoding: str, errors: str = "strict") -> str:
