@@ -152,7 +152,11 @@ def _condition_prior(
     prior = Link.independent(system.m0, system.P0)
     diffuse = np.array(system.diffuse or ())
     if system.diffuse:
-        prior = prior._replace(A=prior.A.at[diffuse, diffuse].set(1))
+        # Beside a flat δ, a P0 for those states changes nothing. A wide one would shrink the
+        # information on δ to the size of its rounding error, and hide what y leaves open.
+        has_prior = ~np.isin(np.arange(len(system.m0)), diffuse)
+        cov = jnp.where(np.outer(has_prior, has_prior), prior.cov, 0)
+        prior = prior._replace(A=prior.A.at[diffuse, diffuse].set(1), cov=cov)
     information = information._replace(J=fortify(information.J))
     (h, J), into_first, _ = condition(information, prior.as_step())
     start = None
