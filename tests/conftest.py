@@ -12,7 +12,11 @@ import pytest
 import jaxvbs as vbs
 from jaxvbs._cli import runtime
 from jaxvbs._cli.main import main
+from jaxvbs._models.learned import one_shape
 from jaxvbs._runtime import programs
+
+FEW_ROWS, ALL_ROWS = 1024, one_shape.ROWS
+"""Unoptimised, the command's padding takes most of a second, so a short file gets less of it."""
 
 # Compilation takes most of the tests' time.
 jax.config.update("jax_disable_most_optimizations", True)
@@ -66,6 +70,8 @@ def command(tmp_path, monkeypatch):
     def run(content, *options, name="in.csv", status=0):
         text = content.to_csv(index=False) if isinstance(content, pd.DataFrame) else content
         Path(name).write_bytes(text if isinstance(text, bytes) else text.encode())
+        is_short = len(text.splitlines()) <= FEW_ROWS
+        monkeypatch.setattr(one_shape, "ROWS", FEW_ROWS if is_short else ALL_ROWS)
         assert main(["smooth", name, *options]) == status
         return pd.read_csv(out) if (out := Path("in_smoothed.csv")).exists() else None
 

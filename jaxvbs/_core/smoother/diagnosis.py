@@ -100,8 +100,11 @@ def what_is_undetermined(
 ) -> str:
     """Return the sentences on the diffuse states that y leaves open, or on their named parts."""
     names = [name for name, states in parts if np.asarray(is_open)[list(states)].any()]
+    listed = ", ".join(names) or _entries("x", is_open)
+    if not listed:  # only the likelihood has found the start singular
+        return "y hardly determines some diffuse states. Give one of them a prior, or leave it out."
     return (
-        f"y cannot determine {', '.join(names) or _entries('x', is_open)}. Those states are NaN, "
+        f"y cannot determine {listed}. Those states are NaN, "
         "and the rest hold. Give one of them a prior, or leave it out."
     )
 
