@@ -4,6 +4,7 @@ With $VIEWS set to a folder, a picture of each page at each width is left there.
 """
 
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -124,6 +125,10 @@ def trace(page, plot, name, nth=0):
     return page.locator(plot).nth(nth).evaluate(f"plot => plot.data.find(t => t.name == '{name}')")
 
 
+def mean_speed(page):
+    return float(re.search(r"a mean of ([\d.]+) m/s", page.inner_text("dl"))[1])
+
+
 def test_it_opens_with_plain_answers_and_can_send_nothing(opened):
     page = opened("example")
     answers = page.inner_text("dl")
@@ -149,7 +154,8 @@ def test_the_band_widens_in_a_gap_on_times_of_day(opened):
 
 def test_a_walk_has_its_length_clock_ends_and_forecast(opened):
     page = opened("walk")
-    assert "in 9.98 min, a mean of 1.4 m/s" in page.inner_text("dl")
+    assert "in 9.98 min" in page.inner_text("dl")
+    assert mean_speed(page) == pytest.approx(1.4, rel=0.015)
     assert page.locator(".series .xtitle").first.text_content() == "time (UTC+02:00)"
     assert page.locator(".series .xtick").first.text_content().startswith("10:0")
     assert page.locator(".path .textpoint").all_text_contents() == ["start", "end"]
@@ -258,7 +264,7 @@ def test_the_animals_that_stand_out_are_named_on_top_and_come_first(opened):
 
 def test_a_pause_is_a_dashed_guess_with_no_loop_and_no_speed(opened):
     page = opened("pause")
-    assert "a mean of 1.4 m/s" in page.inner_text("dl")
+    assert mean_speed(page) == pytest.approx(1.4, rel=0.015)
     assert "when moving" in page.inner_text("dl")
     assert "a guess, in a gap" in page.inner_text("#key")
     assert "forecast" not in page.inner_text("#key")

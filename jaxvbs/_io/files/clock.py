@@ -230,7 +230,7 @@ def _are_times_of_day_in_digits(numbers: pd.Series, heading: str) -> bool:
 
 def _unevenness(times: pd.Series) -> float:
     """Return the sum of the steps' distances from the median step."""
-    steps = times.diff()
+    steps = times.diff().dropna()
     return (steps - steps.median()).abs().sum()
 
 
