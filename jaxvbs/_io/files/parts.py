@@ -402,7 +402,7 @@ def _dates_as_text(numbers: dict[str, pd.Series]) -> pd.Series:
     years = fields["year"].where(fields["year"] >= 100, (fields["year"] - 69) % 100 + 1969)
     if "day of year" in fields:
         new_years_days = (years.to_numpy() - 1970).astype("M8[Y]").astype("M8[D]")
-        dates = new_years_days + (fields["day of year"].to_numpy() - 1)
+        dates = new_years_days + (fields["day of year"].to_numpy() - 1).astype("m8[D]")
         return pd.Series(dates.astype(str), index=fields.index, dtype=object)
     months = fields["month"].map("-{:02}".format)
     days = fields["day"].map("-{:02}".format)
