@@ -9,7 +9,7 @@ demo: $(VENV)/.with-nothing
 	$(BIN)/jaxvbs smooth examples/track.csv --output output/track.csv --plot output/track.png
 
 test: $(VENV)/.with-test
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile -m "not slow"
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile -m "not (slow or exhaustive)"
 
 # What uses pandas, on the oldest version that pyproject.toml allows.
 test-oldest: $(VENV)/.with-test
@@ -32,6 +32,7 @@ claims: $(VENV)/.with-test
 # Every two features traced together, and a sample run against a dense solve.
 compositions: $(VENV)/.with-test
 	$(BIN)/pytest --numprocesses=2 --dist=worksteal tests/every_composition.py
+	$(BIN)/pytest --numprocesses=2 --dist=worksteal -m exhaustive
 
 lint: $(VENV)/.with-test
 	$(BIN)/ruff check .

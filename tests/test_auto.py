@@ -29,6 +29,7 @@ def summary(**columns):
     return vbs.smooth_table(table.assign(t=table.index)).attrs["summary"]
 
 
+@pytest.mark.slow
 def test_outliers_and_bursts_go_while_a_leap_stays():
     truth = SLOW + 40 * (K >= 300)
     y = truth + NOISE
@@ -88,6 +89,7 @@ def test_a_few_rows_stay_near_their_values(rows):
     assert np.abs(post.mean[:rows, 0] - y[:rows]).max() < 0.3
 
 
+@pytest.mark.slow
 def test_a_coloured_error_is_found_and_told():
     lasting = SLOW + signals.autoregressive(np.random.default_rng(0), 0.6, STEPS) / 2
     (error,) = smoothed(lasting).lasting.errors

@@ -65,6 +65,7 @@ def test_an_edit_is_checked_after_its_original_has_passed():
             vbs.smooth(edited, Y)
 
 
+@pytest.mark.slow
 def test_under_tracing_the_status_tells_and_the_batch_is_untouched():
     def run(discount, y):
         return vbs.smooth(cases.learning(PARTS, lambda cov: vbs.Drifting(cov, discount)), y)

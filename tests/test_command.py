@@ -127,6 +127,7 @@ def test_tuning_prints_its_discounts(command, capsys, monkeypatch):
     assert not printed.err  # no progress bar
 
 
+@pytest.mark.slow
 def test_what_the_user_knows_reaches_the_model(command, expected, capsys):
     result = command(TRACK.assign(sd=2.0), "--accuracy", "sd", "--slow-error", "5")
     assert_close(result["x_std"] ** 2, expected.std[:, 0] ** 2 + 25, 2e-3)

@@ -60,6 +60,7 @@ def test_any_separator(separator):
         assert names.meaning_of(words.replace(" ", separator))[:2] == (role, "")
 
 
+@pytest.mark.slow
 def test_movebank(command, capsys):
     table = pd.DataFrame({"event-id": 2**60 + K, "timestamp": WALK["time"].dt.tz_localize(None)})
     table[["location-long", "location-lat"]] = WALK[["lon", "lat"]]
@@ -94,6 +95,7 @@ def test_argos_classes_weigh_the_fixes(command):
     assert rms(result, truth) < rms(table, truth) / 5
 
 
+@pytest.mark.slow
 def test_ais_codes(command):
     table = WALK.assign(MMSI=211000000, SOG=SINE / 2, COG=SINE, Heading=SINE, accuracy=K % 2)
     table.loc[100:110, ["lat", "lon", "SOG", "COG", "Heading"]] = [91, 181, 102.3, 360, 511]
@@ -193,6 +195,7 @@ def test_a_coarse_clock_is_told_from_repeated_measurements(rate):
     assert ticks.spread_within_ticks(np.floor(times), np.floor(times)[:, None] + errors) is None
 
 
+@pytest.mark.slow
 def test_noisy_heights_are_smoothed(command, capsys):
     heights = 500 + 58.5 * (1 - np.cos(2 * np.pi * K / 599)) + 1.5 * noise()
     command(WALK.assign(ele=heights), "-o", "raw.gpx", "--columns", "lat", "lon")

@@ -38,6 +38,7 @@ WALK, TRUTH = walk()
 X = np.sin(K / 50) + np.random.default_rng(0).normal(size=600) / 10
 
 
+@pytest.mark.slow
 def test_nmea_from_a_cold_start(command):
     void = (f"GPRMC,2359{s}.00,V,0000.000,N,00000.000,E,,,050180,,,N" for s in range(40, 60))
     result = command("".join(map(sentence, void)) + walks.nmea(WALK), name="in.nmea")
@@ -107,6 +108,7 @@ def test_nmea_as_gpx_keeps_its_heights(command):
     assert {point.elevation for point in points} == {545.4}
 
 
+@pytest.mark.slow
 def test_each_gpx_segment_is_on_its_own(command, capsys):
     table, _ = walk(offsets=5000.0 * (K >= 300)[:, None])
     command(walks.gpx(table), "-o", "in_smoothed.csv", name="in.gpx")

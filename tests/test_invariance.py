@@ -73,6 +73,7 @@ def answers(build, change):
 
 
 @pytest.mark.parametrize("build", BUILDERS)
+@pytest.mark.slow
 def test_ready_models_and_queries(build, tol, request):
     expected = answers(build, Change())
     if build is vbs.constant_acceleration and not jax.config.jax_enable_x64:

@@ -12,6 +12,7 @@ import jaxvbs as vbs
 from jaxvbs._io.tables import series
 
 
+@pytest.mark.slow
 def test_fifty_lengths_take_six_programs(room):
     names = []
 

@@ -54,6 +54,7 @@ def test_uneven_times_and_a_lasting_error_against_the_smoother():
     assert_close(found.cov[-1], post.cov[-1], 1e-7)
 
 
+@pytest.mark.slow
 def test_functions_with_inputs_against_one_extended_pass():
     u = np.cos(np.arange(30))
     functions = {"A": lambda x, u: jnp.sin(x) + u, "C": lambda x, u: x + u * jnp.tanh(x)}

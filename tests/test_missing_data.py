@@ -16,6 +16,7 @@ each_noise = pytest.mark.parametrize(("noise", "iterations"), NOISES.values(), i
 
 
 @each_noise
+@pytest.mark.slow
 def test_padding_changes_nothing(noise, iterations):
     parts, y = cases.system(steps=5)
     model = cases.learning(parts, noise)

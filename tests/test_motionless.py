@@ -7,6 +7,8 @@ import pytest
 
 import jaxvbs as vbs
 
+pytestmark = pytest.mark.slow
+
 SEEDS = range(3)
 
 

@@ -47,6 +47,7 @@ def test_a_heading_about_the_jump_is_as_with_no_wrap(wrap, turn):
     assert_close(vbs.forecast(model, post, 2).y.mean[-1], post.mean[-1], 1e-7)
 
 
+@pytest.mark.slow
 def test_a_robot_in_circles_with_noise_in_its_own_frame():
     run = simulate(ROBOT, 1)
     assert np.abs(np.diff(run.x[:, 2])).max() > 6
@@ -94,6 +95,7 @@ def test_a_gain_that_is_a_function_simulates_filters_and_is_saved(tmp_path):
     assert_close(*(jax.lax.scan(live.step, live.init(), y)[1].mean for live in filters))
 
 
+@pytest.mark.slow
 def test_a_table_converges_to_a_cost_below_the_extended_smoothers():
     battery = KINDS["a table"]
     for run in (simulate(battery, seed) for seed in range(4)):

@@ -65,6 +65,7 @@ def test_a_simulated_run_has_the_models_noise(run):
 
 
 @pytest.mark.parametrize("sigma_points", [False, True])
+@pytest.mark.slow
 def test_a_linear_model_as_functions_gives_the_linear_result(sigma_points):
     parts, y = cases.system()
     y, linear = cases.with_gaps(y), cases.learning(parts)
@@ -147,6 +148,7 @@ def test_a_batch_tells_which_series_diverged(run):
     assert_close(post.mean[0], vbs.smooth(pendulum(), run[1]).mean)
 
 
+@pytest.mark.slow
 def test_sigma_points_see_the_bend_and_do_not_learn_it_as_noise():
     rng = np.random.default_rng(0)
     x = 3 + 0.3 * rng.normal(size=2000)

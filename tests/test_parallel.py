@@ -154,7 +154,7 @@ OTHERS = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("form", "name"),
     [("arrays", name) for name in OTHERS] + [("tables", name) for name in [*OTHERS][2:]],
@@ -220,7 +220,7 @@ def test_a_loop_that_is_told_every_carry():
     assert_same(told, vbs.TimeLoop().scan(step, 0.0, rows))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("form", "name", "iterations"),
     [("arrays", "singular", 2), ("arrays", "diffuse", 2), ("tables", "level", None)],

@@ -57,6 +57,7 @@ def test_padding_changes_nothing():
     assert_close(long.R.mean[:6], short.R.mean, 1e-4)
 
 
+@pytest.mark.slow
 def test_dates_count_in_seconds():
     dated = pd.DataFrame(Y, index=pd.Timestamp("2020-01-01", tz="UTC") + pd.to_timedelta(T, "s"))
     assert_close(smoothed(dated, None).mean, smoothed(Y).mean, 1e-6)

@@ -29,6 +29,7 @@ def points(segments):
     return pd.DataFrame(rows, columns=["lat", "lon", "time"])
 
 
+@pytest.mark.slow
 def test_gpx_differs_only_in_its_places_and_heights(command):
     before = walks.gpx(paused(WALK, minutes=20))
     command(before, name="in.gpx")
@@ -115,6 +116,7 @@ def test_keypoints_under_three_header_rows(command, capsys):
     assert table["net_2024", "tail", "outlier"].equals(result["tail_outlier"].astype("boolean"))
 
 
+@pytest.mark.slow
 def test_a_long_pause_is_not_bridged(command):
     table = paused(WALK, hours=10)
     result = command(table, "--resample", "60")
@@ -135,6 +137,7 @@ def herd():
     return table.iloc[order], truth[order]
 
 
+@pytest.mark.slow
 def test_three_animals(command, capsys):
     table, truth = herd()
     assert command(table, status=1) is None
@@ -149,6 +152,7 @@ def test_three_animals(command, capsys):
     assert misses(result[1802:1808:2], truth[-3:]).max() < 10
 
 
+@pytest.mark.slow
 def test_three_animals_in_a_dataframe():
     table, truth = herd()
     result = vbs.smooth_table(table.set_index("id"), by="id")

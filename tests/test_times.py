@@ -77,6 +77,7 @@ def test_one_time_for_a_file_and_for_pandas(tmp_path, write):
     assert times_in_pandas(pd.read_csv(io.StringIO(text), sep=";")).tolist() == table.times.tolist()
 
 
+@pytest.mark.slow
 def test_a_buoys_year_is_not_its_time(command):
     head = "#YY  MM DD hh mm  WTMP VIS\n#yr  mo dy hr mn  degC nmi\n"
     rows = [
@@ -159,6 +160,7 @@ def test_an_index_of_text_or_of_parts_is_the_time():
         assert times_in_pandas(data.set_axis(index)).tolist() == (3600 * K).tolist()
 
 
+@pytest.mark.slow
 def test_a_clock_that_starts_again(command, capsys):
     data = pd.DataFrame({"millis": 100 * (K % 350), "level": LEVEL})
     result = command(data, "--forecast", "200")

@@ -75,6 +75,7 @@ def test_the_tuned_discount_is_the_one_under_which_the_smoother_does_best():
     assert error(tuned(0.98, y).model) < 1.1 * min(map(error, cases.in_float32(list(models))))
 
 
+@pytest.mark.slow
 def test_folds_are_made_of_measurements():
     _, y = walk(np.exp(np.sin(np.arange(100) / 5))[:, None], steps=100)
     sparse = np.where(np.arange(400)[:, None] % 4, np.nan, y.repeat(4, axis=1))

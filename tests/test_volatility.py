@@ -213,7 +213,7 @@ def mixed():
     return model, y
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_every_route_gives_the_same_posterior():
     model, y = mixed()
 
