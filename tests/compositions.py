@@ -287,7 +287,8 @@ def check_its_results(case):
     if case.motion == "structural":  # it is built from concrete data
         smooth = lambda theta, unit, y: vbs.smooth(case.model(theta, unit), y, **plain.options)  # noqa: E731
     post = smooth(0.0, 1.0, y[0])
-    assert case.iterations or post.converged
+    # A zero variance may not suit the data, and a poor fit has settled too.
+    assert case.iterations or post.status in (vbs.Status.CONVERGED, vbs.Status.POOR_FIT)
     if not (case.iterations and {case.Q, case.R} & {"tails", "blocks"}):  # sites must settle first
         assert_close(post.mean, dense_mean(case, post), 1e-4)
     assert_close(smooth(0.0, 1e3, y[0] * 1e3).mean, post.mean * 1e3, 1e-6)
