@@ -26,7 +26,7 @@ import jaxvbs as vbs
 from jaxvbs._core.tracing.device import tracing_for
 from jaxvbs._runtime.devices import chunk_size_for, entries_of
 from jaxvbs._runtime.programs import UNTUNED
-from jaxvbs._runtime.sequential import divided
+from jaxvbs._runtime.sequential import over_devices
 from jaxvbs._studies import paper
 from jaxvbs._studies.setup import Setup
 
@@ -58,7 +58,7 @@ def study(series, noise, iterations=SWEEPS):
     own, shared = eqx.partition((program, np.arange(series)), (False, True))
     arguments = placed((shared, own, np.ones(series, bool)), NamedSharding(mesh, PartitionSpec()))
     with jax.set_mesh(mesh):
-        jitted = jax.jit(divided, static_argnums=0, compiler_options=dict([UNTUNED]))
+        jitted = jax.jit(over_devices, static_argnums=0, compiler_options=dict([UNTUNED]))
         return jitted.lower(program.mapped, *arguments)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxvbs as vbs
-from jaxvbs._runtime.smooth import accept
+from jaxvbs._runtime.smooth import checked_measurements
 
 PARTS, Y = cases.system()
 MODEL, I2 = vbs.Model(**PARTS), np.eye(2)
@@ -58,7 +58,7 @@ def test_the_error_names_the_cause(message):
 def test_an_edit_is_checked_after_its_original_has_passed():
     P0 = np.eye(2)
     for edited in (MODEL, changing := eqx.tree_at(lambda m: m.P0, MODEL, P0)):
-        accept(edited, Y)
+        checked_measurements(edited, Y)
     P0 *= -1
     for edited in (changing, eqx.tree_at(lambda m: m.P0, MODEL, -MODEL.P0)):
         with pytest.raises(ValueError, match="P0 must be positive"):

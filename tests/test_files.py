@@ -31,7 +31,7 @@ def read(tmp_path):
             path.write_bytes(content if isinstance(content, bytes) else content.encode())
         given = {"encoding": encoding, "delimiter": delimiter, "sheet": sheet}
         cells = reading.read_sheet(str(path), **given, max_cells=options.pop("max_cells", 10**7))
-        layout = reading.layout_of(
+        layout = reading.choose_columns(
             cells, *(options.pop(k, None) for k in ("time", "columns")), by=by
         )
         return reading.measurements(

@@ -53,7 +53,7 @@ RESTS = np.cumsum(~HIDDEN, dtype=float)
 def test_a_place_is_bridged_only_if_its_rates_account_for_the_crossing(x, y, bridged):
     (gaps,) = judged(["x", "y"], x, y)
     assert gaps.bridged.tolist() == [bridged]
-    assert gaps.hold(TIMES).tolist() == HIDDEN.tolist()
+    assert gaps.contain(TIMES).tolist() == HIDDEN.tolist()
 
 
 def test_a_quantity_may_pass_a_peak_or_keep_its_trend_but_not_overshoot():

@@ -8,7 +8,7 @@ docs/live.md describes it.
 import argparse
 import sys
 
-from .._io.files.reading import ColumnPlaces, layout_of
+from .._io.files.reading import ColumnPlaces, choose_columns
 from .._io.files.stream import Reader, bursts, opening
 from .._io.files.writing import append_rows
 from .._io.tables.live import LiveTable
@@ -18,7 +18,7 @@ def run(arguments: argparse.Namespace) -> None:
     # A burst holds the lines that have arrived since the last one.
     all_bursts = bursts(sys.stdin.buffer, arguments.encoding)  # type: ignore[arg-type]
     head, row_bursts = opening(all_bursts, arguments.delimiter)
-    layout = layout_of(head, arguments.time, arguments.columns)
+    layout = choose_columns(head, arguments.time, arguments.columns)
     reader = Reader(head, layout, arguments.decimal, arguments.date_order)
     _announce_columns(head.names, layout)
 

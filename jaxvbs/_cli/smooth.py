@@ -27,7 +27,7 @@ from .._io.files.reading import (
     NONE,
     ColumnPlaces,
     Measurements,
-    layout_of,
+    choose_columns,
     measurements,
     read_sheet,
 )
@@ -97,7 +97,7 @@ def _read(arguments: argparse.Namespace) -> tuple[Sheet, ColumnPlaces, Measureme
         missing=arguments.missing,
         max_cells=arguments.max_cells,
     )
-    layout = layout_of(
+    layout = choose_columns(
         sheet,
         time=arguments.time,
         columns=arguments.columns,

@@ -31,7 +31,7 @@ from .._core.model.absent_inputs import absent_inputs_are_unread
 from .._runtime.batch import as_models
 from .._runtime.padding import padded_inputs
 from .._runtime.programs import jit
-from .._runtime.smooth import accept, as_run, settings_for
+from .._runtime.smooth import as_run, checked_measurements, settings_for
 from .._runtime.structure import with_seen_blocks
 from .maximise import LogDensity, Vector
 
@@ -60,7 +60,7 @@ def log_evidence(model: Model, y: ArrayLike) -> Float[Array, ""]:
         >>> bool(vbs.log_evidence(level(vbs.StudentT(1.0, 3)), y) > vbs.log_evidence(level(3.0), y))
         True
     """
-    inputs = accepted(model, y)
+    inputs = checked_inputs(model, y)
     # With its blocks noted, any other R would get another approximation here than where it is
     # traced, as in `fit`.
     if type(inputs.model.R) is Known:
@@ -78,10 +78,10 @@ def log_evidence(model: Model, y: ArrayLike) -> Float[Array, ""]:
     return evidence
 
 
-def accepted(model: Model, y: ArrayLike) -> Inputs:
+def checked_inputs(model: Model, y: ArrayLike) -> Inputs:
     """Return the core's inputs for one series, after checking that it has an evidence."""
     model = as_run(model)
-    y = accept(model, y)
+    y = checked_measurements(model, y)
     checks.enforce([absent_inputs_are_unread(model, y)])
     if not follows_paper(model):
         raise TypeError(

@@ -19,7 +19,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._core import Model, Status, checks
 from .._core.smoother.posterior import describe
 from .._runtime.progress import progress_bar
-from .evidence import accepted, as_series, each_model, objective_of
+from .evidence import as_series, checked_inputs, each_model, objective_of
 from .maximise import FLOAT32, FLOAT64, Maximiser, Peak, Vector
 
 ANOTHER_PEAK = 0.1
@@ -120,8 +120,8 @@ def fit(
         >>> def ar1(phi):
         ...     return vbs.Model(A=phi, C=1, m0=0, P0=1, Q=0.3, R=1)
         >>> x, y = vbs.simulate(ar1(0.8), 500, jax.random.key(0))
-        >>> found = vbs.fit(ar1, 0.5, y)
-        >>> found.converged and bool(abs(found.params - 0.8) < 3 * found.std)
+        >>> fitted = vbs.fit(ar1, 0.5, y)
+        >>> fitted.converged and bool(abs(fitted.params - 0.8) < 3 * fitted.std)
         True
     """
     if checks.is_transformed((start, y)):
@@ -137,7 +137,7 @@ def fit(
 
     first_model = build(first_start)
     series = as_series(first_model, checks.as_numbers("y", y))
-    batch = list(map(accepted, each_model(first_model, len(series)), series))
+    batch = list(map(checked_inputs, each_model(first_model, len(series)), series))
     evidence = objective_of(lambda theta: build(unravel(theta)), flat_start, batch)
 
     points = [_flattened_like(params, first_start, "starts") for params in all_starts]

@@ -39,9 +39,9 @@ from .._core.marginal.evidence import count_coordinates
 from .._core.noise.composite import elements
 from .._runtime.batch import as_models, smooth_batch
 from .._runtime.devices import concatenated, devices_for, in_chunks
-from .._runtime.smooth import accept, smooth
+from .._runtime.smooth import checked_measurements, smooth
 from .descent import LossAndGradient, minimise
-from .evidence import accepted, as_series, each_model, objective_of
+from .evidence import as_series, checked_inputs, each_model, objective_of
 from .held_out import FOLDS, choose_block, folds, surprise
 from .parameters import Offsets, Parameters
 
@@ -139,7 +139,7 @@ def tune(
     given_y = checks.as_numbers("y", y)
     series = as_series(model, given_y)
     models = each_model(model, len(series))
-    batch = np.stack(list(map(accept, models, series)))
+    batch = np.stack(list(map(checked_measurements, models, series)))
     has_beta_bartlett = any(isinstance(noise, BetaBartlett) for noise in elements(models[0]))
     if iterations is None and has_beta_bartlett:
         raise ValueError("BetaBartlett collapses if run to convergence. Pass iterations=50.")
@@ -163,7 +163,7 @@ def tune(
         if block is None:
             block = _block_for(models, batch, iterations)
         if evidence_suits and block == 1:
-            objective = _evidence_loss(parameters, list(map(accepted, models, batch)))
+            objective = _evidence_loss(parameters, list(map(checked_inputs, models, batch)))
         else:
             block = checks.positive_integer("block", block)
             devices = devices_for((model, given_y))

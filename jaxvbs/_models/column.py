@@ -83,7 +83,7 @@ class Column(NamedTuple):
             latest=latest,
         )
 
-    def within(self, first: int = 0, spare: int = 0) -> Bool[Array, " T"]:
+    def mask(self, first: int = 0, spare: int = 0) -> Bool[Array, " T"]:
         """Return a mask of the measurements from the index `first` on, less the last `spare`."""
         index = jnp.arange(len(self.values))
         return (index >= first) & (index < self.size - spare)
@@ -91,7 +91,7 @@ class Column(NamedTuple):
     @property
     def changes(self) -> Float[Array, " T"]:
         """The change from the measurement before, or zero where there is none."""
-        return jnp.where(self.within(first=1), self.values - shifted(self.values, 1), 0)
+        return jnp.where(self.mask(first=1), self.values - shifted(self.values, 1), 0)
 
     @property
     def bends(self) -> Float[Array, " T"]:
@@ -100,7 +100,7 @@ class Column(NamedTuple):
         rate_after = shifted(rate_before, -1)
         slopes = self.changes * rate_before
         norm = jnp.sqrt(rate_before**2 + (rate_before + rate_after) ** 2 + rate_after**2)
-        has_two_neighbours = self.within(first=1, spare=1)
+        has_two_neighbours = self.mask(first=1, spare=1)
         return jnp.where(has_two_neighbours, (shifted(slopes, -1) - slopes) / norm, 0)
 
     def roughness(self) -> Float[Array, ""]:

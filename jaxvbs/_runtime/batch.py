@@ -45,8 +45,15 @@ from .placement import (
 )
 from .programs import jit
 from .routes import BatchRequest, Route, choose_route
-from .sequential import divided
-from .smooth import MAX_ITERATIONS, accept, as_run, kernel_in, lazy_kernel, settings_for
+from .sequential import over_devices
+from .smooth import (
+    MAX_ITERATIONS,
+    as_run,
+    checked_measurements,
+    kernel_in,
+    lazy_kernel,
+    settings_for,
+)
 from .structure import with_seen_blocks
 
 
@@ -98,7 +105,7 @@ def smooth_batch(
     # All series have the same shapes, so one of zeros stands for them in the checks. A value that
     # belongs to one series goes to the status of that series.
     specimen = _zeros_like_one(models) if has_model_for_each else models
-    accept(specimen, np.zeros(y.shape[1:]), values=not has_model_for_each)
+    checked_measurements(specimen, np.zeros(y.shape[1:]), values=not has_model_for_each)
     dtype = working_dtype(y, specimen)
     if y.ndim == 2:
         y = y[..., None]
@@ -248,7 +255,7 @@ def _transformable(forms: Forms, has_model_for_each: bool, inputs: Inputs) -> Po
     def run(inputs: Inputs) -> Posterior:
         form = forms.chosen
         per_series, shared = _partitioned(form.given_to(inputs), has_model_for_each)
-        return divided(kernel_in(form.lanes), shared, per_series)
+        return over_devices(kernel_in(form.lanes), shared, per_series)
 
     return for_any_device(run, inputs)
 

@@ -22,7 +22,7 @@ from .._core.tracing.device import on_cpu
 from .placement import committed_arrays
 from .programs import LEAN, ONE_CORE, UNTUNED, WIDE, XlaOption, with_options
 from .progress import progress_bar
-from .sequential import Laned, divided
+from .sequential import Laned, over_devices
 
 Result = TypeVar("Result")
 
@@ -153,7 +153,7 @@ def in_chunks(
     mesh = Mesh(devices, "series")
     lanes = function.lanes if isinstance(function, Laned) else 1
     size = chunk_size_for(count, entries, devices, chunk_size, lanes)
-    program = with_options(divided, 1, *_xla_options(entries, len(devices), lanes))
+    program = with_options(over_devices, 1, *_xla_options(entries, len(devices), lanes))
     # In NumPy the inputs are free of the devices that they were put on.
     shared, per_series = jax.tree.map(np.asarray, (shared, per_series))
 

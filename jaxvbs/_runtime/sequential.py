@@ -85,7 +85,7 @@ def with_batching_rule(
     function: Callable[[Arguments], Result],
     for_batch: Callable[[Arguments, int], tuple[Callable[[Arguments], Result], Arguments]],
 ) -> Callable[[Arguments], Result]:
-    """Return the function with `divided` as its rule for `jax.vmap`.
+    """Return the function with `over_devices` as its rule for `jax.vmap`.
 
     `for_batch(inputs, count)` returns the function and its inputs in their form for so many series.
     """
@@ -103,7 +103,7 @@ def with_batching_rule(
         structure = jax.tree.structure(batch_inputs)
         is_per_series = jax.tree.unflatten(structure, jax.tree.leaves(is_batched))
         per_series, shared = eqx.partition(batch_inputs, is_per_series)
-        results = divided(batch_function, shared, per_series)
+        results = over_devices(batch_function, shared, per_series)
         return results, jax.tree.map(lambda _: True, results)
 
     # `custom_vmap` cannot be transposed, so derivatives go around it.
@@ -113,7 +113,7 @@ def with_batching_rule(
 # Among the devices of a mesh.
 
 
-def divided(
+def over_devices(
     function: Callable[[PyTree], Result],
     shared: PyTree,
     per_series: PyTree,

@@ -109,7 +109,7 @@ def smooth(
         ((100, 1), (100, 1, 1), True)
     """
     model = as_run(model)
-    y = accept(model, y)
+    y = checked_measurements(model, y)
     checks.enforce([absent_inputs_are_unread(model, y)])
     model = with_seen_blocks(model)
     dtype = working_dtype(y, model)
@@ -133,12 +133,14 @@ def smooth(
 def as_run(model: Model) -> Model:
     """Return the model that is smoothed, which for an edited one may be of another kind.
 
-    Anything that is not a model is returned as it is, for `accept` to refuse.
+    Anything that is not a model is returned as it is, for `checked_measurements` to refuse.
     """
     return model._as_run() if isinstance(model, Model) else model
 
 
-def accept(model: Model, y: ArrayLike, *, values: bool = True) -> Float[Array, "T ny"]:
+def checked_measurements(
+    model: Model, y: ArrayLike, *, values: bool = True
+) -> Float[Array, "T ny"]:
     """Return y with the shape (T, ny), after checking it and the model's shapes.
 
     With `values`, the values of a concrete model are checked too. Its constructor has done so

@@ -25,7 +25,7 @@ from .._runtime.devices import entries_of
 from .._runtime.forms import Form
 from .._runtime.placement import loop_for
 from .._runtime.programs import jit
-from .._runtime.smooth import accept, smooth
+from .._runtime.smooth import checked_measurements, smooth
 from .._runtime.structure import with_patterns
 from .lifted import Lifted
 from .measures import SmootherResult, measures
@@ -195,7 +195,7 @@ class Setup:
     ) -> Model | Filter | SmootherResult:
         """Return a smoother, or its function's result, after checking that it fits the runs."""
         if isinstance(result, Model):
-            accept(result, self.first_run.y)
+            checked_measurements(result, self.first_run.y)
         elif not isinstance(result, Filter):
             if result is self.smoothers[name]:  # an estimate may only come from a function
                 raise TypeError(

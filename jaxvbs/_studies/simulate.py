@@ -44,7 +44,7 @@ from .._core.smoother.model_parts import in_steps, nonlinearity_of, with_last_tr
 from .._core.time_blocks import Spans
 from .._runtime.placement import Parallel, as_parallel, for_any_device, loop_for
 from .._runtime.programs import jit
-from .._runtime.smooth import accept
+from .._runtime.smooth import checked_measurements
 
 STREAMS = 3
 """A run's key is split into so many: for the first state, for w and for v.
@@ -147,7 +147,7 @@ def noise_roots(model: Model, steps: int) -> Roots:
     """Check that the model can be simulated, and factor P0, Q and R once for all runs."""
     steps = checks.positive_integer("steps", steps)
     whole_zeros = np.zeros((steps, model._sensors), int)  # so the model alone decides the dtype
-    dtype = working_dtype(accept(model, whole_zeros), model)
+    dtype = working_dtype(checked_measurements(model, whole_zeros), model)
     nominal_model = _at_nominal_sizes(model)
     known_covariances(nominal_model)  # for its checks
     if any(error.std is None for error in model.lasting):

@@ -29,7 +29,7 @@ from ..algebra import dot, fortify, outer, restricted_inverse, symmetrize
 from ..kalman.filter import Innovation, Moments, log_density, update
 from ..kalman.system import Steps
 from ..noise.law import NoiseLaw
-from ..noise.weights import WeightLikelihood, log_weight_density, span, spectral_moments
+from ..noise.weights import WeightLikelihood, log_weight_density, quadrature_range, spectral_moments
 
 NODES = 24
 """Of the quadrature over one weight. With `DEPTH`, this gives each step's density some six digits.
@@ -201,9 +201,11 @@ def _over_weight(
             not be small then, so the nodes reach as high as they would with no error at all.
     """
     likelihood = WeightLikelihood.of(jnp.ones_like(dof), spectrum)
-    low, high, _ = span(likelihood, dof, DEPTH)
+    low, high, _ = quadrature_range(likelihood, dof, DEPTH)
     if has_rivals:
-        _, high, _ = span(likelihood._replace(surprise=0 * likelihood.surprise), dof, DEPTH)
+        _, high, _ = quadrature_range(
+            likelihood._replace(surprise=0 * likelihood.surprise), dof, DEPTH
+        )
     spacing = (high - low) / NODES
     log_u = low + spacing * (np.arange(NODES) + 0.5).astype(spacing.dtype)
 

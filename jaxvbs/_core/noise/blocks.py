@@ -17,7 +17,7 @@ from ..time_loop import TimeLoop
 from .base import NoiseModel, State
 from .composite import Composite
 from .known import as_noise_model
-from .law import NoiseLaw, Take, side_by_side
+from .law import NoiseLaw, Take, joined_laws
 from .posterior import LogSize, NoisePosterior
 from .smoothed_noise import SmoothedNoise
 
@@ -190,7 +190,7 @@ class Blocks(Composite):
         return jnp.array([part.has_collapsed(part_encoded) for part, part_encoded in pairs]).any()
 
     def from_prior(self, take: Take, steps: int) -> NoiseLaw:
-        return side_by_side([part.from_prior(take, steps) for part in self.parts])
+        return joined_laws([part.from_prior(take, steps) for part in self.parts])
 
 
 class CompactBlocks(Blocks):

@@ -91,7 +91,7 @@ def count_taken(priors: Callable[[Take], PyTree], dtype: np.dtype) -> int:
     return sum(counts)
 
 
-def side_by_side(laws: Sequence[NoiseLaw]) -> NoiseLaw:
+def joined_laws(laws: Sequence[NoiseLaw]) -> NoiseLaw:
     """Return the joint law of independent noises, whose entries follow one another."""
     drifting: Groups = ()
     heavy: Groups = ()

@@ -36,7 +36,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..tracing import loops
-from .weights import WeightLikelihood, log_posterior, log_weight_density, span
+from .weights import WeightLikelihood, log_posterior, log_weight_density, quadrature_range
 
 NODES = 8
 """The count of nodes in the quadrature over log u.
@@ -84,7 +84,7 @@ class Tilted(NamedTuple):
 def tilted(likelihood: WeightLikelihood, dof: Array) -> Tilted:
     """Return the moments of each step's tilted distribution, by the midpoint rule in t = log u."""
     omega, d, n, m, surprise = likelihood
-    low, high, peak = span(likelihood, dof, DEPTH)
+    low, high, peak = quadrature_range(likelihood, dof, DEPTH)
     spacing = (high - low) / NODES
     growth = jnp.exp(spacing)
 
@@ -168,7 +168,7 @@ def _precision_over_weight(likelihood: WeightLikelihood, target: Tilted) -> Arra
     added = jnp.sum(information * (gain - target.gain), axis=0, keepdims=True)
     slope = jnp.sum(information * gain * (1 - (1 - n) * gain), axis=0, keepdims=True)
     # The 1 keeps the quotient small where the whole series holds little information.
-    return ratio * (1 - within(added / (slope + 1), MOST_TAKEN_BACK))
+    return ratio * (1 - softly_limited(added / (slope + 1), MOST_TAKEN_BACK))
 
 
 def _limited_weights(likelihood: WeightLikelihood, target: Tilted, dof: Array) -> Array:
@@ -185,9 +185,9 @@ def _limited_weights(likelihood: WeightLikelihood, target: Tilted, dof: Array) -
     omega, d, n, m, surprise = likelihood
     q = surprise * m**2 + d * (1 - n)
     reach = EXTRA_REACH + jnp.abs(jnp.log((dof * omega + q) / (dof + d)))
-    return omega * jnp.exp(within(jnp.log(target.weight / omega), reach))
+    return omega * jnp.exp(softly_limited(jnp.log(target.weight / omega), reach))
 
 
-def within(step: Array, reach: Array | float) -> Array:
+def softly_limited(step: Array, reach: Array | float) -> Array:
     """Return the step, smoothly limited to ±`reach`. A much shorter step stays as it is."""
     return step * lax.rsqrt(1 + (step / reach) ** 2)

@@ -51,7 +51,7 @@ from .composite import Wrapper
 from .known import as_noise_model
 from .law import NoiseLaw, Take, standard_normal
 from .posterior import NoisePosterior, divided_by_weights
-from .sites import Tilted, next_sites, tilted, within
+from .sites import Tilted, next_sites, softly_limited, tilted
 from .smoothed_noise import SmoothedNoise
 from .weights import WeightLikelihood, log_t_density, spectral_moments
 
@@ -349,7 +349,7 @@ class StudentT(Wrapper):
         # their mean, less a third for what the scale takes up as it follows the dof.
         information = jnp.sum(expected + slopes**2) / 3
         step = improve_tail(tail, slope, information) - tail
-        return tail + within(step, LONGEST_TAIL_STEP)
+        return tail + softly_limited(step, LONGEST_TAIL_STEP)
 
 
 def _exchange_site(step: tuple[Array, Array, Array, Array, Array]) -> tuple[Array, Array, Array]:

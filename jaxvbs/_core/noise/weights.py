@@ -15,7 +15,7 @@ first two derivatives. There is one such point n for the determinant, and one m 
 `WeightLikelihood` holds d, n, m and s. For one entry this likelihood is exact.
 
 Integrals over u are sums over evenly spaced nodes in t = log u. `prior_reach` gives their range
-under the prior alone, and `span` under the posterior.
+under the prior alone, and `quadrature_range` under the posterior.
 """
 
 import math
@@ -133,7 +133,9 @@ def prior_reach(fall: Array) -> tuple[Array, Array]:
     return left, right
 
 
-def span(likelihood: WeightLikelihood, dof: Array, depth: float) -> tuple[Array, Array, Array]:
+def quadrature_range(
+    likelihood: WeightLikelihood, dof: Array, depth: float
+) -> tuple[Array, Array, Array]:
     """Return the ends of a range for the quadrature over t = log u, and the peak `log_posterior`.
 
     The range is about that in which the log-density is within `depth` of its peak. A large error

@@ -8,7 +8,7 @@ import io
 from typing import IO, NamedTuple
 
 MAX_CELLS = 10_000_000
-"""The default. docs/files.md says how much memory a track of this size needs."""
+"""The default. docs/performance.md says how much memory a track of this size needs."""
 
 BYTES_PER_CELL = 50
 """A file may also hold only so many bytes for each cell that is allowed, once it is unpacked."""

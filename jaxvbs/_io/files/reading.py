@@ -1,7 +1,7 @@
 """From a file to times and values, in the three steps that the commands take.
 
 1. `read_sheet` tells the format from the content, and returns the cells as a `Sheet`.
-2. `layout_of` finds the columns that the user names and chooses the others, as `ColumnPlaces`.
+2. `choose_columns` finds the columns that the user names and chooses the others, as `ColumnPlaces`.
 3. `measurements` parses those columns into `Measurements`.
 """
 
@@ -129,7 +129,7 @@ def _read_any_format(
     return read_delimited(content, encoding, delimiter, limit)
 
 
-def layout_of(
+def choose_columns(
     sheet: Sheet,
     time: str | None,
     columns: list[str] | None,

@@ -228,7 +228,7 @@ def _view(table: Table, pieces: list[Track], wanted_times: np.ndarray) -> View:
     speed = _speed(place, rows) if place and place.plane and has_rates else None
 
     last_series = pieces[-1].series
-    end_time = last_series.times[last_series.own][-1]
+    end_time = last_series.times[last_series.reported_steps][-1]
     return View(first_piece, rows.times, end_time, rows.is_outlier, curves, place, speed)
 
 
@@ -278,8 +278,8 @@ def _gap_masks(
     is_unknown = []
     for piece, times in zip(pieces, times_by_piece, strict=True):
         gaps = _gaps_of_column(piece, column)
-        in_gap.append(gaps.hold(times))
-        is_unknown.append(gaps.hide(times))
+        in_gap.append(gaps.contain(times))
+        is_unknown.append(gaps.leave_unknown(times))
     return np.concatenate(in_gap), np.concatenate(is_unknown)
 
 
@@ -336,7 +336,7 @@ def _file_rows(fit: Track) -> _ViewRows:
         cov=fit.cov,
         rates=np.asarray(fit.states.mean)[:, _rate_entries(fit)],
     )
-    return all_rows.take(series.own)
+    return all_rows.take(series.reported_steps)
 
 
 def _interpolated_rows(fit: Track, times: Float[np.ndarray, " rows"]) -> _ViewRows:
@@ -393,7 +393,7 @@ def _times_in_gaps(fit: Track, row_times: np.ndarray) -> np.ndarray:
     middles = starts + steps / 2
     needs_middle = np.zeros(len(steps), bool)
     for gaps in fit.gaps:
-        needs_middle |= gaps.hold(middles) & ~gaps.hold(starts) & ~gaps.hold(ends)
+        needs_middle |= gaps.contain(middles) & ~gaps.contain(starts) & ~gaps.contain(ends)
     needs_middle[filled] = False
     return np.append(filling_times, middles[needs_middle])
 

@@ -90,7 +90,7 @@ class Digest(NamedTuple):
 def digest(fitted: Track) -> Digest:
     """Return the figures of a fit that the summary and the report need."""
     series = fitted.series
-    steps = series.own  # all of them, but for a piece's overlap
+    steps = series.reported_steps  # all of them, but for a piece's overlap
     times = series.times[steps]
     is_missing = np.isnan(series.y[steps])
     is_height = len(series.names) == 1 and bool(with_role(series.names, "height"))
@@ -153,7 +153,7 @@ def _gap_durations(track: Track) -> list[float]:
 def _ascent(track: Track) -> float:
     """Return the sum of the smoothed height's rises, from the first measurement to the last."""
     heights = track.gaps[0].held_beyond_fixes(track.mean[:, 0])
-    changes = np.diff(heights[track.series.own])
+    changes = np.diff(heights[track.series.reported_steps])
     return changes.clip(min=0).sum()
 
 

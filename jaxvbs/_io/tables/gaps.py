@@ -141,11 +141,11 @@ class Gaps:
         ends = np.append(self.ends, -np.inf)  # the added entry answers for the index -1
         return np.where(times < ends[last_started] - self._slack, last_started, -1)
 
-    def hold(self, times: Times) -> Bool[np.ndarray, " times"]:
+    def contain(self, times: Times) -> Bool[np.ndarray, " times"]:
         """Return whether each time lies in a gap."""
         return self._gap_at(times) >= 0
 
-    def hide(self, times: Times) -> Bool[np.ndarray, " times"]:
+    def leave_unknown(self, times: Times) -> Bool[np.ndarray, " times"]:
         """Return whether each time lies in a gap that is not bridged, whose motion is unknown."""
         if self.bridged.all():
             return np.zeros(len(times), bool)
@@ -171,7 +171,7 @@ class Gaps:
 
         `order` is the count of states for each column: its value, and then its derivatives.
         """
-        rows = np.flatnonzero(self.hide(times))
+        rows = np.flatnonzero(self.leave_unknown(times))
         if not len(rows):
             return states
         gap = self._gap_at(times[rows])

@@ -61,11 +61,11 @@ class Hints:
     Only the `free` columns, which have no other use, are read as hints.
 
     Attributes:
-        found: The hints that hold usable values, by their positions in the table.
+        by_column: The hints that hold usable values, by their positions in the table.
     """
 
     def __init__(self, cells: pd.DataFrame, free: set[int]) -> None:
-        self.found: dict[int, ColumnHint] = {}
+        self.by_column: dict[int, ColumnHint] = {}
         self._names = list(cells.columns)
         self._columns_by_stem: dict[str, list[int]] = {}
         self._why_unused: dict[int, str] = {}
@@ -78,7 +78,7 @@ class Hints:
             if isinstance(values_or_reason, str):
                 self._why_unused[index] = values_or_reason
                 continue
-            self.found[index] = ColumnHint(meaning, values_or_reason)
+            self.by_column[index] = ColumnHint(meaning, values_or_reason)
             self._columns_by_stem.setdefault(meaning.stem, []).append(index)
             self._why_unused[index] = "it speaks of nothing that is smoothed"  # until it is taken
 
@@ -97,7 +97,7 @@ class Hints:
             stems = _hint_stems(signal_names, alone=alone)
             roles = _OTHER_ROLES
         with_stem = [i for stem in sorted(stems) for i in self._columns_by_stem.get(stem, ())]
-        candidates = [i for i in with_stem if self.found[i].meaning.role in roles]
+        candidates = [i for i in with_stem if self.by_column[i].meaning.role in roles]
         if not candidates:
             return None
 
@@ -114,7 +114,7 @@ class Hints:
         That is the most complete one, to the nearest tenth of the rows. Among equals it is the one
         whose role comes first in `QUALITIES`.
         """
-        meaning, values = self.found[index]
+        meaning, values = self.by_column[index]
         unknown_share = float(np.isnan(values).mean())
         return round(unknown_share, 1), QUALITIES.index(meaning.role)
 

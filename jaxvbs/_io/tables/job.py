@@ -151,9 +151,9 @@ class _TableJob:
 
         if series.frame.plane:
             # The pieces of a series do arrive in order, so each continues the distance of the last.
-            start = self._distance_so_far if series.own.start else 0.0
+            start = self._distance_so_far if series.reported_steps.start else 0.0
             self._distance_so_far = track.count_distance_from(start)
-        self._at_rows.add(series.signal, series.rows[series.own], track.results())
+        self._at_rows.add(series.signal, series.rows[series.reported_steps], track.results())
         if self._wanted:
             self._add_at_wanted_times(track)
 
@@ -199,7 +199,7 @@ class _TableJob:
         if isinstance(error, MisreadError) and len(table.tracks) == 1:
             raise error  # the other signals have the same times
         if series is not None and series.is_piece:
-            rows = series.rows[series.own]
+            rows = series.rows[series.reported_steps]
         else:
             rows = table.tracks[track_index].rows
         measured = np.column_stack([table.numbers[i][rows] for i in signal.columns])
@@ -215,7 +215,7 @@ class _TableJob:
         if len(self._table.signals) > 1:
             phrases.append(_signal_label(signal))
         if series is not None and series.is_piece:
-            phrases.append(f"from row {series.rows[series.own.start] + 1}")
+            phrases.append(f"from row {series.rows[series.reported_steps.start] + 1}")
         return ", ".join(filter(None, phrases))
 
 

@@ -63,7 +63,7 @@ class Series:
         signs: For a rotation, the factors of ±1 that made it continuous; or else None.
         spread: Whether the times were spread within the ticks of a coarse clock.
         holds: Whether fixes were written again with the same time. Those copies are dropped.
-        own: The steps that it answers for: all, or for a piece those inside its overlaps.
+        reported_steps: The steps whose results it gives: all, or those inside a piece's overlaps.
 
     Raises:
         ValueError: If the rows cannot be smoothed. The message says why.
@@ -82,7 +82,7 @@ class Series:
         self.row_count = len(rows)
         self.rows = _in_order_of_time(rows, times)
         self.times = times[self.rows]
-        self.own = slice(0, len(self.rows))
+        self.reported_steps = slice(0, len(self.rows))
         if not len(self.rows) or self.times[0] == self.times[-1]:
             raise ValueError(f"Smoothing needs rows at two or more different times. {REMEDY}")
 
@@ -144,12 +144,12 @@ class Series:
         piece.y = self.y[steps]
         piece.accuracy = None if self.accuracy is None else self.accuracy[steps]
         piece.signs = None if self.signs is None else self.signs[steps]
-        piece.own = slice(start - first, stop - first)
+        piece.reported_steps = slice(start - first, stop - first)
         return piece
 
     @property
     def is_piece(self) -> bool:
-        return self.own != slice(0, len(self.rows))
+        return self.reported_steps != slice(0, len(self.rows))
 
     def answers_for(self, times: Float[np.ndarray, " times"]) -> Bool[np.ndarray, " times"]:
         """Return whether this piece, and no other, gives the result at each of these times.
@@ -158,7 +158,9 @@ class Series:
         answers for all earlier times, and the last for all later ones.
         """
         step_starts = np.r_[-np.inf, self.times[1:], np.inf]
-        return (times >= step_starts[self.own.start]) & (times < step_starts[self.own.stop])
+        return (times >= step_starts[self.reported_steps.start]) & (
+            times < step_starts[self.reported_steps.stop]
+        )
 
 
 def _in_order_of_time(

@@ -97,7 +97,7 @@ def signals_of(
         likelihood = None
         hint = hints.take([names[i] for i in columns], alone=len(chosen) == 1)
         if hint is not None:
-            if hints.found[hint].meaning.role == "confidence":
+            if hints.by_column[hint].meaning.role == "confidence":
                 likelihood = hint
             else:
                 accuracy = [hint]

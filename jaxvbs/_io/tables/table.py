@@ -127,7 +127,7 @@ def table_of(
 
     suspicion = None
     if choices.wary:
-        unused_columns = other_columns - {*numbers, *hints.found, *time_columns(names)}
+        unused_columns = other_columns - {*numbers, *hints.by_column, *time_columns(names)}
         suspicion = several_tracks(cells, sorted(unused_columns.union(columns)), times, values)
     has_several_tracks = suspicion is not None and suspicion.plain
     if choices.may_restart and not has_several_tracks:
@@ -139,7 +139,7 @@ def table_of(
 
     units = _units_of_errors(names, values, signals, choices)
     stated_errors = {i: _stated_errors(cells, i, numbers[i]) for i in choices.accuracy}
-    hinted_errors = {i: hint.values for i, hint in hints.found.items()}
+    hinted_errors = {i: hint.values for i, hint in hints.by_column.items()}
     table = Table(
         names=names,
         numbers=numbers | stated_errors | hinted_errors | values,
@@ -183,14 +183,16 @@ def _stated_errors(
 
 def _notes_on_hints(names: list[Hashable], signals: list[Signal], hints: Hints) -> Iterator[str]:
     """Yield which columns weigh the rows unasked, and why others like them do not."""
-    accuracy_names = [names[i] for signal in signals for i in signal.accuracy if i in hints.found]
+    accuracy_names = [
+        names[i] for signal in signals for i in signal.accuracy if i in hints.by_column
+    ]
     if accuracy_names:
         distinct_names = list(dict.fromkeys(accuracy_names))
         yield f"rows are weighted by {listed(distinct_names)}"
 
     confidences = [signal.likelihood for signal in signals if signal.likelihood is not None]
     if confidences:
-        count = sum(np.count_nonzero(hints.found[i].values < UNLIKELY) for i in confidences)
+        count = sum(np.count_nonzero(hints.by_column[i].values < UNLIKELY) for i in confidences)
         sources = listed([names[i] for i in confidences], most=3)
         yield f"rows are weighted by {sources}, and {count} below {UNLIKELY} are bridged"
 

@@ -145,12 +145,12 @@ class Track:
         first fix or after the last.
         """
         frame = self.series.frame
-        own_steps = self.series.own
+        reported_steps = self.series.reported_steps
         assert frame.plane
         path = self.gaps[0].held_beyond_fixes(self.mean[:, frame.geographic])
         travelled = frame.plane.travelled(path)
-        self.distance = travelled + (start - travelled[own_steps.start])
-        return self.distance[min(own_steps.stop, len(travelled) - 1)]
+        self.distance = travelled + (start - travelled[reported_steps.start])
+        return self.distance[min(reported_steps.stop, len(travelled) - 1)]
 
     def results(self) -> Results:
         """Return the results at the steps that the series answers for."""
@@ -158,7 +158,7 @@ class Track:
         if self.series.frame.plane:
             results["distance"] = self.distance
         results["outlier"] = self.outliers
-        return {kind: array[self.series.own] for kind, array in results.items()}
+        return {kind: array[self.series.reported_steps] for kind, array in results.items()}
 
     def states_at(self, times: Times) -> States:
         """Return the states at any times. One before the first step gets the state of that step."""
@@ -226,7 +226,7 @@ class Track:
         if frame.plane and order > 1:
             north, east = results["rate"][:, frame.geographic].T
             course = np.degrees(np.arctan2(east, north)) % 360
-            is_unknown = self.gaps[0].hide(times)
+            is_unknown = self.gaps[0].leave_unknown(times)
             results["speed"] = np.where(is_unknown, np.nan, np.hypot(north, east))
             results["course"] = np.where(is_unknown, np.nan, course)
         return results

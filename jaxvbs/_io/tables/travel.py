@@ -54,11 +54,11 @@ def travel_of(track: Track) -> Travel | None:
     durations = np.diff(gaps.held_beyond_fixes(series.times))
     lengths = np.diff(track.distance)
     middle_times = (series.times[1:] + series.times[:-1]) / 2
-    is_known = ~gaps.hide(middle_times) & (durations > 0)
+    is_known = ~gaps.leave_unknown(middle_times) & (durations > 0)
     is_moving = _is_moving(track, lengths, is_known)
 
     def total(of_each_leg: Float[np.ndarray, " legs"]) -> float:
-        return float(of_each_leg[series.own].sum())
+        return float(of_each_leg[series.reported_steps].sum())
 
     return Travel(
         distance=total(lengths),

@@ -63,12 +63,12 @@ def data_features(column: Column) -> tuple[Features, Float[Array, ""]]:
     """
     values = column.values
     changes = column.changes
-    is_measured = column.within()
+    is_measured = column.mask()
 
     slopes_to_next = shifted(changes / jnp.maximum(column.gaps, 10 * LEAST_GAP), -1)
     slopes = running_median(slopes_to_next, column.size - 1, SLOPE_WIDTH)
     # A jump is the part of a change that the local slope does not explain.
-    has_previous = column.within(first=1)
+    has_previous = column.mask(first=1)
     explained = shifted(slopes, 1) * jnp.minimum(column.gaps, LONGEST_EXTRAPOLATION)
     jumps = jnp.where(has_previous, changes - explained, 0)
     departures = _departures(column, jumps)
@@ -119,7 +119,7 @@ def _sampling_features(column: Column, changes: Float[Array, " T"]) -> list[Floa
     sameness = 1 / (1 + 1e4 * changes**2)
 
     def from_second_on(feature: Float[Array, " T"]) -> Float[Array, " T"]:
-        return jnp.where(column.within(first=1), feature, 0)
+        return jnp.where(column.mask(first=1), feature, 0)
 
     gap_before = from_second_on(log_gaps / 2)
     repeats_previous = from_second_on(sameness)
@@ -143,7 +143,7 @@ def pass_features(
     scores = jnp.hstack([u, r])
     precisions = jnp.maximum(jnp.hstack([D[:, 0], diagonal(N)]), 0)
     variances = jnp.hstack([steps.R[:, 0], diagonal(steps.Q)])
-    is_measured = column.within()[:, None]
+    is_measured = column.mask()[:, None]
     standardised = scores * lax.rsqrt(precisions + LEAST_PRECISION)
     freedom = jnp.minimum(variances * precisions, 1)
 

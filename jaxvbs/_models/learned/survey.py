@@ -242,7 +242,7 @@ def _innovation_sums(column: Column, noise: _GridNoise) -> _InnovationSums:
 
 
 def _survey_steps(column: Column, noise: _GridNoise) -> _SurveySteps:
-    gaps = jnp.where(column.within(), column.gaps, 1)
+    gaps = jnp.where(column.mask(), column.gaps, 1)
     dt = gaps[:, None, None]
     kept, reach, (xx, xv, vv) = damped(noise.damping[None] * dt)
     motion = [
@@ -253,7 +253,7 @@ def _survey_steps(column: Column, noise: _GridNoise) -> _SurveySteps:
         dt**2 * xv,
         dt * vv,
     ]
-    counted = column.within(first=2).astype(noise.white.dtype)
+    counted = column.mask(first=2).astype(noise.white.dtype)
     return _SurveySteps(
         change=column.changes,
         dt=gaps,

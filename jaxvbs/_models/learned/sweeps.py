@@ -180,10 +180,10 @@ class _ColumnRecord(NamedTuple):
     ) -> "_ColumnRecord":
         given = Column.of(y, dt, accuracy)
         roughness = given.roughness()
-        unitless = jnp.where(given.within(), given.values - given.values[0], 0) / roughness
+        unitless = jnp.where(given.mask(), given.values - given.values[0], 0) / roughness
         column = given._replace(values=unitless)
         features, slope = data_features(column)
-        context = Context(features, survey(column), column.within(), discounts, loop)
+        context = Context(features, survey(column), column.mask(), discounts, loop)
         changes = shifted(given.changes / roughness, -1)
         return cls(column, context, given.values, changes, roughness, slope)
 

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 
 from ...time_loop import TimeLoop
-from ..sites import within
+from ..sites import softly_limited
 from .chain import SPACING, Jumps, find_jumps
 from .likelihood import SizeLikelihood
 from .messages import next_step
@@ -108,7 +108,7 @@ def smooth_path(
 
     # The walk is that of h - anchor, and takes the likelihood as Gaussian about the anchor. That
     # holds only near the peak. So the anchor is the last log size, kept near the chain's mean.
-    anchor = jumps.mean + within(likelihood.log_size - jumps.mean, SPACING)
+    anchor = jumps.mean + softly_limited(likelihood.log_size - jumps.mean, SPACING)
     slope, information = likelihood.slope_and_information(anchor)
     shift = jumps.change - (next_step(anchor) - anchor)
     # The chain knows a jump's height to about one spacing.
@@ -128,4 +128,4 @@ def _rate_step(
     numerator = jnp.maximum(schedule.total(observed), 0) + RATE_PRIOR
     expected_total = schedule.total(expected)
     prior_count = 2 * RATE_PRIOR * jax.nn.sigmoid(schedule.log_total(rate))
-    return within(jnp.log(numerator / (expected_total + prior_count)), LONGEST_STEP)
+    return softly_limited(jnp.log(numerator / (expected_total + prior_count)), LONGEST_STEP)
