@@ -1,10 +1,17 @@
-"""How long and how fast each network trains."""
+"""The stages, or *courses*, in which each network is trained, and the function that runs them.
+
+A network's first course is long, and starts from random weights. Each later one is shorter, starts
+from the result of the one before, and mends a weakness of that result by another loss, a looser
+clip or other hard cases.
+
+The numbers here are the recipe of the weights that ship. More steps trade time for accuracy, and
+more hard cases trade accuracy on ordinary series for a better worst case.
+"""
 
 import functools
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from jaxvbs._models.learned import weights
 from jaxvbs._models.learned.causal import Cell
@@ -15,50 +22,119 @@ from .descent import Course, train
 from .examples import Shape
 
 
-def _with(shapes: Sequence[Shape], **fields: Any) -> list[Shape]:
-    return [shape._replace(**fields) for shape in shapes]
+def _with_hard_cases(shapes: Sequence[Shape], fraction: float, kinds: borders.Kinds) -> list[Shape]:
+    """Return the shapes, with this fraction of their tracks drawn as hard cases of these kinds."""
+    return [shape._replace(hard=fraction, kinds=kinds) for shape in shapes]
 
 
-_MIXED = _with(smoother.SHAPES, hard=0.3)
-_FRAGILE = _with(live.SHAPES, hard=0.5, kinds=borders.FRAGILE)
-_WAKING = _with(live.SHAPES, hard=0.5, kinds={**borders.FRAGILE, borders.waking: 5})
-_STILL = _with(
-    smoother.SHAPES,
-    hard=0.42,
-    kinds={**borders.KINDS, borders.stops: 3.5, borders.mixed_fixes: 2.5, borders.totals: 4},
-)
-_RETURNING = _with(
-    live.SHAPES, hard=0.5, kinds={**borders.FRAGILE, borders.waking: 3, borders.returning_noise: 4}
-)
-
-COURSES = {
-    "network": [
-        Course(Network, smoother.loss, _MIXED, 36_000, 3e-3, 15_000),
-        # The whole of this change would make the intervals too wide under a brief coloured error.
-        Course(
-            Network, functools.partial(smoother.loss, coverage=1), _MIXED, 2_500, 3e-4, kept=0.5
-        ),
-        Course(Network, functools.partial(smoother.loss, coverage=0.5), _STILL, 3_000, 5e-4),
-    ],
-    "cell": [
-        Course(Cell, live.loss, _with(live.SHAPES, hard=0.3), 24_000, 6e-3, 15_000),
-        # A tight clip learns fastest, but hides how much the rare disasters cost. The last
-        # fifth of this course's change costs much accuracy, and buys little safety.
-        Course(Cell, live.loss, _FRAGILE, 9_000, 2.5e-3, clip=30, kept=0.8),
-        # That caution also keeps it from filtering for long after a sensor has stuck.
-        Course(Cell, live.loss, _WAKING, 2_000, 6e-4, clip=30),
-        Course(Cell, live.loss, _RETURNING, 1_500, 6e-4, clip=30),
-    ],
+# The kinds of hard case in the later courses, each with its relative frequency.
+_WITH_STOPS_FIXES_AND_TOTALS: borders.Kinds = {
+    **borders.KINDS,
+    borders.stops: 3.5,
+    borders.mixed_fixes: 2.5,
+    borders.totals: 4,
+}
+_WITH_WAKING: borders.Kinds = {**borders.FRAGILE, borders.waking: 5}
+_WITH_RETURNING_NOISE: borders.Kinds = {
+    **borders.FRAGILE,
+    borders.waking: 3,
+    borders.returning_noise: 4,
 }
 
+_LOOSE_CLIP = 30
+"""A tight clip of the gradient learns fastest, but hides how much the rare disasters cost."""
 
-def run(name: str, seed: int, checkpoints: Path, output: Path) -> None:
-    if hasattr(os, "sched_setaffinity"):
-        # XLA's threads gain nothing on arrays this small.
-        cores = sorted(os.sched_getaffinity(0))
-        os.sched_setaffinity(0, [cores[list(COURSES).index(name) % len(cores)]])
+_NETWORK_COURSES = [
+    Course(
+        kind=Network,
+        loss=smoother.loss,
+        shapes=_with_hard_cases(smoother.SHAPES, 0.3, borders.KINDS),
+        steps=36_000,
+        rate=3e-3,
+        hard_from=15_000,
+    ),
+    # Widen the intervals, which the proper scores alone leave narrow where a slow error may hide.
+    # The whole of this change would make them too wide under a brief coloured error.
+    Course(
+        kind=Network,
+        loss=functools.partial(smoother.loss, coverage=1),
+        shapes=_with_hard_cases(smoother.SHAPES, 0.3, borders.KINDS),
+        steps=2_500,
+        rate=3e-4,
+        kept=0.5,
+    ),
+    # Add stops with wandering fixes, precise fixes among poor ones, and totals that are reset.
+    Course(
+        kind=Network,
+        loss=functools.partial(smoother.loss, coverage=0.5),
+        shapes=_with_hard_cases(smoother.SHAPES, 0.42, _WITH_STOPS_FIXES_AND_TOTALS),
+        steps=3_000,
+        rate=5e-4,
+    ),
+]
+
+_CELL_COURSES = [
+    Course(
+        kind=Cell,
+        loss=live.loss,
+        shapes=_with_hard_cases(live.SHAPES, 0.3, borders.KINDS),
+        steps=24_000,
+        rate=6e-3,
+        hard_from=15_000,
+    ),
+    # Make the filter cautious, so that it does not smooth a clean walk or set aside a real peak.
+    # The last fifth of this change costs much accuracy, and buys little safety.
+    Course(
+        kind=Cell,
+        loss=live.loss,
+        shapes=_with_hard_cases(live.SHAPES, 0.5, borders.FRAGILE),
+        steps=9_000,
+        rate=2.5e-3,
+        clip=_LOOSE_CLIP,
+        kept=0.8,
+    ),
+    # That caution also keeps the cell from filtering for long after a sensor has stuck. So add
+    # sensors that stick and then work again.
+    Course(
+        kind=Cell,
+        loss=live.loss,
+        shapes=_with_hard_cases(live.SHAPES, 0.5, _WITH_WAKING),
+        steps=2_000,
+        rate=6e-4,
+        clip=_LOOSE_CLIP,
+    ),
+    # Add noise that returns after a clean stretch.
+    Course(
+        kind=Cell,
+        loss=live.loss,
+        shapes=_with_hard_cases(live.SHAPES, 0.5, _WITH_RETURNING_NOISE),
+        steps=1_500,
+        rate=6e-4,
+        clip=_LOOSE_CLIP,
+    ),
+]
+
+COURSES: dict[str, Sequence[Course]] = {"network": _NETWORK_COURSES, "cell": _CELL_COURSES}
+"""Each network's courses in their order, under the name of its archive of weights."""
+
+
+def train_and_save(name: str, seed: int, checkpoints: Path, output: Path) -> None:
+    """Take the named network through all its courses, and write its weights into `output`.
+
+    Each course has a seed of its own, and so fresh examples. It also has its own file in the
+    folder `checkpoints`, from which it resumes.
+    """
+    _pin_to_core(list(COURSES).index(name))
     network = None
     for index, course in enumerate(COURSES[name]):
-        network = train(course, seed + index, checkpoints / f"{name}-{seed}-{index}.eqx", network)
+        checkpoint = checkpoints / f"{name}-{seed}-{index}.eqx"
+        network = train(course, seed + index, checkpoint, start=network)
     assert network is not None
     weights.save(output / f"{name}.npz", network)
+
+
+def _pin_to_core(index: int) -> None:
+    """Keep this process on one core, if the system can. XLA's threads gain nothing at this size."""
+    if hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, [cores[index % len(cores)]])
