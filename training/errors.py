@@ -1,120 +1,209 @@
-"""Kinds of measurement error, at the times of the rows, in units of its typical size."""
+"""The kinds of measurement error that the simulator draws.
 
+Each error is given at the times t of the rows, which start at 0 and are counted in typical steps.
+Its unit is the typical size of the noise, by which the caller multiplies it. `signals` explains the
+two generators, `shared` and `private`.
+"""
+
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
 
-from .draws import Draws, Values, lagged
+from .draws import Draws, Mask, Values, low_pass
 
-FAINT = 0.01
-"""The fraction of the variance that stands for a part that is absent, so that it has a log."""
+ABSENT_FRACTION = 0.01
+"""The fraction of the variance that is ascribed to a white or coloured part that is absent.
+
+The losses compare the logarithms of variances, so the fraction cannot be 0.
+"""
+
+GROSS_THRESHOLD = 3.5
+"""The size, in units of the noise, above which a gross error is labelled an outlier."""
 
 
-class Errors(NamedTuple):
+class UnitNoise(NamedTuple):
+    """A noise of about unit size, which is the sum of a white and a coloured part.
+
+    Attributes:
+        values: The noise in each row.
+        white_fraction: The white part's fraction of the variance, not counting heavy tails.
+        dof: The white part's degrees of freedom as a Student's t. Infinite if it is Gaussian.
+        timescale: The coloured part's correlation time, in steps. NaN if there is no such part.
+    """
+
     values: Values
-    white: float  # the white part's fraction of the variance, outliers apart
-    dof: float  # of the white part
-    timescale: float = np.nan  # of the rest
+    white_fraction: float = 1
+    dof: float = np.inf
+    timescale: float = np.nan
 
     @property
-    def correlated(self) -> bool:
-        return bool(self.white < 1)
+    def is_coloured(self) -> bool:
+        return bool(self.white_fraction < 1)
 
 
-def ordinary(track: Draws, own: Draws, t: Values, *, plain: bool) -> Errors:
-    """White and coloured noise. Unless it is `plain`, its colour may take any form."""
+def at_times(process: Callable[[int, float], Values], t: Values, timescale: float) -> Values:
+    """Return a process at the uneven times t, with its `timescale` in steps.
+
+    `process(n, timescale)` is drawn on an even grid of half steps, and each time takes the value
+    at the nearest point.
+    """
+    nearest = np.round(2 * t).astype(int)
+    return process(nearest[-1] + 1, 2 * timescale)[nearest]
+
+
+def gaussian_noise(private: Draws, n: int) -> UnitNoise:
+    """Return white Gaussian noise."""
+    return UnitNoise(private.normal(size=n))
+
+
+def gauss_markov_noise(private: Draws, t: Values, timescale: float) -> UnitNoise:
+    """Return Gauss–Markov noise that has no white part."""
+    values = at_times(private.gauss_markov, t, timescale)
+    return UnitNoise(values, ABSENT_FRACTION, timescale=timescale)
+
+
+def plain_noise(shared: Draws, private: Draws, t: Values) -> UnitNoise:
+    """Return noise of a single kind: white Gaussian, white Student's t, or Gauss–Markov."""
+    white, dof = _white(shared, private, len(t), heavy_tail_probability=0.25)
+    if dof < np.inf or shared.chance(0.35):
+        return UnitNoise(white, dof=dof)
+    return gauss_markov_noise(private, t, shared.log_uniform(1, 18))
+
+
+def field_noise(shared: Draws, private: Draws, t: Values) -> UnitNoise:
+    """Return a field sensor's noise, which usually has both a white and a coloured part."""
+    white, dof = _white(shared, private, len(t), heavy_tail_probability=0.45)
+    if shared.chance(0.1):  # a sensor that differences, or averages, its last two readings
+        previous_weight = shared.uniform(-0.9, 1)
+        white = (white + previous_weight * np.roll(white, 1)) / np.hypot(1, previous_weight)
+    if shared.chance(0.1):  # skewed, as when a reflection can only lengthen a range
+        white += shared.uniform(0.1, 0.5) * (np.minimum(white**2, 16) - 1)
+    if shared.chance(0.3):
+        return UnitNoise(white, dof=dof)
+
+    draw_coloured = shared.pick({_gauss_markov: 5, _filtered: 2, _ringing: 1.5, _hopping: 1.5})
+    ratio = shared.log_uniform(0.4, 5)
+    coloured, timescale = draw_coloured(shared, private, t)
+    return _mixture(white, coloured, ratio, dof, timescale)
+
+
+def multipath_noise(shared: Draws, private: Draws, t: Values) -> UnitNoise:
+    """Return the noise of a radio fix: heavy-tailed shocks that die away, plus white noise."""
     n = len(t)
-    dof = track.size(2.2, 10) if track.chance(0.25 if plain else 0.45) else np.inf
-    white = own.standard_t(dof, n) if dof < np.inf else own.normal(size=n)
-    if plain:
-        if dof < np.inf or track.chance(0.35):
-            return Errors(white, 1, dof)
-        timescale = track.size(1, 18)
-        return Errors(at(own.markov, t, timescale), FAINT, dof, timescale)
+    shock_dof = shared.log_uniform(1.8, 8)
+    timescale = shared.log_uniform(0.5, 8)
+    ratio = shared.log_uniform(0.3, 6)
+    # The factor roughly restores the variance that the filter removes.
+    coloured = low_pass(private.standard_t(shock_dof, n), timescale) * np.sqrt(2 * timescale)
+    if shared.chance(0.5):
+        bias_weight = shared.log_uniform(0.3, 2)
+        bias, _ = _hopping(shared, private, t)
+        coloured += bias_weight * bias
+    white_dof = shock_dof + 2
+    return _mixture(private.standard_t(white_dof, n), coloured, ratio, white_dof, timescale)
 
-    if track.chance(0.1):  # a sensor that differences, or averages, its last two readings
-        carried = track.uniform(-0.9, 1)
-        white = (white + carried * np.roll(white, 1)) / np.hypot(1, carried)
-    if track.chance(0.1):  # as when a reflection can only lengthen a range
-        white += track.uniform(0.1, 0.5) * (np.minimum(white**2, 16) - 1)
-    if track.chance(0.3):
-        return Errors(white, 1, dof)
-    form = track.pick({markov: 5, filtered: 2, ringing: 1.5, hopping: 1.5})
-    ratio, (coloured, timescale) = track.size(0.4, 5), form(track, own, t)
+
+def _white(
+    shared: Draws, private: Draws, n: int, heavy_tail_probability: float
+) -> tuple[Values, float]:
+    """Return white noise, either Student's t or Gaussian, and its degrees of freedom."""
+    if shared.chance(heavy_tail_probability):
+        dof = shared.log_uniform(2.2, 10)
+        return private.standard_t(dof, n), dof
+    return private.normal(size=n), np.inf
+
+
+def _mixture(
+    white: Values, coloured: Values, ratio: float, dof: float, timescale: float
+) -> UnitNoise:
+    """Return the normalised sum of two noises, with the coloured one `ratio` times as large."""
     values = (white + ratio * coloured) / np.hypot(1, ratio)
-    return Errors(values, 1 / (1 + ratio**2), dof, timescale)
+    return UnitNoise(values, 1 / (1 + ratio**2), dof, timescale)
 
 
-def at(process: Callable[..., Values], t: Values, *options: float) -> Values:
-    """A process of the even grid, read at the nearest half steps."""
-    index = np.round(2 * t).astype(int)
-    return process(index[-1] + 1, 2 * options[0], *options[1:])[index]
+def _gauss_markov(shared: Draws, private: Draws, t: Values) -> tuple[Values, float]:
+    """Return a Gauss–Markov error, and its timescale."""
+    timescale = shared.log_uniform(0.7, 20)
+    return at_times(private.gauss_markov, t, timescale), timescale
 
 
-def markov(track: Draws, own: Draws, t: Values) -> tuple[Values, float]:
-    timescale = track.size(0.7, 20)
-    return at(own.markov, t, timescale), timescale
+def _filtered(shared: Draws, private: Draws, t: Values) -> tuple[Values, float]:
+    """Return an error that is smooth, as if the sensor had filtered it, and its timescale."""
+    timescale = shared.log_uniform(1, 10)
+    process = functools.partial(private.matern, order=1.5)
+    return at_times(process, t, timescale), timescale
 
 
-def filtered(track: Draws, own: Draws, t: Values) -> tuple[Values, float]:
-    timescale = track.size(1, 10)
-    return at(own.matern, t, timescale, 1.5), timescale
+def _ringing(shared: Draws, private: Draws, t: Values) -> tuple[Values, float]:
+    """Return a vibration, and as its timescale about the time in which it turns by a radian."""
+    period = shared.log_uniform(2.5, 30)
+    coherence_time = period * shared.log_uniform(0.15, 1)
+    # The frequency is in radians per half step, which is the grid of `at_times`.
+    process = functools.partial(private.matern, order=1, frequency=np.pi / period)
+    return at_times(process, t, coherence_time), period / 6
 
 
-def ringing(track: Draws, own: Draws, t: Values) -> tuple[Values, float]:
-    """A vibration."""
-    period = track.size(2.5, 30)
-    return at(own.matern, t, period * track.size(0.15, 1), 1, np.pi / period), period / 6
+def _hopping(shared: Draws, private: Draws, t: Values) -> tuple[Values, float]:
+    """Return a bias that jumps, as when a satellite is lost, and the mean time between jumps."""
+    timescale = shared.log_uniform(2, 25)
+    return at_times(private.piecewise_constant, t, timescale), timescale
 
 
-def hopping(track: Draws, own: Draws, t: Values) -> tuple[Values, float]:
-    """A bias that jumps, as when a satellite is lost."""
-    timescale = track.size(2, 25)
-    return at(own.held, t, timescale), timescale
+def slow_drift(shared: Draws, private: Draws, t: Values) -> Values:
+    """Return an error of unit variance that changes too slowly to be told from the signal."""
+    timescale = shared.log_uniform(20, 400)
+    order = shared.pick({0.5: 1, 1.5: 2})
+    return at_times(functools.partial(private.matern, order=order), t, timescale)
 
 
-def reflected(track: Draws, own: Draws, t: Values) -> Errors:
-    """Of a radio fix: heavy-tailed shocks that last, beside white noise."""
-    dof, timescale, ratio = track.size(1.8, 8), track.size(0.5, 8), track.size(0.3, 6)
-    shocks = lagged(own.standard_t(dof, len(t)), timescale) * np.sqrt(2 * timescale)
-    if track.chance(0.5):
-        shocks += track.size(0.3, 2) * hopping(track, own, t)[0]
-    values = (own.standard_t(dof + 2, len(t)) + ratio * shocks) / np.hypot(1, ratio)
-    return Errors(values, 1 / (1 + ratio**2), dof + 2, timescale)
+def varying_scale(shared: Draws, n: int) -> Values:
+    """Return a log-normal factor on the size of the noise, which either drifts or jumps."""
+    if shared.chance(0.7):
+        log_factor = shared.gauss_markov(n, shared.log_uniform(3, 200))
+    else:
+        log_factor = shared.piecewise_constant(n, 100)
+    return np.exp(shared.uniform(0.1, 1) * log_factor)
 
 
-def drift(track: Draws, own: Draws, t: Values) -> Values:
-    """Too slow to be told from the signal."""
-    return at(own.matern, t, track.size(20, 400), track.pick({0.5: 1, 1.5: 2}))
+def gross_errors(shared: Draws, private: Draws, n: int, longest: float) -> tuple[Values, Mask]:
+    """Return gross errors, and the rows in which they are large enough to count as outliers.
 
+    They come alone or in bursts of at most `longest` rows. Related columns have them in the same
+    rows, but with different values.
+    """
+    typical_length = 1 if shared.chance(0.4) else shared.log_uniform(1.5, longest / 4)
+    length_spread = 0.9 if typical_length > 1 else 0.0
+    height_limit = 300 if shared.chance(0.85) else 1e5
+    typical_height = shared.log_uniform(4, height_limit)
+    height_spread = shared.uniform(0, 1.3)
 
-def varying(track: Draws, n: int) -> Values:
-    """A factor on the size, which drifts or jumps."""
-    logs = track.markov(n, track.size(3, 200)) if track.chance(0.7) else track.held(n, 100)
-    return np.exp(track.uniform(0.1, 1) * logs)
-
-
-def gross(
-    track: Draws, own: Draws, n: int, longest: float
-) -> tuple[Values, Bool[np.ndarray, " n"]]:
-    """Outliers, alone or in bursts, at the same rows in all columns, and where they are."""
-    length = 1 if track.chance(0.4) else track.size(1.5, longest / 4)
-    height, spread = track.size(4, 300 if track.chance(0.85) else 1e5), track.uniform(0, 1.3)
-    starts = np.flatnonzero(track.random(n) < track.size(0.003, 0.1) / length**0.7)
-    if track.chance(0.1):  # a cold start
+    # The longer the bursts, the rarer they are.
+    is_start = shared.random(n) < shared.log_uniform(0.003, 0.1) / typical_length**0.7
+    starts = np.flatnonzero(is_start)
+    if shared.chance(0.1):  # a cold start
         starts = np.append(0, starts)
-    side, alike = own.choice([-1, 1]) * track.chance(0.4), track.chance(0.3)
-    scatter = track.pick({0: 1.5, 0.03: 1, 0.1: 2, 0.3: 1, 1.0: 1})
+
+    common_sign = private.choice([-1, 1])
+    is_one_sided = shared.chance(0.4)
+    has_equal_heights = shared.chance(0.3)
+    scatter = shared.pick({0: 1.5, 0.03: 1, 0.1: 2, 0.3: 1, 1.0: 1})
+
     values = np.zeros(n)
     for start in starts:
-        rows = int(min(np.ceil(length * track.lognormal(-0.3, 0.9 * (length > 1))), longest))
-        burst = values[start : start + rows]
-        # A long burst is rare, and is told from a real excursion by its height and its scatter.
-        size = height * (1 if alike else track.lognormal(0, spread) * own.uniform(0.2, 1.5))
-        shape = 1 + scatter * own.markov(len(burst), track.size(0.3, 4))
-        if rows <= 10 and track.chance(0.3):  # it builds up, or dies away
-            shape *= np.linspace(1, 0.1, len(burst))[:: track.choice([-1, 1])]
-        burst[:] = size * (side or own.choice([-1, 1])) * shape * (1 + (rows > 12))
-    return values, np.abs(values) > 3.5
+        length = int(min(np.ceil(typical_length * shared.lognormal(-0.3, length_spread)), longest))
+        burst = values[start : start + length]  # a view, which the end of the series may cut short
+        height = typical_height
+        if not has_equal_heights:
+            height *= shared.lognormal(0, height_spread) * private.uniform(0.2, 1.5)
+        profile = 1 + scatter * private.gauss_markov(len(burst), shared.log_uniform(0.3, 4))
+        if length <= 10 and shared.chance(0.3):  # the burst builds up, or dies away
+            direction = shared.choice([-1, 1])
+            profile *= np.linspace(1, 0.1, len(burst))[::direction]
+        sign = common_sign if is_one_sided else private.choice([-1, 1])
+        burst[:] = height * sign * profile
+        if length > 12:
+            # A long burst is rare, and is told from a real excursion by its height and scatter.
+            burst *= 2
+    return values, np.abs(values) > GROSS_THRESHOLD

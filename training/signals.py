@@ -1,122 +1,181 @@
-"""Kinds of true signal, on an even grid with `fine` points to a typical step.
+"""The kinds of true signal that the simulator draws.
 
-Each takes two generators. The columns of one track get equal copies of the first, and so share
-their timescales and events. The second is a column's own.
+Each kind is a function `(shared, private, n, per_step)`. It returns a signal of arbitrary scale on
+an even grid of n points, of which `per_step` make one typical step between measurements. A
+duration such as `per_step * 10` is therefore ten steps.
+
+`shared` and `private` are random generators. Related columns of one track get equal copies of
+`shared`, so they agree in what is drawn from it, such as timescales and the times of events. What
+is drawn from `private` differs from column to column.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
-from .draws import Draws, Values, lagged
+from .draws import Draws, Values, low_pass
+
+_INSTANT = 0.01
+"""A time constant, in steps, so short that the low-pass filter leaves a jump as it is."""
 
 
 class Signal(NamedTuple):
+    """A true signal on the grid.
+
+    Attributes:
+        values: The signal at each point.
+        is_smooth: Whether the signal has a rate of change that can be estimated.
+        is_positive: Whether it is an amount, whose measurement errors may grow with it.
+    """
+
     values: Values
-    smooth: bool = False  # whether it has a rate
-    positive: bool = False  # whether its errors may grow with it
+    is_smooth: bool = False
+    is_positive: bool = False
 
 
-def wandering(track: Draws, own: Draws, n: int, fine: int) -> Signal:
-    order = track.pick({0.5: 1, 1: 1, 1.5: 3, 2.5: 3, 20: 2})
-    return Signal(own.matern(n, fine * track.size(2 + order**0.5, 200), order), order > 1)
+SignalKind = Callable[[Draws, Draws, int, int], Signal]
 
 
-def travelling(track: Draws, own: Draws, n: int, fine: int) -> Signal:
-    """A velocity that wanders, more at some times than at others."""
-    order, length = track.pick({0.5: 1, 1.5: 2, 2.5: 1}), fine * track.size(2, 150)
-    agility = np.exp(track.uniform(0, 1.3) * track.matern(n, fine * track.size(5, 100), 1.5))
-    velocity = own.matern(n, length, order) * agility + own.normal() * track.pick({0: 2, 2: 1})
-    return Signal(np.cumsum(velocity), True)
+def wandering(shared: Draws, private: Draws, n: int, per_step: int) -> Signal:
+    """Return a Matérn process, whose order ranges from rough (0.5) to very smooth (20)."""
+    order = shared.pick({0.5: 1, 1: 1, 1.5: 3, 2.5: 3, 20: 2})
+    length = per_step * shared.log_uniform(2 + order**0.5, 200)
+    return Signal(private.matern(n, length, order), is_smooth=order > 1)
 
 
-def periodic(track: Draws, own: Draws, n: int, fine: int) -> Signal:
-    period, unsteady = fine * track.size(5, 600), track.chance(0.6)
-    pace, swell = np.exp(unsteady * track.uniform(0, [[0.3], [0.5]]) * _pair(track, n, period))
-    phase, decay = 2 * np.pi / period * np.cumsum(pace), track.uniform(0.8, 3)
-    harmonics = np.arange(1, min(track.pick({1: 3, 2: 1, 3: 1, 6: 1}), period / fine / 4) + 0.1)
-    waves = (np.sin(h * phase + own.uniform(0, 2 * np.pi)) / h**decay for h in harmonics)
-    return Signal(swell * sum(waves), True)
+def travelling(shared: Draws, private: Draws, n: int, per_step: int) -> Signal:
+    """Return the integral of a velocity that wanders, more at some times than at others."""
+    order = shared.pick({0.5: 1, 1.5: 2, 2.5: 1})
+    length = per_step * shared.log_uniform(2, 150)
+    agility_spread = shared.uniform(0, 1.3)
+    agility_length = per_step * shared.log_uniform(5, 100)
+    agility = np.exp(agility_spread * shared.matern(n, agility_length, 1.5))
+    fluctuation = private.matern(n, length, order) * agility
+    mean_velocity = private.normal() * shared.pick({0: 2, 2: 1})
+    return Signal(np.cumsum(fluctuation + mean_velocity), is_smooth=True)
 
 
-def _pair(track: Draws, n: int, period: float) -> np.ndarray:
-    return np.stack([track.matern(n, period * track.size(1, 8), 1.5) for _ in range(2)])
+def periodic(shared: Draws, private: Draws, n: int, per_step: int) -> Signal:
+    """Return a cycle of up to six harmonics, whose frequency and amplitude may drift."""
+    period = per_step * shared.log_uniform(5, 600)
+    is_unsteady = shared.chance(0.6)
+    # The first row modulates the frequency, and the second the amplitude.
+    depths = shared.uniform(0, [[0.3], [0.5]])
+    modulations = [shared.matern(n, period * shared.log_uniform(1, 8), 1.5) for _ in range(2)]
+    relative_frequency, amplitude = np.exp(is_unsteady * depths * np.stack(modulations))
+    phase = 2 * np.pi / period * np.cumsum(relative_frequency)
+
+    roll_off = shared.uniform(0.8, 3)
+    # The highest harmonic keeps about four steps or more to its period.
+    highest = min(shared.pick({1: 3, 2: 1, 3: 1, 6: 1}), period / per_step / 4)
+    waves = [
+        np.sin(harmonic * phase + private.uniform(0, 2 * np.pi)) / harmonic**roll_off
+        for harmonic in np.arange(1, highest + 0.1)
+    ]
+    return Signal(amplitude * sum(waves), is_smooth=True)
 
 
-def _levels(track: Draws, own: Draws, n: int, spacing: float) -> tuple[Values, np.ndarray]:
-    """A value for each stretch between the track's events, and the stretch's number."""
-    stretch = np.cumsum(track.events(n, spacing))
-    return own.normal(size=n + 1)[stretch], stretch
+def _segment_levels(
+    shared: Draws, private: Draws, n: int, spacing: float
+) -> tuple[Values, Int[np.ndarray, " n"]]:
+    """Return a piecewise constant standard normal level, and the index of each point's segment.
+
+    The columns of a track change segments at the same points, but to different levels.
+    """
+    segment = np.cumsum(shared.events(n, spacing))
+    return private.normal(size=n + 1)[segment], segment
 
 
-def manoeuvring(track: Draws, own: Draws, n: int, fine: int) -> Signal:
-    """Legs at a steady speed, perhaps with stops between them."""
-    speeds, stretch = _levels(track, own, n, fine * track.size(10, 200))
-    speeds += track.pick({0: 1, 2: 1})
-    if track.chance(0.6):
-        speeds *= (stretch + track.integers(2)) % 2
-    return Signal(np.cumsum(lagged(speeds, fine * track.size(0.05, 12))), True)
+def manoeuvring(shared: Draws, private: Draws, n: int, per_step: int) -> Signal:
+    """Return a journey whose legs each have a steady velocity, perhaps with stops between them."""
+    leg_length = per_step * shared.log_uniform(10, 200)
+    velocity, leg = _segment_levels(shared, private, n, leg_length)
+    velocity += shared.pick({0: 1, 2: 1})
+    if shared.chance(0.6):  # every other leg is a stop
+        velocity *= (leg + shared.integers(2)) % 2
+    response_time = per_step * shared.log_uniform(0.05, 12)
+    return Signal(np.cumsum(low_pass(velocity, response_time)), is_smooth=True)
 
 
-def darting(track: Draws, own: Draws, n: int, fine: int) -> Signal:
-    """At rest, with spells of erratic motion."""
-    active = track.matern(n, fine * track.size(4, 60), 1.5) > track.uniform(-0.3, 1.2)
-    return Signal(np.cumsum(active * own.markov(n, fine * track.size(0.03, 4))))
+def darting(shared: Draws, private: Draws, n: int, per_step: int) -> Signal:
+    """Return a position that is at rest, apart from spells of erratic motion."""
+    activity = shared.matern(n, per_step * shared.log_uniform(4, 60), 1.5)
+    is_active = activity > shared.uniform(-0.3, 1.2)
+    velocity = private.gauss_markov(n, per_step * shared.log_uniform(0.03, 4))
+    return Signal(np.cumsum(is_active * velocity))
 
 
-def stepping(track: Draws, own: Draws, n: int, fine: int) -> Signal:
-    levels, stretch = _levels(track, own, n, fine * track.size(8, 200))
-    if track.chance(0.25):  # a switch between two states
-        levels = stretch % 2.0
-    return Signal(lagged(levels, fine * (0.01 if track.chance(0.6) else track.size(0.2, 4))))
+def stepping(shared: Draws, private: Draws, n: int, per_step: int) -> Signal:
+    """Return a level that jumps from time to time, either at once or with a short lag."""
+    spacing = per_step * shared.log_uniform(8, 200)
+    levels, segment = _segment_levels(shared, private, n, spacing)
+    if shared.chance(0.25):  # a switch between two states
+        levels = segment % 2.0
+    rise_time = _INSTANT if shared.chance(0.6) else shared.log_uniform(0.2, 4)
+    return Signal(low_pass(levels, per_step * rise_time))
 
 
-def pulsing(track: Draws, own: Draws, n: int, fine: int) -> Signal:
-    """Peaks that rise quickly and decay."""
-    starts = track.events(n, fine * track.size(12, 150))
-    pulses = lagged(starts * own.lognormal(0, track.uniform(0.2, 1), n), fine * track.size(2, 30))
-    rise = 0.01 if track.chance(0.5) else track.size(0.2, 4)
-    return Signal(lagged(pulses, fine * rise), positive=True)
+def pulsing(shared: Draws, private: Draws, n: int, per_step: int) -> Signal:
+    """Return peaks of log-normal height that rise quickly and decay exponentially."""
+    is_start = shared.events(n, per_step * shared.log_uniform(12, 150))
+    heights = private.lognormal(0, shared.uniform(0.2, 1), n)
+    decay_time = shared.log_uniform(2, 30)
+    pulses = low_pass(is_start * heights, per_step * decay_time)
+    rise_time = _INSTANT if shared.chance(0.5) else shared.log_uniform(0.2, 4)
+    return Signal(low_pass(pulses, per_step * rise_time), is_positive=True)
 
 
-def skewed(track: Draws, own: Draws, n: int, fine: int) -> Signal:
-    """A concentration or a count, whose peaks may be a sample or two wide."""
-    logs = own.matern(n, fine * track.size(0.6, 15), track.pick({0.5: 3, 1: 1, 1.5: 1}))
-    logs += track.uniform(0, 0.7) * own.matern(n, fine * track.size(20, 200), 1.5)
-    return Signal(np.exp(track.uniform(0.3, 1.1) * logs), positive=True)
+def skewed(shared: Draws, private: Draws, n: int, per_step: int) -> Signal:
+    """Return a log-normal concentration or count, whose peaks may be only a step or two wide."""
+    fast_length = per_step * shared.log_uniform(0.6, 15)
+    fast_order = shared.pick({0.5: 3, 1: 1, 1.5: 1})
+    fast = private.matern(n, fast_length, fast_order)
+    slow_weight = shared.uniform(0, 0.7)
+    slow = private.matern(n, per_step * shared.log_uniform(20, 200), 1.5)
+    log_spread = shared.uniform(0.3, 1.1)
+    return Signal(np.exp(log_spread * (fast + slow_weight * slow)), is_positive=True)
 
 
-def weathering(track: Draws, own: Draws, n: int, fine: int) -> Signal:
-    """Rough at every scale, down to the sampling limit, and perhaps with a season."""
-    values = own.markov(n, fine * track.size(0.7, 8))
-    values += track.size(0.2, 2.5) * own.matern(
-        n, fine * track.size(10, 300), track.uniform(0.5, 2)
-    )
-    if track.chance(0.3):
-        values += track.size(0.3, 2) * periodic(track, own, n, fine).values
+def weather_like(shared: Draws, private: Draws, n: int, per_step: int) -> Signal:
+    """Return a signal that is rough at every scale down to one step, and may have a season."""
+    fast = private.gauss_markov(n, per_step * shared.log_uniform(0.7, 8))
+    slow_weight = shared.log_uniform(0.2, 2.5)
+    slow_length = per_step * shared.log_uniform(10, 300)
+    slow_order = shared.uniform(0.5, 2)
+    values = fast + slow_weight * private.matern(n, slow_length, slow_order)
+    if shared.chance(0.3):
+        season_weight = shared.log_uniform(0.3, 2)
+        values += season_weight * periodic(shared, private, n, per_step).values
     return Signal(values)
 
 
-def showery(track: Draws, own: Draws, n: int, fine: int) -> Signal:
-    """Exactly zero between showers."""
-    wet = own.matern(n, fine * track.size(1.5, 40), 1) - track.uniform(0, 1.8)
-    wet -= min(wet.max() - 0.3, 0)
-    gusts = np.exp(track.uniform(0.3, 1.4) * own.markov(n, fine * track.size(0.5, 5)))
-    return Signal(np.maximum(wet, 0) ** track.uniform(1, 2) * gusts, positive=True)
+def showery(shared: Draws, private: Draws, n: int, per_step: int) -> Signal:
+    """Return a rate of rainfall, which is exactly zero between showers."""
+    wetness = private.matern(n, per_step * shared.log_uniform(1.5, 40), 1)
+    wetness -= shared.uniform(0, 1.8)
+    # It rains where the wetness is positive. Raising its peak to 0.3 ensures one shower.
+    wetness -= min(wetness.max() - 0.3, 0)
+    gust_spread = shared.uniform(0.3, 1.4)
+    gust_timescale = per_step * shared.log_uniform(0.5, 5)
+    gusts = np.exp(gust_spread * private.gauss_markov(n, gust_timescale))
+    exponent = shared.uniform(1, 2)
+    return Signal(np.maximum(wetness, 0) ** exponent * gusts, is_positive=True)
 
 
-def terraced(track: Draws, own: Draws, n: int, fine: int) -> Signal:
-    """A smooth curve that moves in equal steps."""
-    curve = own.matern(n, fine * track.size(30, 200), 20)
-    return Signal(np.round(curve * track.size(1, 5) + own.random()))
+def terraced(shared: Draws, private: Draws, n: int, per_step: int) -> Signal:
+    """Return a smooth curve that is rounded, and so moves in jumps of equal height."""
+    curve = private.matern(n, per_step * shared.log_uniform(30, 200), 20)
+    amplitude = shared.log_uniform(1, 5)
+    return Signal(np.round(curve * amplitude + private.random()))
 
 
-def still(track: Draws, own: Draws, n: int, fine: int) -> Signal:
+def constant(shared: Draws, private: Draws, n: int, per_step: int) -> Signal:
     return Signal(np.zeros(n))
 
 
-KINDS: dict[Callable[[Draws, Draws, int, int], Signal], float] = {
+KINDS: dict[SignalKind, float] = {
     wandering: 20,
     travelling: 17,
     periodic: 14,
@@ -125,11 +184,12 @@ KINDS: dict[Callable[[Draws, Draws, int, int], Signal], float] = {
     stepping: 9,
     pulsing: 7,
     skewed: 12,
-    weathering: 8,
+    weather_like: 8,
     showery: 5,
     terraced: 3.5,
-    still: 2.5,
+    constant: 2.5,
 }
+"""Each kind of signal, and its relative frequency."""
 
-NATURAL = skewed, showery, weathering
-"""Rough by nature, and measured by sensors that seldom fail grossly."""
+NATURAL: tuple[SignalKind, ...] = (skewed, showery, weather_like)
+"""The kinds that are rough by nature, and are measured by sensors that seldom fail grossly."""
