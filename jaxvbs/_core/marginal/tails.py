@@ -203,9 +203,8 @@ def _over_weight(
     likelihood = WeightLikelihood.of(jnp.ones_like(dof), spectrum)
     low, high, _ = quadrature_range(likelihood, dof, DEPTH)
     if has_rivals:
-        _, high, _ = quadrature_range(
-            likelihood._replace(surprise=0 * likelihood.surprise), dof, DEPTH
-        )
+        unsurprised = likelihood._replace(surprise=0 * likelihood.surprise)
+        _, high, _ = quadrature_range(unsurprised, dof, DEPTH)
     spacing = (high - low) / NODES
     log_u = low + spacing * (np.arange(NODES) + 0.5).astype(spacing.dtype)
 

@@ -158,9 +158,9 @@ class Series:
         answers for all earlier times, and the last for all later ones.
         """
         step_starts = np.r_[-np.inf, self.times[1:], np.inf]
-        return (times >= step_starts[self.reported_steps.start]) & (
-            times < step_starts[self.reported_steps.stop]
-        )
+        first = step_starts[self.reported_steps.start]
+        end = step_starts[self.reported_steps.stop]
+        return (times >= first) & (times < end)
 
 
 def _in_order_of_time(
