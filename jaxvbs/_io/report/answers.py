@@ -16,6 +16,7 @@ from ..tables.names import geographic_pair, listed, without_unit
 from ..tables.quantities import amount, counted
 from ..tables.summary import by_column, by_track, duration, outlier_count, travel
 from ..tables.table import Table
+from ..tables.verdict import Doubt
 from .axis import Axis
 from .views import View
 
@@ -29,22 +30,23 @@ UNEVEN_NOISE = 1.5
 """The report says where the noise was worst only if it rises to so many times its median."""
 
 _DOUBTS = {
-    "passes through": "No noise could be told from the motion, so the line just follows the data.",
-    "stated accuracy": "The sensor states a far larger error, so the bands may be too narrow.",
-    "autocorrelated": "The line misses a pattern in the data, so the bands are too narrow.",
-    "misses the data": "The line misses the data. Do not trust it.",
-    "too few rows": "There are too few rows to check the result.",
+    Doubt.PASSES_THROUGH: (
+        "No noise could be told from the motion, so the line just follows the data."
+    ),
+    Doubt.UNSEEN_ERROR: "The sensor states a far larger error, so the bands may be too narrow.",
+    Doubt.AUTOCORRELATED: "The line misses a pattern in the data, so the bands are too narrow.",
+    Doubt.POOR_FIT: "The line misses the data. Do not trust it.",
+    Doubt.FEW_ROWS: "There are too few rows to check the result.",
 }
-"""A phrase of each verdict in `tables/verdict.py`, and that verdict in plainer words.
-
-The first that applies is told.
-"""
+"""Each doubt in plainer words than the summary's. The first that applies is told."""
 
 _REMARKS = {
-    "smoothness": "You asked for another smoothness than was learned, so the bands are rough.",
-    "errors last": "The errors last from row to row, so the bands are only a rough guide.",
+    Doubt.OTHER_SMOOTHNESS: (
+        "You asked for another smoothness than was learned, so the bands are rough."
+    ),
+    Doubt.LASTING_ERRORS: "The errors last from row to row, so the bands are only a rough guide.",
 }
-"""The like for verdicts that are common in healthy tracks, and so are no reason to look at one."""
+"""The like for doubts that are common in healthy tracks, and so are no reason to look at one."""
 
 
 def answers(
@@ -168,9 +170,9 @@ def gravest_doubt(digests: list[Digest], *, with_remarks: bool = True) -> str:
     """
     if any(digest.status not in (Status.CONVERGED, Status.POOR_FIT) for digest in digests):
         return "The estimates did not settle. Do not trust them."
-    sentence_by_phrase = (_DOUBTS | _REMARKS) if with_remarks else _DOUBTS
-    for phrase, sentence in sentence_by_phrase.items():
-        affected = [digest for digest in digests if phrase in digest.verdict]
+    sentence_by_doubt = (_DOUBTS | _REMARKS) if with_remarks else _DOUBTS
+    for doubt, sentence in sentence_by_doubt.items():
+        affected = [digest for digest in digests if digest.verdict.doubt is doubt]
         if not affected:
             continue
         if len(affected) == len(digests):

@@ -14,7 +14,7 @@ from .names import with_role
 from .series import Series
 from .track import Track
 from .travel import Travel, travel_of
-from .verdict import stated_accuracy, verdict
+from .verdict import Verdict, stated_accuracy, verdict
 
 MANY_REPEATS = 0.25
 """If a larger share of the steps than this repeats a time, the series may be several tracks."""
@@ -61,7 +61,7 @@ class Digest(NamedTuple):
         gaps: The duration of each gap.
         travel: The distance and the time spent moving, or None unless it is a place on Earth.
         ascent: The sum of its rises, or NaN unless it is a height.
-        verdict: How far its intervals can be trusted, in words.
+        verdict: How far its intervals can be trusted.
         notes: What the user should know about how its rows were read.
     """
 
@@ -78,13 +78,13 @@ class Digest(NamedTuple):
     gaps: list[float]
     travel: Travel | None
     ascent: float
-    verdict: str
+    verdict: Verdict
     notes: list[str]
 
     @property
     def troubled(self) -> bool:
-        """Whether the fit fails its own checks. This relies on the wording in `verdict.py`."""
-        return "do not trust" in self.verdict or self.verdict.startswith("too narrow")
+        """Whether the fit fails its own checks."""
+        return self.verdict.doubt.is_grave
 
 
 def digest(fitted: Track) -> Digest:

@@ -220,7 +220,7 @@ def _verdict_lines(digests: list[Digest]) -> Iterator[Line]:
     if len(digests) == 1:
         (digest,) = digests
         yield "Fit", f"{describe(digest.status)} after {digest.sweeps} sweeps"
-        yield "Intervals", digest.verdict
+        yield "Intervals", str(digest.verdict)
         return
 
     status_counts = collections.Counter(digest.status for digest in digests).most_common()

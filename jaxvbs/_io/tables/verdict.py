@@ -4,7 +4,9 @@ The verdict is the summary's line on the intervals, which docs/auto.md explains 
 can see a slow error of the sensor, so even the best verdict says so.
 """
 
+import enum
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -27,33 +29,68 @@ STANDARD_ERRORS = 3
 """An autocorrelation of n signs must pass `NOTABLE` by this many standard errors, of 1 / √n."""
 
 
-def verdict(track: Track) -> str:
-    """Return the gravest finding on the fit's intervals, as a phrase about them.
+class Doubt(enum.Enum):
+    """A reason to doubt a fit's intervals. Its value is the summary's phrase about them."""
 
-    `Digest.troubled` reads the wording: "do not trust" and "too narrow" mark a bad verdict.
-    """
+    POOR_FIT = "do not trust them: the fit misses the data by far more than the last value would"
+    NOT_CONVERGED = "do not trust them: the noise estimates did not converge"
+    PASSES_THROUGH = (
+        "do not trust them: the fit just passes through {columns}, and cannot see the error"
+    )
+    UNSEEN_ERROR = (
+        "too narrow if the stated accuracy is in the unit of the values: far less noise shows"
+    )
+    AUTOCORRELATED = "too narrow, do not trust them: the residuals are autocorrelated, not white"
+    FEW_ROWS = "rough: there are too few rows to check the fit"
+    OTHER_SMOOTHNESS = "rough: they hold for the smoothness that was learned"
+    LASTING_ERRORS = (
+        "rough: the errors last from row to row, and some may have been taken for motion"
+    )
+    NONE = "they allow for the noise that shows in the data; a slow error would not show"
+
+    @property
+    def is_grave(self) -> bool:
+        """Whether the fit fails its own checks. Otherwise its intervals are at worst rough."""
+        return self not in (
+            Doubt.FEW_ROWS,
+            Doubt.OTHER_SMOOTHNESS,
+            Doubt.LASTING_ERRORS,
+            Doubt.NONE,
+        )
+
+
+class Verdict(NamedTuple):
+    """The gravest doubt about a fit's intervals, and the columns that its phrase names, if any."""
+
+    doubt: Doubt
+    columns: str = ""
+
+    def __str__(self) -> str:
+        return self.doubt.value.format(columns=self.columns)
+
+
+def verdict(track: Track) -> Verdict:
+    """Return the gravest finding on the fit's intervals."""
     posterior = track.posterior
     if posterior.status == Status.POOR_FIT:
-        return "do not trust them: the fit misses the data by far more than the last value would"
+        return Verdict(Doubt.POOR_FIT)
     if not posterior.converged:
-        return "do not trust them: the noise estimates did not converge"
+        return Verdict(Doubt.NOT_CONVERGED)
     names = ", ".join(map(str, _columns_passed_through(track)))
     if names:
-        return f"do not trust them: the fit just passes through {names}, and cannot see the error"
+        return Verdict(Doubt.PASSES_THROUGH, names)
     if _shows_less_noise_than_stated(track):
-        return (
-            "too narrow if the stated accuracy is in the unit of the values: far less noise shows"
-        )
+        return Verdict(Doubt.UNSEEN_ERROR)
     if _has_autocorrelated_residuals(track):
-        return "too narrow, do not trust them: the residuals are autocorrelated, not white"
+        return Verdict(Doubt.AUTOCORRELATED)
     measured_count = np.count_nonzero(~np.isnan(track.series.y).all(axis=1))
     if measured_count < FEW_STEPS:
-        return "rough: there are too few rows to check the fit"
+        return Verdict(Doubt.FEW_ROWS)
     if track.smoothness != 1:
-        return "rough: they hold for the smoothness that was learned"
+        return Verdict(Doubt.OTHER_SMOOTHNESS)
     if track.coloured is not None and np.any(track.coloured.std):
-        return "rough: the errors last from row to row, and some may have been taken for motion"
-    return "they allow for the noise that shows in the data; a slow error would not show"
+        return Verdict(Doubt.LASTING_ERRORS)
+    return Verdict(Doubt.NONE)
 
 
 def stated_accuracy(track: Track) -> Float[np.ndarray, " columns"]:
