@@ -25,9 +25,9 @@ test-browser: $(VENV)/.with-test $(VENV)/.with-browser
 test-slow: $(VENV)/.with-test
 	$(BIN)/pytest --numprocesses=2 --dist=worksteal -m slow
 
-# The simulation studies behind the docs' claims of accuracy.
+# The simulation studies behind the docs' claims of accuracy. It prints what they measure.
 claims: $(VENV)/.with-test
-	$(BIN)/pytest --numprocesses=2 --dist=worksteal tests/claims_*.py
+	$(BIN)/pytest --numprocesses=2 --dist=worksteal -rP tests/claims_*.py
 
 # Every two features traced together, and a sample run against a dense solve.
 compositions: $(VENV)/.with-test

@@ -111,6 +111,22 @@ def autocorrelated(runs=30):
     report(title, ["correlation", *intensities], rows)
 
 
+def changing_noise(runs=20, steps=600):
+    """The standard deviation of the noise rises tenfold half way through."""
+    rng, deviation = np.random.default_rng(2), np.repeat([1.0, 10.0], steps // 2)
+    ratios = []
+    for _ in range(runs):
+        x, _ = wandering(rng, 0.01, 0, steps)
+        y = x[:, 0] + deviation * rng.normal(size=steps)
+        R = vbs.smooth(vbs.auto(y), y).R.mean.ravel()
+        ratios.append(np.median((R / deviation**2).reshape(2, -1), axis=1))
+    rows = [
+        [stretch, np.median(by_run), by_run.min(), by_run.max()]
+        for stretch, by_run in zip(("quiet", "loud"), np.transpose(ratios), strict=True)
+    ]
+    report(f"auto's R over the truth ({runs} runs)", ["stretch", "median", "least", "most"], rows)
+
+
 def nominal(runs=40):
     x, y = simulate_runs(STUDY.truth, STUDY.steps, runs)
     _, oracle = smoothed(STUDY.truth, x, y)
@@ -219,4 +235,4 @@ def tuning(runs=4):
 
 if __name__ == "__main__":
     studies = [nominal, discounts, constant_noise, intervals, float32, tuning]
-    main(__doc__, [made_up, faults, against_the_oracle, autocorrelated, *studies])
+    main(__doc__, [made_up, faults, against_the_oracle, autocorrelated, changing_noise, *studies])

@@ -74,6 +74,18 @@ def endurance(steps=1_000_000):
     report(f"{steps:,} live steps in float32", header, [row])
 
 
+def rough_signals(runs=200, steps=600):
+    """Random walks with 0.1% noise, which the filter with no model should leave as they are."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(runs, steps, 1)).cumsum(axis=1)
+    y = x + 0.001 * x.std(axis=1, keepdims=True) * rng.normal(size=x.shape)
+    mean = jax.jit(jax.vmap(filtered, (None, 0)))(vbs.Filter(1), y).mean
+    ratios = rmse(mean[..., :1], x) / rmse(y, x)
+    header = ["median", "runs above 1.5", "worst"]
+    row = [np.median(ratios), int((ratios > 1.5).sum()), ratios.max()]
+    report(f"RMSE over the raw data's, on {runs} random walks", header, [row])
+
+
 def latency(steps=2000):
     from filterpy.kalman import KalmanFilter
 
@@ -105,4 +117,4 @@ def latency(steps=2000):
 
 
 if __name__ == "__main__":
-    main(__doc__, [radar, learning, endurance, latency])
+    main(__doc__, [radar, learning, endurance, rough_signals, latency])

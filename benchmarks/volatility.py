@@ -5,7 +5,7 @@ import time
 
 import jax
 import numpy as np
-from common import main, report, seconds
+from common import main, report, seconds, simulate_runs
 
 # isort: split
 import volatile
@@ -20,7 +20,7 @@ MODELS = {"AR(1)": functools.partial(ar1, 0.95), "cart": cart}
 
 def states():
     settings = [(2000, 100.0, 0), (2000, 100.0, 1), (2000, 1000.0, 2), (500, 10.0, 3)]
-    rows = {name: [name] for name in volatile.TARGETS}
+    rows = {name: [name] for name in volatile.KINDS}
     for steps, factor, seed in settings:
         for name, runs in volatile.tracks(40 if seed else 12, steps, factor, seed).items():
             mean, worst = volatile.excess(cart(FREE, FREE), runs)
@@ -35,7 +35,8 @@ def paper():
         "Volatility": vbs.Volatility,
         "Drifting": lambda x: vbs.Drifting(x, structure="scale"),
     }
-    rows = [[name, *volatile.on_the_papers_study(noise, 50)] for name, noise in noises.items()]
+    excess = {name: volatile.on_the_papers_study(noise, 50) for name, noise in noises.items()}
+    rows = [[name, by_run.mean(), by_run.max()] for name, by_run in excess.items()]
     report("Metres above the oracle's RMSE, with the true shapes", ["", "mean", "worst"], rows)
 
 
@@ -46,11 +47,12 @@ def intervals():
         for build in MODELS.values():
             for noises in ("R", "QR"):
                 held = volatile.held_on_its_prior(build, noises, drift, jumps, 60)
-                row.append(", ".join(f"{x:.0%}" for x in held))
+                row.append(", ".join(f"{x:.0%}" for x in held.mean(axis=0)))
         rows.append(row)
     header = [f"{name}: states, {', '.join(x)}" for name in MODELS for x in ("R", "QR")]
     report("What the 90% intervals hold, over 1,000 steps", ["drift, jumps", *header], rows)
-    rows = [[steps, *volatile.widths_on_constant_noise(steps, 20)] for steps in (200, 2000, 8000)]
+    widths = {steps: volatile.widths_on_constant_noise(steps, 20) for steps in (200, 2000, 8000)}
+    rows = [[steps, *by_run.mean(axis=0), by_run.max()] for steps, by_run in widths.items()]
     report("Width over a constant Drifting's", ["steps", "Q", "R", "worst"], rows)
 
 
@@ -69,10 +71,11 @@ def evidence():
 def live():
     window, rows = vbs.Drifting(1.0), []
     runs = [volatile.tracks(12, seed=seed) for seed in range(3)]
-    for name, Q in [("R in loud spells", 0.1), *((x, None) for x in [*volatile.TARGETS][3:])]:
+    for name, Q in [("R in loud spells", 0.1), *((x, None) for x in volatile.KINDS[3:])]:
         row = [name if Q is None else f"{name}, with Q known"]
         for noise in (FREE, window):
-            closed = [volatile.gap_closed(cart(Q or noise, noise), each[name]) for each in runs]
+            model = cart(Q or noise, noise)
+            closed = [volatile.gap_closed(model, each[name]).mean() for each in runs]
             row.append(f"{np.mean(closed):.0%}, {min(closed):.0%}")
         rows.append(row)
     title = "Of the gap from the best constant noise to the oracle: mean, worst of three seeds"
@@ -81,6 +84,17 @@ def live():
     for name, model in {"R": cart(0.1, FREE), "Q and R": cart(FREE, FREE)}.items():
         rows.append([name, 1e6 * seconds(lambda m=model: volatile.filtered(m, y)) / len(y)])
     report("A step inside a scan", ["Volatility for", "µs"], rows)
+
+
+def with_outliers(runs=30):
+    """A jump and a burst of outliers explain the same errors, so the sweeps may not settle."""
+    heavy, rng, rows = vbs.StudentT(FREE), np.random.default_rng(0), []
+    _, series = simulate_runs(cart(0.1, 1.0), 500, runs)
+    for share in (0.05, 0.2, 0.4):
+        outliers = (rng.random(series.shape) < share) * rng.normal(0, 30, series.shape)
+        posts = [vbs.smooth(cart(heavy, heavy), y) for y in series + outliers]
+        rows.append([f"{share:.0%}", sum(not post.converged for post in posts)])
+    report(f"StudentT around both noises, in {runs} runs", ["outliers", "not converged"], rows)
 
 
 def cost():
@@ -103,4 +117,4 @@ def cost():
 
 
 if __name__ == "__main__":
-    main(__doc__, [states, paper, intervals, evidence, live, cost])
+    main(__doc__, [states, paper, intervals, evidence, live, with_outliers, cost])

@@ -1,37 +1,40 @@
-"""The studies of `claims_noise.py`. Run it to print the figures of `docs/evidence.md`."""
+"""The studies of `claims_noise.py`, behind the figures of `docs/evidence.md`."""
 
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from cases import ar1, coverage, runs
+from cases import ar1, covered, runs
 
 import jaxvbs as vbs
-
-if __name__ == "__main__":  # before the noise models below make arrays
-    vbs.configure_cpu()
-    jax.config.update("jax_enable_x64", True)
 
 D, T, EYE, STEPS = vbs.Drifting, vbs.StudentT, np.eye(2), 1000
 Q0, R0 = np.diag([1.0, 0.5]), np.diag([1.0, 2])
 WAVE = np.exp(0.5 * np.sin(2 * np.pi * np.arange(STEPS) / STEPS))[:, None, None]
-CALIBRATED = 0.78, 0.97
 
 
 class Case(NamedTuple):
+    """Noise models, the true noise, and the claimed coverage of each variance's 90% interval."""
+
     Q: Any
     R: Any
     true_Q: Any = Q0
     true_R: Any = R0
-    expected: tuple = (CALIBRATED, CALIBRATED)
+    coverage_of_Q: Any = 0.9
+    coverage_of_R: Any = 0.9
 
 
 MODELS = {
-    "Known": Case(Q0, R0, expected=((1, 1), (1, 1))),
+    "Known": Case(Q0, R0, coverage_of_Q=1, coverage_of_R=1),
     "PointEstimate": Case(
-        vbs.PointEstimate(EYE), vbs.PointEstimate(EYE), expected=((0, 0), (0, 0))
+        vbs.PointEstimate(EYE), vbs.PointEstimate(EYE), coverage_of_Q=0, coverage_of_R=0
     ),
-    "BetaBartlett": Case(vbs.BetaBartlett(Q0), vbs.BetaBartlett(R0), expected=((0.2, 0.9),) * 2),
+    "BetaBartlett": Case(
+        vbs.BetaBartlett(Q0),
+        vbs.BetaBartlett(R0),
+        coverage_of_Q=(0.41, 0.23),
+        coverage_of_R=(0.54, 0.44),
+    ),
     "Drifting, full": Case(D(EYE, 1), D(EYE, 1)),
     "Drifting, as the noise drifts": Case(
         D(Q0, structure="scale"), D(EYE, 0.95, structure="diagonal"), WAVE[1:] * Q0, R0 / WAVE
@@ -39,15 +42,13 @@ MODELS = {
     "StudentT for R": Case(
         D(Q0, 1, structure="scale"),
         T(D(EYE, 1, structure="diagonal"), per_sensor=True),
-        Q0,
-        T(R0, 5, per_sensor=True),
+        true_R=T(R0, 5, per_sensor=True),
     ),
     "StudentT for Q, Blocks for R": Case(
         T(D(Q0, 1, structure="scale"), 5),
         vbs.Blocks(D(1.0, 1), 2.0),
-        T(Q0, 5),
-        R0,
-        (CALIBRATED, (0.78, 1)),
+        true_Q=T(Q0, 5),
+        coverage_of_R=(0.8, 1),
     ),
 }
 
@@ -57,22 +58,27 @@ def coupled(Q, R):
 
 
 def coverages(name, count=200):
-    """Of each state and each variance. One sensor reads every third row, and there are gaps."""
+    """In each run, of each state and each variance.
+
+    One sensor reads every third row, and there are gaps.
+    """
     case, k = MODELS[name], np.arange(STEPS)
     truth = coupled(case.true_Q, case.true_R)
     x, y = runs(truth, STEPS, count)
     y[:, k % 3 > 0, 1] = y[:, k % 200 > 180] = np.nan
     post = vbs.smooth_batch(coupled(case.Q, case.R), y)
-    Q, R = (np.diagonal(getattr(n, "noise", n).cov, axis1=-2, axis2=-1) for n in (truth.Q, truth.R))
-    found = jax.tree.map(lambda x: x[:, 5::20] if x.ndim > 1 else x, (post.Q, post.R))
-    Q, R = (
-        x[5::20] if x.ndim > 1 else x for x in (Q, R)
-    )  # a quantile is slow, and they vary slowly
-    return coverage(post, x), *map(coverage, found, (Q, R))
+    by_run = [covered(post, x).mean(axis=1)]
+    rows = slice(5, None, 20)  # a quantile is slow, and the intervals vary slowly
+    for learned, true_noise in ((post.Q, truth.Q), (post.R, truth.R)):
+        variances = np.diagonal(getattr(true_noise, "noise", true_noise).cov, axis1=-2, axis2=-1)
+        variances = variances[rows] if variances.ndim > 1 else variances
+        thinned = jax.tree.map(lambda leaf: leaf[:, rows] if leaf.ndim > 1 else leaf, learned)
+        by_run.append(covered(thinned, variances).mean(axis=1))
+    return by_run
 
 
 def choices(count):
-    """For constant, drifting and heavy-tailed R, how often each has the greatest evidence."""
+    """In each run, for a constant, a drifting and a heavy-tailed R: which has the most evidence."""
     truths = 1.0, np.exp(np.sin(2 * np.pi * np.arange(500) / 250))[:, None, None], T(1.0, 4)
     rivals = [ar1(0.8, D(1.0, 1), R) for R in (D(1.0, 1), D(1.0), T(D(1.0, 1)))]
     best = [
@@ -82,14 +88,12 @@ def choices(count):
         ]
         for R in truths
     ]
-    return np.array([np.bincount(row, minlength=3) / count for row in best])
+    return np.transpose(best)
 
 
 KINDS = {  # states, sensors, and the noise models at a nominal value and a discount
     "scalar": (1, 1, D, D),
     "heavy": (1, 1, D, lambda *parts: T(D(*parts))),
-    "full": (2, 2, D, D),
-    "one sensor": (2, 1, D, D),
     "both heavy": (
         2,
         2,
@@ -100,7 +104,7 @@ KINDS = {  # states, sensors, and the noise models at a nominal value and a disc
 
 
 def sound_fits(kind, count):
-    """The fraction that converge with finite gradients, from a wrong A and wrong sizes."""
+    """Whether each random model converges with a finite gradient, from a wrong A and sizes."""
     (nx, ny, Q, R), rng = KINDS[kind], np.random.default_rng(7)
     A, C = rng.normal(size=(count, nx, nx)), rng.normal(size=(count, ny, nx))
     A *= (rng.uniform(0.2, 1, count) / np.abs(np.linalg.eigvals(A)).max(axis=1))[:, None, None]
@@ -127,12 +131,4 @@ def sound_fits(kind, count):
 
     A *= rng.uniform(0.5, 1.1, (count, 1, 1))
     parts = A, C, y, 10 ** rng.uniform(-2, 2, (count, 2)), rng.choice([1, 1, 0.98, 0.9], count)
-    return float(jax.lax.map(sound, parts).mean())
-
-
-if __name__ == "__main__":
-    for name in MODELS:
-        print(name, *np.round(coverages(name), 2), flush=True)
-    print(choices(200))
-    for kind in KINDS:
-        print(kind, sound_fits(kind, 2000), flush=True)
+    return jax.lax.map(sound, parts)

@@ -97,8 +97,14 @@ def runs(truth, steps, count, seed=0):
     return tuple(map(np.array, jax.vmap(lambda key: vbs.simulate(truth, steps, key))(keys)))
 
 
-def coverage(posterior, truth):
-    """Of the 90% intervals, for each entry."""
+def covered(posterior, truth):
+    """Whether each true value lies inside its 90% interval."""
     lower, upper = map(np.asarray, posterior.interval(0.9))
     truth = np.asarray(truth)
-    return np.mean((lower <= truth) & (truth <= upper), axis=tuple(range(lower.ndim - 1)))
+    return (lower <= truth) & (truth <= upper)
+
+
+def coverage(posterior, truth):
+    """Of the 90% intervals, for each entry."""
+    is_inside = covered(posterior, truth)
+    return is_inside.mean(axis=tuple(range(is_inside.ndim - 1)))

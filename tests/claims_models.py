@@ -7,6 +7,7 @@ import numpy as np
 import oracles
 import pytest
 from cases import assert_close
+from sampling import STANDARD_ERRORS, assert_mean, assert_share
 
 import jaxvbs as vbs
 
@@ -46,29 +47,28 @@ def test_with_gaps_transformations_batches_studies_and_fit(build):
     study = vbs.run_study(
         truth, {"oracle": truth, "learned": build(0.7, **learned)}, steps=300, runs=20
     )
-    assert study["learned"]["rmse"].mean() < 1.05 * study["oracle"]["rmse"].mean()
-    found = vbs.fit(build, 0.4, ys)
-    assert found.converged
-    assert abs(found.params - 0.7) < 3 * found.std
+    excess = study["learned"]["rmse"] / study["oracle"]["rmse"] - 1
+    assert_mean("RMSE above the oracle's", excess, most=0.01)
+    fitted = vbs.fit(build, 0.4, ys)
+    assert fitted.converged
+    assert abs(fitted.params - 0.7) < STANDARD_ERRORS * fitted.std
 
 
 def test_heavy_tails_in_a_continuous_q():
     x, ys = cases.runs(spring(0.7, vbs.StudentT(0.5, 4), 0.01), 300, 100)
     post = vbs.smooth_batch(spring(0.7, vbs.StudentT(vbs.Drifting(1.0, 1), 4), 0.01), ys)
-    print(np.median(post.Q.mean[:, 0]), cases.coverage(post, x), post)
     assert post.converged.all()
-    assert 0.4 < np.median(post.Q.mean[:, 0]) < 0.6
-    assert (cases.coverage(post, x) > 0.86).all()
+    assert_mean("Q over the truth", post.Q.mean[:, 0] / 0.5, 1, 1.1)
+    assert_share("coverage of the states", cases.covered(post, x).mean(axis=1), 0.87, 0.9)
 
 
-@pytest.mark.parametrize("steps", [15, 100])
-def test_forecasts_of_y_hold_their_level(steps):
+@pytest.mark.parametrize(("steps", "most"), [(15, (0.55, 0.93, 0.995)), (100, (0.51, 0.91, 0.99))])
+def test_forecasts_of_y_hold_their_level(steps, most):
     _, ys = cases.runs(cases.level(0.1, vbs.StudentT(1.0, 4)), steps + 10, 2000)
     model = cases.level(vbs.Drifting(1.0, 1), vbs.StudentT(vbs.Drifting(1.0, 1)))
     post = vbs.smooth_batch(model, ys[:, :steps])
     y = jax.vmap(lambda post: vbs.forecast(model, post, 10).y)(post)
-    for level, margin in ((0.5, 0.06), (0.9, 0.04), (0.99, 0.01)):
+    for level, highest in zip((0.5, 0.9, 0.99), most, strict=True):
         lower, upper = y.interval(level)
-        held = ((lower < ys[:, steps:]) & (ys[:, steps:] < upper)).mean(axis=0).ravel()
-        print(steps, level, held.min(), held.max())
-        assert np.abs(held - level).max() < margin
+        is_inside = (lower < ys[:, steps:]) & (ys[:, steps:] < upper)
+        assert_share(f"coverage at {level:.0%}, by horizon", is_inside, level, highest)

@@ -4,7 +4,8 @@ import calibration
 import jax
 import numpy as np
 import pytest
-from cases import ar1, assert_close, coverage, runs
+from cases import ar1, assert_close, covered, runs
+from sampling import FALSE_ALARM, STANDARD_ERRORS, assert_mean, assert_share
 from statsmodels.datasets import co2
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
@@ -19,22 +20,31 @@ def diagonal(variances, discount=1):
     return vbs.Drifting(np.diag(variances), discount, structure="diagonal")
 
 
+def heavy_tailed(phi):
+    return ar1(phi, CONSTANT, HEAVY)
+
+
 def test_heavy_tails_do_not_bias_q():
-    x, y = runs(ar1(0.8, 0.3, vbs.StudentT(1.0, 4)), 10_000, 8)
-    post = vbs.smooth_batch(ar1(0.8, CONSTANT, HEAVY), y)
-    assert_close(post.Q.mean.mean(), 0.3, 0.04)
-    assert_close(post.R.mean.mean(), 1, 0.04)
-    assert abs(coverage(post, x) - 0.9) < 0.01
-    phi = np.arange(0.7, 0.95, 0.02)
-    evidences = [vbs.log_evidence(ar1(A, CONSTANT, HEAVY), y[0]) for A in phi]
-    assert abs(phi[np.argmax(evidences)] - 0.8) < 0.03
+    x, y = runs(ar1(0.8, 0.3, vbs.StudentT(1.0, 4)), 10_000, 24)
+    post = vbs.smooth_batch(heavy_tailed(0.8), y)
+    assert_mean("Q over the truth", post.Q.mean.mean(axis=1) / 0.3, 1, 1)
+    assert_mean("R over the truth", post.R.mean.mean(axis=1), 1, 1)
+    assert_share("coverage of the states", covered(post, x).mean(axis=1), 0.895, 0.905)
+
+    # Near its peak the log evidence is a parabola, whose curvature gives the standard error.
+    phi = np.arange(0.74, 0.87, 0.02)
+    evidences = [vbs.log_evidence(heavy_tailed(value), y[0]) for value in phi]
+    quadratic, linear, _ = np.polyfit(phi, evidences, 2)
+    peak = -linear / (2 * quadratic)
+    assert abs(peak - 0.8) < STANDARD_ERRORS / np.sqrt(-2 * quadratic)
 
 
 def test_the_intervals_of_fit_hold_under_heavy_tails():
     _, y = runs(ar1(0.8, 0.3, vbs.StudentT(1.0, 4)), 300, 200)
-    fits = [vbs.fit(lambda phi: ar1(phi, CONSTANT, HEAVY), 0.7, one) for one in y]
-    assert all(found.converged for found in fits)
-    assert 0.85 <= np.mean([abs(f.params - 0.8) < 1.645 * f.std for f in fits]) <= 0.95
+    fits = [vbs.fit(heavy_tailed, 0.7, series) for series in y]
+    assert all(fitted.converged for fitted in fits)
+    errors = np.array([(fitted.params - 0.8) / fitted.std for fitted in fits])
+    assert_share("coverage of φ", np.abs(errors) < 1.645, 0.9, 0.9)
 
 
 def test_a_slow_sensor_counts_its_own_values():
@@ -45,7 +55,7 @@ def test_a_slow_sensor_counts_its_own_values():
     y[:, np.arange(10_000) % 50 > 0, 1] = np.nan
     R = jax.tree.map(lambda x: x[:, :1], vbs.smooth_batch(model(diagonal([1.0, 1])), y).R)
     assert 150 < R.entry_dof[..., 1].mean() < 210
-    assert (abs(coverage(R, np.array([1, 9])) - 0.9) < 0.05).all()
+    assert_share("coverage of R", covered(R, np.array([1, 9]))[:, 0], 0.9, 0.9)
 
 
 def test_a_trend_and_a_season_against_statsmodels():
@@ -72,14 +82,18 @@ def test_coefficients_of_very_different_sizes():
     first, *others = (
         vbs.smooth(model(diagonal(q), CONSTANT), y) for q in ([1.0, 1], [1e-6, 1e2], [1e4, 1e-12])
     )
-    assert_close(np.diag(first.Q.mean[0]) / np.diag(Q), 1, 0.5)
+    lower, upper = first.Q.interval(1 - FALSE_ALARM)
+    assert ((lower[0] < np.diag(Q)) & (np.diag(Q) < upper[0])).all()
     for post in others:
         assert_close(np.diag(post.Q.mean[0]) / np.diag(first.Q.mean[0]), 1, 1e-4)
 
 
-@pytest.mark.parametrize(("kind", "count"), [("scalar", 7000), ("heavy", 3000)])
-def test_small_random_models_converge_with_finite_gradients(kind, count):
-    assert calibration.sound_fits(kind, count) >= 0.999
+@pytest.mark.parametrize(
+    ("kind", "count", "least"),
+    [("scalar", 7000, 0.999), ("heavy", 3000, 0.999), ("both heavy", 1000, 0.997)],
+)
+def test_small_random_models_converge_with_finite_gradients(kind, count, least):
+    assert_share("converged, with a finite gradient", calibration.sound_fits(kind, count), least)
 
 
 def test_the_result_is_continuous_on_a_flat_ridge():
@@ -94,21 +108,27 @@ def test_the_result_is_continuous_on_a_flat_ridge():
 
 
 def test_the_evidence_picks_the_kind_of_noise():
-    assert (np.diag(calibration.choices(100)) >= 0.85).all()
+    is_right = calibration.choices(100) == np.arange(3)
+    assert_share("right for constant, drifting, heavy", is_right, np.array([0.92, 0.99, 0.98]))
 
 
 def test_shared_noise_from_short_series():
     y = runs(ar1(1.0, 1.0, 1.0), 10, 200 * 200)[1].reshape(200, 200, 10)
-    posts = [vbs.smooth_batch(ar1(1.0, CONSTANT, CONSTANT), one, share=("Q", "R")) for one in y]
+    model = ar1(1.0, CONSTANT, CONSTANT)
+    posts = [vbs.smooth_batch(model, batch, share=("Q", "R")) for batch in y]
     for name in "QR":
-        found = jax.tree.map(lambda *x: np.stack(x)[:, 0], *(getattr(post, name) for post in posts))
-        assert np.mean(np.abs(found.mean - 1) < 0.15) > 0.9
-        assert 0.85 <= coverage(found, 1) <= 0.95
+        noises = (getattr(post, name) for post in posts)
+        shared = jax.tree.map(lambda *leaves: np.stack(leaves)[:, 0], *noises)
+        errors = shared.mean[:, 0] - 1
+        assert_mean(f"bias of {name}", errors, 0, 0)
+        assert_mean(f"mean absolute error of {name}", np.abs(errors), most=0.07)
+        assert_share(f"coverage of {name}", covered(shared, 1)[:, 0], 0.9, 0.9)
 
 
 @pytest.mark.parametrize("name", calibration.MODELS)
 def test_calibration_with_gaps_and_mixed_rates(name):
     states, Q, R = calibration.coverages(name)
-    assert (abs(states - 0.9) < 0.03).all()
-    for held, (least, most) in zip((Q, R), calibration.MODELS[name].expected, strict=True):
-        assert ((least <= held) & (held <= most)).all()
+    case = calibration.MODELS[name]
+    assert_share("coverage of the states", states, 0.88, 0.9)
+    assert_share("coverage of Q", Q, case.coverage_of_Q, case.coverage_of_Q)
+    assert_share("coverage of R", R, case.coverage_of_R, case.coverage_of_R)

@@ -7,6 +7,8 @@ import cases
 import jax
 import numpy as np
 import pytest
+from sampling import STANDARD_ERRORS, assert_mean, assert_share
+from scipy.linalg import expm, sqrtm
 
 import jaxvbs as vbs
 from jaxvbs._studies.paper import (
@@ -20,37 +22,51 @@ from jaxvbs._studies.paper import (
 
 pytestmark = pytest.mark.usefixtures("optimised")
 STUDY = varying_noise()
+PAPERS_RUNS = 5000
 
 
 @pytest.fixture(scope="module")
 def runs():
-    return [vbs.simulate(STUDY.truth, STUDY.steps, jax.random.key(seed)) for seed in range(12)]
+    return [vbs.simulate(STUDY.truth, STUDY.steps, jax.random.key(seed)) for seed in range(40)]
 
 
 def drifting(Q, R, structure="full"):
     return tracking_model(vbs.Drifting(Q, structure=structure), vbs.Drifting(R))
 
 
-@pytest.mark.parametrize("structure", ["full", "scale"])
-def test_the_intervals_of_q_and_r_hold(runs, structure):
-    posts, held = [vbs.smooth(drifting(Q0, R0, structure), y) for _, y in runs], {}
-    for name in "QR":
-        truth = np.diagonal(getattr(STUDY.truth, name).cov, axis1=1, axis2=2)
-        lower, upper = np.stack([getattr(post, name).interval(0.9) for post in posts], axis=1)
-        held[name] = np.mean((lower < truth) & (truth < upper))
-    assert 0.86 < held["R"] < 0.94
-    assert 0.86 < held["Q"] < 0.98
-    if structure == "full" and held["Q"] >= 0.94:
-        pytest.xfail("A full Q's interval takes no credit for a nominal shape that is exact.")
-    assert held["Q"] < 0.94
+def coverages(posts, name):
+    """In each run, of the variances of Q or R."""
+    truth = np.diagonal(getattr(STUDY.truth, name).cov, axis1=1, axis2=2)
+    return [cases.covered(getattr(post, name), truth).mean() for post in posts]
+
+
+@pytest.mark.parametrize(("structure", "of_Q"), [("full", 0.97), ("scale", 0.925)])
+def test_the_intervals_of_q_and_r_given_the_exact_shape(runs, structure, of_Q):
+    """A full Q's intervals allow for a wrong shape, so they are too wide where it is exact."""
+    posts = [vbs.smooth(drifting(Q0, R0, structure), y) for _, y in runs]
+    assert_share("coverage of Q", coverages(posts, "Q"), 0.9, of_Q)
+    assert_share("coverage of R", coverages(posts, "R"), 0.9, 0.93)
+
+
+def test_the_intervals_of_a_full_q_given_a_shape_as_wrong_as_its_prior_says(runs):
+    rng, root = np.random.default_rng(0), sqrtm(Q0)
+    strength = float(vbs.Drifting(Q0).strength)
+
+    def nominal():
+        Z = rng.normal(size=Q0.shape)
+        return root @ expm((Z + Z.T) / np.sqrt(2 * strength)) @ root
+
+    posts = [vbs.smooth(drifting(nominal(), R0), y) for _, y in runs]
+    assert_share("coverage of Q", coverages(posts, "Q"), 0.9, 0.9)
 
 
 def test_identity_matrices_do_nearly_as_well_as_the_oracle(runs):
-    def error(model):
+    def errors(model):
         squares = [((vbs.smooth(model, y).mean - x)[:, ::2] ** 2).sum(axis=1) for x, y in runs]
-        return np.sqrt(np.mean(squares, axis=1)).mean()
+        return np.sqrt(np.mean(squares, axis=1))
 
-    assert error(drifting(np.eye(4), np.eye(2))) < error(STUDY.truth) + 0.03
+    excess = errors(drifting(np.eye(4), np.eye(2))) - errors(STUDY.truth)
+    assert_mean("RMSE above the oracle's", excess, most=0.0186)
 
 
 def test_the_command_on_two_hosts_against_the_papers_tables(tmp_path):
@@ -77,9 +93,15 @@ def test_the_command_on_two_hosts_against_the_papers_tables(tmp_path):
         for name, published in scenario.published.items():
             for measure, value in zip(("rmse", "E_R", "E_Q"), published, strict=False):
                 ours = study[name][measure]
-                assert abs(ours.mean() - value) < 3.5 * ours.std() / runs**0.5 + 0.005
-    for name, sweeps, E_Q in [("Drifting, full", 100, 1.35), ("Drifting, scale", 40, 1.1)]:
-        assert (study[name]["status"] == vbs.Status.CONVERGED).all()
-        assert np.median(study[name]["iterations"]) <= sweeps
-        assert (study[name]["rmse"] - study["Oracle-RTS"]["rmse"]).mean() < 0.016
-        assert study[name]["E_Q"].mean() < E_Q
+                # The paper's figure has a sampling error too, and is rounded.
+                margin = STANDARD_ERRORS * ours.std() / np.sqrt(PAPERS_RUNS) + 0.0005
+                assert_mean(f"{folder}, {name}, {measure}", ours, value - margin, value + margin)
+    for name, sweeps, excess, E_Q in [
+        ("Drifting, full", 31, 0.0122, 1.302),
+        ("Drifting, scale", 24, 0.0086, 0.995),
+    ]:
+        scores = study[name]
+        assert (scores["status"] == vbs.Status.CONVERGED).all()
+        assert_mean(f"{name}, sweeps", scores["iterations"], most=sweeps + 0.5)
+        assert_mean(f"{name}, excess", scores["rmse"] - study["Oracle-RTS"]["rmse"], most=excess)
+        assert_mean(f"{name}, E_Q", scores["E_Q"], most=E_Q)

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 import signals
-from cases import rmse
-from scipy.stats import gmean
+from cases import covered, rmse
+from sampling import assert_mean, assert_share
 
 import jaxvbs as vbs
 
@@ -19,7 +19,7 @@ def smoothed(y, build=vbs.auto):
 
 
 @pytest.mark.parametrize(
-    ("build", "worst", "overall"), [(vbs.auto, 1.05, 0.52), (vbs.constant_velocity, 1.1, 0.6)]
+    ("build", "worst", "overall"), [(vbs.auto, 1.05, 0.38), (vbs.constant_velocity, 1.1, 0.47)]
 )
 def test_no_made_up_signal_is_harmed(build, worst, overall):
     ratios = {}
@@ -28,7 +28,7 @@ def test_no_made_up_signal_is_harmed(build, worst, overall):
         assert post.converged, case
         ratios[case] = rmse(post.mean[:, 0], truth) / rmse(y, truth)
     assert {case: ratio for case, ratio in ratios.items() if ratio > worst} == {}
-    assert gmean([*ratios.values()]) < overall  # and it does not just return y
+    assert_mean("log of the RMSE over y's", np.log([*ratios.values()]), most=np.log(overall))
 
 
 def test_the_live_filter_harms_none_much():
@@ -39,27 +39,31 @@ def test_the_live_filter_harms_none_much():
         for case, truth, y in signals.suite(seed=0)
     }
     assert {case: ratio for case, ratio in ratios.items() if ratio > 1.5} == {}
-    assert gmean([*ratios.values()]) < 0.85
+    assert_mean("log of the RMSE over y's", np.log([*ratios.values()]), most=np.log(0.78))
 
 
-@pytest.mark.parametrize("correlation", [0.5, 0.9])
-def test_the_intervals_hold_under_autocorrelated_errors(correlation):
-    rng, inside = np.random.default_rng(0), []
+@pytest.mark.parametrize(("correlation", "least", "most"), [(0.5, 0.9, 0.95), (0.9, 0.89, 0.9)])
+def test_the_intervals_hold_under_autocorrelated_errors(correlation, least, most):
+    """At a correlation of 0.5 the position's intervals are too wide, as docs/accuracy.md says."""
+    rng, by_run = np.random.default_rng(0), []
     for intensity in [1e-4, 1e-3, 1e-2] * 20:
         x, y = signals.wandering(rng, intensity, correlation, STEPS)
-        lower, upper = smoothed(y).interval(0.9)
-        inside.append((lower < x) & (x < upper))
-    position, rate = np.mean(inside, axis=(0, 1))
-    assert abs(rate - 0.9) < 0.04
-    if correlation == 0.5 and 0.94 <= position < 0.96:
-        pytest.xfail("Under mildly correlated errors, the position's intervals are too wide.")
-    assert abs(position - 0.9) < 0.04
+        by_run.append(covered(smoothed(y), x).mean(axis=0))
+    assert_share("coverage of the position and the velocity", by_run, least, most)
 
 
 @pytest.mark.parametrize(
-    ("order", "intensity"), [(1, 0.01), (1, 0.1), (1, 1), (2, 1e-4), (2, 1e-2), (2, 1)]
+    ("order", "intensity", "excess", "least", "most"),
+    [
+        (1, 0.01, 0.036, 0.85, 0.9),
+        (1, 0.1, 0.012, 0.9, 0.92),
+        (1, 1, 0.010, 0.88, 0.92),
+        (2, 1e-4, 0.014, 0.88, 0.9),
+        (2, 1e-2, 0.009, 0.9, 0.905),
+        (2, 1, 0.005, 0.885, 0.925),
+    ],
 )
-def test_gaussian_series_against_the_oracle(order, intensity):
+def test_gaussian_series_against_the_oracle(order, intensity, excess, least, most):
     rng, ready = np.random.default_rng(0), (vbs.local_level, vbs.constant_velocity)[order - 1]
     x, y = map(
         np.array,
@@ -68,11 +72,14 @@ def test_gaussian_series_against_the_oracle(order, intensity):
     post = jax.tree.map(lambda *leaves: np.stack(leaves), *map(smoothed, y))
     best = np.stack([vbs.smooth(ready(s, Q=intensity * np.eye(order), R=1.0), s).mean for s in y])
     errors = post.mean[..., :order] - x
-    for rows, slack in ((np.isnan(y), 0.05), (~np.isnan(y), 0.04)):
-        assert (errors[rows].std(axis=0) < 1.05 * (best - x)[rows].std(axis=0)).all()
-        inside = np.abs(errors) < 1.645 * post.std[..., :order]
-        assert (abs(inside[rows].mean(axis=0) - 0.9) < slack).all()
-    assert abs(post.R.mean.mean() - 1) < 0.15
+    is_inside = np.abs(errors) < 1.645 * post.std[..., :order]
+    in_gap = np.isnan(y[0])
+    assert_share("coverage", is_inside[:, ~in_gap].mean(axis=1), least, most)
+    assert_share("coverage in gaps", is_inside[:, in_gap].mean(axis=1), least, most)
+    ours, oracles = ((error**2).mean(axis=1) for error in (errors, best - x))
+    lost = (ours - oracles) / oracles.mean(axis=0)
+    assert_mean("squared error above the oracle's", lost, most=(1 + excess) ** 2 - 1)
+    assert_mean("R", post.R.mean.mean(axis=1), 0.98, 1.04)
 
 
 def test_a_darting_animal_is_not_harmed():
@@ -81,18 +88,26 @@ def test_a_darting_animal_is_not_harmed():
         assert rmse(smoothed(y).mean[:, ::2], x) < 1.1 * rmse(y, x)
 
 
-@pytest.mark.parametrize("fault", ["bursts", "steps"])
-def test_a_nudge_moves_little_and_no_direction_is_special(fault):
-    turn, errors = np.array([[1, 1], [-1, 1]]) / 2**0.5, []
+@pytest.mark.parametrize(
+    ("fault", "worst_move", "cost_of_turning"), [("bursts", 0.035, 1.04), ("steps", 0.31, 1.08)]
+)
+def test_a_nudge_moves_little_and_no_direction_is_special(fault, worst_move, cost_of_turning):
+    turn, nudge = np.array([[1, 1], [-1, 1]]) / 2**0.5, 0.01
+    errors, moves = [], []
 
     def path(y):
         return np.asarray(smoothed(y).mean[:, ::2])
 
     for seed in range(100):
-        x, y = signals.faulty(rng := np.random.default_rng(seed), fault)
+        rng = np.random.default_rng(seed)
+        x, y = signals.faulty(rng, fault)
         paths = path(y), path(y[::-1])[::-1], path(y @ turn) @ turn.T
-        errors.append([rmse(one, x) for one in paths])
-        y[rng.integers(len(y)), 0] += 0.01
-        assert np.abs(path(y) - paths[0]).max() < 0.5
-    plain, *others = gmean(errors)
-    assert (abs(others / plain - 1) < 0.1).all()
+        errors.append([rmse(estimate, x) for estimate in paths])
+        y[rng.integers(len(y)), 0] += nudge
+        moves.append(np.abs(path(y) - paths[0]).max())
+    assert_mean("the largest move", moves, most=nudge)
+    # The docs give the worst of 200 other tracks, which a new one exceeds once in 201 times.
+    assert_share("moves above the docs' worst", np.array(moves) > worst_move, most=1 / 201)
+    as_given, reversed_in_time, turned = np.log(errors).T
+    assert_mean("log of the RMSE, reversed less as given", reversed_in_time - as_given, 0, 0)
+    assert_mean("the same, turned", turned - as_given, 0, np.log(cost_of_turning))

@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 import signals
+from sampling import assert_mean
 
 import jaxvbs as vbs
 from jaxvbs._studies.paper import Q0, R0, tracking_model, varying_noise
@@ -13,7 +14,8 @@ pytestmark = pytest.mark.usefixtures("optimised")
 
 
 def error(mean, x):
-    return np.sqrt(((mean - x)[..., ::2] ** 2).sum(axis=-1).mean(axis=-1)).mean()
+    """The RMSE of the position, in each run."""
+    return np.sqrt(((mean - x)[..., ::2] ** 2).sum(axis=-1).mean(axis=-1))
 
 
 @jax.jit
@@ -29,7 +31,8 @@ def test_range_and_bearing():
         post = vbs.smooth(model, y)
         assert post.converged
         errors.append([error(post.mean, x), error(vbs.smooth(oracle, y).mean, x)])
-    assert np.divide(*np.mean(errors, axis=0)) < 1.13
+    ours, oracles = np.transpose(errors)
+    assert_mean("RMSE above the oracle's", (ours - oracles) / oracles.mean(), most=0.11)
 
 
 def test_the_filter_closes_most_of_the_gap_to_the_oracle():
@@ -42,7 +45,8 @@ def test_the_filter_closes_most_of_the_gap_to_the_oracle():
             error(filtered(vbs.Filter(model), y).mean[:, first:], x[:, first:])
             for model in (learning, study.truth, tracking_model(Q0, R0))
         )
-        assert ours < oracle + (nominal - oracle) / 4
+        closed = (nominal - ours) / np.mean(nominal - oracle)
+        assert_mean(f"gap closed, from {q} Q₀ and {r} R₀", closed, least=0.93)
 
 
 def test_a_million_steps_in_float32():
@@ -50,7 +54,10 @@ def test_a_million_steps_in_float32():
     path = 100 * np.sin(k / 200)
     y = path + np.random.default_rng(0).standard_t(4, path.shape)
     with jax.enable_x64(False):
-        found = filtered(vbs.Filter(1), y)
-    assert found.mean.dtype == np.float32
-    assert not found.status.any()
-    assert error(found.mean[:, -10_000:], path[:, -10_000:]) < 0.6
+        estimate = filtered(vbs.Filter(1), y)
+    assert estimate.mean.dtype == np.float32
+    assert not estimate.status.any()
+    # Stretches that are far longer than the filter's memory count as independent runs.
+    stretches = error(estimate.mean.reshape(100, 10_000, 2), path.reshape(100, 10_000, 1))
+    assert_mean("RMSE, late less early", stretches[50:] - stretches[:50], most=0)
+    assert_mean("RMSE", stretches[50:], most=0.55)

@@ -12,15 +12,15 @@ from jaxvbs._studies import paper
 JUMP, SIZE = np.log(10), np.log(100)
 """The deviations of the stated prior: of a log size after a jump, and of the typical one."""
 
-TARGETS = {
-    "constant": 0.003,
-    "slow waves": 0.008,
-    "random walks of the logs": 0.011,
-    "R in loud spells": 0.025,
-    "Q in manoeuvres": 0.08,
-    "both": 0.23,
-}
-"""For each of `noises`, the most by which the RMSE may exceed the oracle's."""
+KINDS = (
+    "constant",
+    "slow waves",
+    "random walks of the logs",
+    "R in loud spells",
+    "Q in manoeuvres",
+    "both",
+)
+"""The ways in which `noises` lets Q and R change."""
 
 
 def cart(Q, R):
@@ -47,44 +47,49 @@ def noises(rng, steps, factor):
         (0.003 * spells(200, 25), ones),
         (0.003 * spells(200, 25), spells(300, 60)),
     ]
-    return dict(zip(TARGETS, pairs, strict=True))
+    return dict(zip(KINDS, pairs, strict=True))
 
 
 def tracks(runs, steps=2000, factor=100.0, seed=0):
     """For each kind of change, a list of the true model, the positions and the measurements."""
-    rng, found = np.random.default_rng(seed), {name: [] for name in TARGETS}
+    rng = np.random.default_rng(seed)
+    by_kind = {name: [] for name in KINDS}
     drawn = [noises(rng, steps, factor) for _ in range(runs)]
-    for name in TARGETS:
+    for name in KINDS:
         for Q, R in (run[name] for run in drawn):
             w = np.sqrt(Q) * rng.normal(size=steps)
             moves = np.cumsum(w) - w / 2
             x = np.cumsum(moves) - moves
             y = x + np.sqrt(R) * rng.normal(size=steps)
-            found[name].append((cart(Q[:-1, None, None], R[:, None, None]), x, y))
-    return found
+            by_kind[name].append((cart(Q[:-1, None, None], R[:, None, None]), x, y))
+    return by_kind
+
+
+def errors(model, runs):
+    """The RMSE of the position in each run: the model's, and the oracle's."""
+    return np.transpose(
+        [[rmse(vbs.smooth(m, y).mean[:, 0], x) for m in (model, truth)] for truth, x, y in runs]
+    )
 
 
 def excess(model, runs):
     """The RMSE of the position over the oracle's, less 1: of all runs, and of the worst."""
-    errors = np.array(
-        [[rmse(vbs.smooth(m, y).mean[:, 0], x) for m in (model, truth)] for truth, x, y in runs]
-    )
-    ours, oracle = np.linalg.norm(errors, axis=0)
-    return ours / oracle - 1, np.max(errors[:, 0] / errors[:, 1]) - 1
+    ours, oracles = errors(model, runs)
+    return np.linalg.norm(ours) / np.linalg.norm(oracles) - 1, np.max(ours / oracles) - 1
 
 
 def on_the_papers_study(noise, count):
-    """The RMSE above the oracle's: its mean, and that of the worst run."""
+    """The RMSE above the oracle's, in each run."""
     study, model = paper.varying_noise(), paper.tracking_model(noise(paper.Q0), noise(paper.R0))
     above = []
     for x, y in zip(*simulated(study.truth, study.steps, count), strict=True):
         means = (vbs.smooth(m, y).mean[:, ::2] for m in (model, study.truth))
         above.append(2**0.5 * np.subtract(*(rmse(mean, x[:, ::2]) for mean in means)))
-    return float(np.mean(above)), float(np.max(above))
+    return np.array(above)
 
 
 def held_on_its_prior(build, noises, drift, jumps, count):
-    """The coverage of the states, and of each of the `noises`, whose rates are learned."""
+    """In each run, the coverage of the states, and of the `noises`, whose rates are learned."""
 
     def model(*rates):
         return build(
@@ -97,11 +102,11 @@ def held_on_its_prior(build, noises, drift, jumps, count):
         post, truths = vbs.smooth(model(), y), {"Q": Q[:, 0], "R": R[:, 0]}
         of_noises = (coverage(getattr(post, name), truths[name])[0] for name in noises)
         held.append([coverage(post, x).mean(), *of_noises])
-    return np.mean(held, axis=0)
+    return np.array(held)
 
 
 def widths_on_constant_noise(steps, count):
-    """Of the intervals, over those of a constant `Drifting`: for Q, for R, and the worst of all."""
+    """In each run, the width of the intervals of Q and R, over that of a constant `Drifting`."""
 
     def widths(noise, y):
         post = vbs.smooth(cart(noise, noise), y)
@@ -109,7 +114,7 @@ def widths_on_constant_noise(steps, count):
 
     series = simulated(cart(0.1, 1.0), steps, count)[1]
     ratios = [widths(vbs.Volatility(1.0), y) / widths(vbs.Drifting(1.0, 1), y) for y in series]
-    return *np.mean(ratios, axis=0).tolist(), float(np.max(ratios))
+    return np.array(ratios)
 
 
 @jax.jit
@@ -119,16 +124,24 @@ def filtered(model, y):
 
 
 def gap_closed(model, runs):
-    """By the live filter, from the best constant noise to the true noise."""
+    """How much of the gap from the best constant noise to the true noise the live filter closes.
 
-    def error(model_for):
-        return rmse([filtered(model_for(truth), y).mean[:, 0] - x for truth, x, y in runs], 0)
+    There is a share for each run, such that their mean is the share of the RMSE over all runs.
+    """
+
+    def squared_errors(model_for):
+        misses = [filtered(model_for(truth), y).mean[:, 0] - x for truth, x, y in runs]
+        return np.mean(np.square(misses), axis=1)
 
     def constant(factor):
         return lambda truth: cart(factor * truth.Q.cov.mean(), truth.R.cov.mean())
 
-    best = min(error(constant(factor)) for factor in 2 ** np.arange(-2, 2.1, 0.5))
-    return (best - error(lambda _: model)) / (best - error(lambda truth: truth))
+    constants = [squared_errors(constant(factor)) for factor in 2 ** np.arange(-2, 2.1, 0.5)]
+    best = min(constants, key=np.mean)
+    ours = squared_errors(lambda _: model)
+    oracles = squared_errors(lambda truth: truth)
+    gains = (best - ours) / (np.sqrt(best.mean()) + np.sqrt(ours.mean()))
+    return gains / (np.sqrt(best.mean()) - np.sqrt(oracles.mean()))
 
 
 def evidence_errors(build, noise, drift, jumps, count):
