@@ -31,11 +31,12 @@ plugins:
             show_root_full_path: false
             show_source: false
             show_bases: false
+            show_overloads: false
             separate_signature: true
             merge_init_into_class: true
             members_order: source
             docstring_section_style: list
-            docstring_options: {warn_missing_types: false}
+            docstring_options: {warn_missing_types: false, returns_multiple_items: false}
             filters: ["!^_", "!^tree_", "!^of$"]
 
 nav:

@@ -33,7 +33,10 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
 
 def on_page_content(content: str, **_: Any) -> str:
     def typeset(match: re.Match) -> str:
-        return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
+        display = "block" if match[1] == "div" else "inline"
+        mathml = convert(html.unescape(match[2]), display=display)
+        # As an identifier, "log" would touch its argument.
+        return mathml.replace("<mi>log</mi>", '<mo lspace="0" rspace="0.17em">log</mo>')
 
     return re.sub(
         r'<(div|span) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', typeset, content, flags=re.S
