@@ -5,7 +5,7 @@ import time
 
 import jax
 import numpy as np
-from common import main, report, seconds, simulate_runs
+from common import main, report, seconds
 
 # isort: split
 import volatile
@@ -86,17 +86,6 @@ def live():
     report("A step inside a scan", ["Volatility for", "µs"], rows)
 
 
-def with_outliers(runs=30):
-    """A jump and a burst of outliers explain the same errors, so the sweeps may not settle."""
-    heavy, rng, rows = vbs.StudentT(FREE), np.random.default_rng(0), []
-    _, series = simulate_runs(cart(0.1, 1.0), 500, runs)
-    for share in (0.05, 0.2, 0.4):
-        outliers = (rng.random(series.shape) < share) * rng.normal(0, 30, series.shape)
-        posts = [vbs.smooth(cart(heavy, heavy), y) for y in series + outliers]
-        rows.append([f"{share:.0%}", sum(not post.converged for post in posts)])
-    report(f"StudentT around both noises, in {runs} runs", ["outliers", "not converged"], rows)
-
-
 def cost():
     models = [cart(noise, noise) for noise in (FREE, vbs.Drifting(1.0))]
     runs, compiling = volatile.tracks(5), []
@@ -117,4 +106,4 @@ def cost():
 
 
 if __name__ == "__main__":
-    main(__doc__, [states, paper, intervals, evidence, live, with_outliers, cost])
+    main(__doc__, [states, paper, intervals, evidence, live, cost])
