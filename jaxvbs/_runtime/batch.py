@@ -69,29 +69,33 @@ def smooth_batch(
     progress: bool | None = None,
     parallel: Parallel = None,
 ) -> Posterior:
-    """`smooth` for many series, on several devices. Every output gains a leading axis.
+    """Smooth many series in one call, on one or several devices.
 
-    It uses the mesh that is set, or else the devices that the inputs were put on. Without either
-    it uses all local devices, or under `jit` and `grad` one.
+    The work runs on JAX's device mesh if one is set, and otherwise on the devices where you put the
+    inputs. Failing both, it runs on all local devices, or on one device under `jit` and `grad`.
 
-    A series with bad values gets `Status.INVALID_INPUT`, and leaves the others untouched.
+    A series with invalid values gets `Status.INVALID_INPUT`, and does not affect the other series.
 
     Args:
-        model: One model for all series, or one for each: a list, or the result of `jax.vmap`.
-        y: Shape (series, T, ny), or (series, T) for one sensor. Pad short series with NaN.
-        iterations: As in `smooth`.
-        tol: As in `smooth`.
-        max_iterations: As in `smooth`.
-        share: "Q", "R" or both: learn one constant covariance from all series, with a warning
-            if it was given a discount under which it would drift. Of several models, the first
-            one's is used. All series then run at once, on one device.
-        chunk_size: How many series run at once, which bounds the working memory. By default it
-            suits the device. Under `jit` or `grad` the batch is one chunk.
-        progress: Whether to show a progress bar. By default only on long runs.
-        parallel: As in `smooth`.
+        model: One model for all series, or one model for each series. Give several models as a
+            list, or build them with `jax.vmap`.
+        y: The measurements, of shape (series, T, ny), or (series, T) for one sensor. Pad short
+            series with NaN.
+        iterations: The exact number of sweeps to run, as in `smooth`.
+        tol: The tolerance for convergence, as in `smooth`.
+        max_iterations: The number of sweeps after which to give up on convergence, by default 1000.
+        share: The noises for which all series learn one constant covariance together: "Q", "R" or
+            ("Q", "R"). You get a warning if you gave such a noise a discount under which it would
+            drift. With several models, the shared noise model is taken from the first. All series
+            then run at once, on one device.
+        chunk_size: The number of series that run at once, which bounds the working memory. The
+            default suits the device. Under `jit` or `grad` the whole batch is one chunk.
+        progress: Whether to show a progress bar. By default the bar appears only on a terminal,
+            during long runs.
+        parallel: Whether to cut time into blocks that all run at once, as in `smooth`.
 
     Returns:
-        One posterior, whose arrays lead with the series.
+        One posterior for the whole batch. Each of its arrays has a leading axis for the series.
 
     Examples:
         >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=1)

@@ -21,15 +21,15 @@ _DEVICE_COUNT = "xla_force_host_platform_device_count"
 
 
 def configure_cpu(devices: int | None = None) -> None:
-    """Make XLA fast on a CPU. Call it before any JAX array exists.
+    """Set XLA up to run fast on a CPU. Call this function before any JAX array exists.
 
-    It has XLA compile each scan as one kernel, which is over ten times faster on JAX 0.10, and
-    exposes the cores as devices for `smooth_batch` and `run_study`. It adds to `XLA_FLAGS`, and
+    XLA then compiles each scan as one kernel, which is much faster on JAX 0.10. The cores are also
+    exposed as devices, for `smooth_batch` and `run_study`. The function adds to `XLA_FLAGS`, and
     keeps what you have set there. Calling it again is harmless.
 
     Args:
-        devices: How many CPU devices to expose. By default one for each usable core, within a
-            container's CPU quota.
+        devices: The number of CPU devices to expose. By default there is one for each usable core,
+            within a container's CPU quota.
 
     Examples:
         >>> vbs.configure_cpu()

@@ -27,22 +27,25 @@ def forecast(
     times: ArrayLike | None = None,
     **future: PyTree[ArrayLike],
 ) -> Forecast:
-    """The states and the measurements of the next steps, under the last noise that was learned.
+    """Forecast the states and the measurements, under the noise that was learned at the last step.
 
-    The size of a `Volatility` goes on drifting and jumping, which widens the intervals.
+    With `Volatility`, the size of the noise goes on drifting and jumping in the future, which
+    widens the intervals.
 
     Args:
         model: The model that was smoothed.
-        posterior: Its result, for one series.
-        steps: How many.
-        times: One for each step, if the model knows of time. By default it goes on at the median
-            time between its measurements.
-        **future: What varies in time, with one row for each step: the `regressors` of
-            `structural`, the `inputs` of `continuous`, or the `A`, `b`, `G`, `C`, `d`, `A_inputs`
-            and `C_inputs` of any model. What only the measurement needs may be left out.
+        posterior: The result of `smooth`, for one series.
+        steps: The number of steps to forecast.
+        times: The time of each future step, for a model that is defined at any time, such as
+            `constant_velocity`. By default each step takes the median time between measurements.
+        **future: The future values of the parts of the model that vary in time, with one row for
+            each step. These are the `regressors` of `structural`, the `inputs` of `continuous`, or
+            the `A`, `b`, `G`, `C`, `d`, `A_inputs` and `C_inputs` of any model. If you leave out a
+            part that only the measurements need, only the states are forecast.
 
     Returns:
-        The states after the last row. Its `y` holds the measurements.
+        The forecast of the states after the last row of y. Its attribute `y` holds the forecast
+        of the measurements.
 
     Examples:
         >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=1)

@@ -31,13 +31,17 @@ from .times import as_times, check_unit
 
 
 def interpolate(model: Model, y: ArrayLike, posterior: Posterior, times: ArrayLike) -> States:
-    """The states of a ready or continuous model at any times, between the rows or after them.
+    """Return the smoothed states at any times, between the rows of y or after them.
+
+    The model must be defined between its steps, so it must come from `continuous`, from `auto`, or
+    from a ready model such as `constant_velocity`.
 
     Args:
         model: The model that was smoothed.
-        y: Its measurements.
-        posterior: Its result.
-        times: On the model's own clock, in any order. They cannot be traced.
+        y: The measurements that were smoothed.
+        posterior: The result of `smooth` for that model and those measurements.
+        times: The times at which you want the states, on the same scale as the model's own times.
+            They may be in any order, but cannot precede the first row, and cannot be traced.
 
     Returns:
         The states, in the order of `times`.
@@ -110,20 +114,20 @@ def _states_at(
 
 
 def moments(model: Model, y: ArrayLike, posterior: Posterior) -> StateMoments:
-    """The filtered and predicted states, and the lag-one covariance, as EM needs them.
+    """Return the filtered and predicted states, and the lag-one covariances, as EM needs them.
 
-    They are those under the noise that was learned from all of y, and for a nonlinear model under
-    the smoother's linearisation. For estimates that have seen only the past, use `Filter`. It works
-    under `jit`, `vmap` and `grad`.
+    These moments use the noise that was learned from all of y and, for a nonlinear model, the
+    smoother's linearisation. For estimates that have seen only the past, use `Filter`. This
+    function works under `jit`, `vmap` and `grad`.
 
     Args:
-        model: The model that was smoothed. Any but that of `auto`.
-        y: Its measurements.
-        posterior: Its result, for one series.
+        model: The model that was smoothed. It cannot be a model from `auto`.
+        y: The measurements that were smoothed.
+        posterior: The result of `smooth`, for one series.
 
     Returns:
-        The moments. Until y determines a diffuse state, its filtered and predicted mean is NaN,
-        and its variance is infinite.
+        The moments. Until y determines a diffuse state, the filtered and predicted means of that
+        state are NaN, and its variances are infinite.
 
     Examples:
         >>> model, y = vbs.Model(A=1, C=1, m0=0, P0=1, Q=1, R=1), np.array([2.0, 1.0, 0.0])
@@ -146,16 +150,16 @@ def _moments(
 def sample(
     model: Model, posterior: Posterior, key: PRNGKeyArray, count: int = 1
 ) -> Float[Array, "count T nx"]:
-    """Joint posterior samples of the whole path, with the noise at its learned value.
+    """Draw whole paths of the state from the joint posterior, with the noise at its learned value.
 
     Args:
         model: The model that was smoothed.
-        posterior: Its result, for one series.
+        posterior: The result of `smooth`, for one series.
         key: A JAX random key.
-        count: How many paths.
+        count: The number of paths to draw.
 
     Returns:
-        The paths of the state.
+        The paths of the state, of shape (count, T, nx).
 
     Examples:
         >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=1)

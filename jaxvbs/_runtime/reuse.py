@@ -25,18 +25,22 @@ def reuse(
     times: ArrayLike | None = None,
     **parts: PyTree[ArrayLike],
 ) -> Model:
-    """The model with the noise of a posterior as its known noise, ready for another recording.
+    """Return a model for another recording, in which the noise that was learned is taken as known.
 
-    Q and R are their means over time. Heavy tails keep their dof, so new outliers are still found,
-    and Gauss-Markov errors keep their size and timescale. A ready model takes its prior from the
-    new y. That of `auto` becomes the constant-velocity model that is nearest to it.
+    Q and R become constant: each is the mean of its `effective` covariance over the steps that had
+    a measurement. Student-t noise keeps its degrees of freedom, so new outliers are still found,
+    and Gauss-Markov errors keep their size and timescale.
+
+    A ready model, such as `constant_velocity`, takes the prior of its state from the new y. A model
+    from `auto` becomes the constant-velocity model that is nearest to it.
 
     Args:
         model: The model that was smoothed.
-        posterior: Its result, for one series.
-        y: The other recording, of any length.
-        times: Its times, in the unit of the model's own.
-        **parts: Whatever else varies in time, for the new rows. The names are as in `forecast`.
+        posterior: The result of `smooth`, for one series.
+        y: The measurements of the new recording, which may have any length.
+        times: The times of the new recording, in the same unit as the model's own times.
+        **parts: The values, for the new recording, of any other parts of the model that vary in
+            time. The names are those that `forecast` takes.
 
     Returns:
         A model to pass to `smooth` with this y, or to `Filter`, `simulate` or `save`.

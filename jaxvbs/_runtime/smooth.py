@@ -81,25 +81,30 @@ def smooth(
 ) -> Posterior:
     """Estimate the states of `model`, and its noise, from the measurements `y`.
 
-    Works under `jit`, `vmap`, `grad` and `jvp`. Bad values raise where they are concrete, and
-    give `Status.INVALID_INPUT` where they are traced. The derivative of a run that was meant to
-    converge, and did not, is NaN. The model of `auto` always takes its own four sweeps.
+    The smoother repeats a *sweep*, which smooths the states and then updates the noise. A model
+    from `auto` always runs four sweeps of its own learned update.
+
+    This function works under `jit`, `vmap`, `grad` and `jvp`. An invalid value raises an error if
+    it is concrete, and gives `Status.INVALID_INPUT` if it is traced. If a run was meant to converge
+    and did not, its derivative is NaN.
 
     Args:
         model: The state-space model and its noise models.
-        y: Shape (T, ny), or (T,) for one sensor. NaN means missing.
-        iterations: Run exactly this many plain sweeps from the nominal values, as the paper
-            does. By default the sweeps are accelerated, and run to convergence.
+        y: The measurements, of shape (T, ny), or (T,) for one sensor. NaN marks a missing value.
+        iterations: The exact number of sweeps to run, without acceleration and from the nominal
+            noise, as in Ardeshiri et al. (2015). By default the sweeps are accelerated, and run to
+            convergence.
         tol: The largest relative change of the noise, in one sweep, that counts as converged.
-            By default 1e-6, or 1e-4 in float32.
-        max_iterations: When to give up on convergence.
-        parallel: "blocks", or True, cuts time into blocks that all run at once. An accelerator
-            gets that by default, and False turns it off. On a CPU it is slower.
-        progress: Whether to show a running clock. By default only on a terminal, once a call that
-            is not traced has taken a few seconds.
+            The default is 1e-6, or 1e-4 in float32.
+        max_iterations: The number of sweeps after which to give up on convergence, by default 1000.
+        parallel: Whether to cut time into blocks that all run at once. "blocks" or True turns this
+            on, and False turns it off. By default it is on for an accelerator, and off for a CPU,
+            where it is slower.
+        progress: Whether to show a running clock. By default the clock appears only on a terminal,
+            once a call that is not traced has taken a few seconds.
 
     Returns:
-        The states and the noise at every step, with a status.
+        The posterior, which holds the states and the noise at every step, and a status.
 
     Examples:
         >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=vbs.Drifting(1.0))

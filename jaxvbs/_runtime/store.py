@@ -48,12 +48,14 @@ _folder: Path | None = None
 def keep_programs(folder: str | os.PathLike | None = None) -> None:
     """Keep compiled programs on disk, for later runs of your program.
 
-    It turns on JAX's compilation cache in the folder, unless you have given that one of its own.
-    Direct calls of `smooth` with the library's own noise models then skip tracing too.
+    This turns on JAX's compilation cache in `folder`, unless you have already given that cache a
+    folder of its own. Calls of `smooth` outside JAX's transformations then skip tracing too, if
+    they use only the library's own noise models.
 
     Args:
-        folder: By default `jaxvbs/programs` in your cache. It may be deleted at any time. It holds
-            code, so nobody else may be able to write to it.
+        folder: The folder for the programs, by default `jaxvbs/programs` in your cache directory.
+            You may delete the folder at any time. It holds code, so a folder to which other users
+            can write is refused.
 
     Examples:
         >>> import tempfile

@@ -20,16 +20,19 @@ from ..domains import Above, Domain, Parametrised, describe
 
 
 class LastingError(Parametrised):
-    """Gauss-Markov, or coloured, noise in each sensor: its autocorrelation is exp(-t / timescale).
+    """Gauss-Markov, or coloured, noise in each sensor, with autocorrelation exp(-t / timescale).
 
-    It adds to the white noise R. `LastingError()` learns its size and timescale, which works for
-    errors that last up to some twenty measurements. Slower ones look like motion, and no method
-    can learn them from y. State those, so that the intervals allow for them.
+    This error adds to the white measurement noise R. With no arguments, its size and timescale are
+    both learned, which works only for short-lived errors. Slower errors look like motion, and no
+    method can learn them from y. State their size and timescale, so that the intervals allow for
+    them.
 
     Args:
-        std: Its standard deviation: one number, or one for each sensor. Learned if None.
-        timescale: In the unit of a ready model's `times`, or else in steps. If None, it is
-            learned when `std` is, and otherwise the error is a constant offset.
+        std: The standard deviation of the error: one number, or one for each sensor. If None, the
+            standard deviation is learned.
+        timescale: The correlation time, in the unit of the model's `times`, or in steps if the
+            model has no times. If both arguments are None, the timescale is learned. If only `std`
+            is given, the error is a constant offset.
 
     Examples:
         >>> model = vbs.Model(A=1, C=1, m0=0, P0=1, Q=0.1, R=1, lasting=vbs.LastingError(2.0, 10.0))

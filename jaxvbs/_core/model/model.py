@@ -79,32 +79,40 @@ class Model(Parametrised):
         x[k+1] = A[k] x[k] + b[k] + G[k] w[k],   w[k] ~ N(0, Q[k])
         y[k]   = C[k] x[k] + d[k] + v[k],        v[k] ~ N(0, R[k])
 
-    A matrix is constant, or has a leading time axis of T - 1 (A, b, G, Q) or T (C, d, R). A number
-    is a 1 × 1 matrix. A model is a pytree, so it can pass through `jit`, `vmap` and `grad`.
-    It runs what its functions compute when it is built, whatever variables they read.
+    Each matrix is either constant or has a leading time axis, of length T - 1 for A, b, G and Q,
+    and T for C, d and R. A number stands for a 1 × 1 matrix. A model is a pytree, so it can pass
+    through `jit`, `vmap` and `grad`.
+
+    Functions are traced when the model is built. If a function reads a variable that changes
+    later, the model keeps using the old value.
 
     Args:
-        A: The transition matrix, or a JAX function or Equinox module for A(x).
-        C: The measurement matrix, or likewise C(x).
+        A: The transition matrix, or a JAX function or Equinox module that computes A(x).
+        C: The measurement matrix, or a function or module that computes C(x).
         m0: The prior mean of the state at the first measurement.
-        P0: Its covariance.
-        diffuse: The states of which nothing is known at the start, or True for all. Their prior is
-            exactly flat. With True, a linear model needs no m0 and P0.
-        Q: A noise model such as `Drifting`, or an array if it is known. It may be singular.
-        R: Likewise, but positive definite.
-        b: A known input to the state.
-        d: A known offset of the measurement.
-        G: The gain of the process noise, by default the identity. It may be a function of what A
-            takes, as for noise in a body's own frame.
+        P0: The prior covariance of that state.
+        diffuse: The indices of the states of which nothing is known at the start, or True for all
+            states. Their prior is exactly flat. With True, a linear model needs no m0 and P0.
+        Q: The covariance of the process noise: a noise model such as `Drifting`, or an array if
+            the covariance is known. Q may be singular.
+        R: The covariance of the measurement noise, given like Q. R must be positive definite.
+        b: A known input, which is added to the state.
+        d: A known offset, which is added to the measurement.
+        G: The gain of the process noise, by default the identity. G may be a function with the
+            same arguments as A, for example for noise that acts in a body's own frame.
         lasting: Gauss-Markov, or coloured, errors in y: a `LastingError` or a list of them.
-        A_inputs: An array, or a tuple or dict of them, with a leading time axis of T - 1, or of T
-            with the last unused. The functions A and G get each step's part as a second argument.
-        C_inputs: Likewise for C, with a time axis of T. They may be NaN where y is missing.
-        angles: The columns of y that are angles, in radians. Their residuals wrap.
-        guess: A rough path of shape (T, nx), for the first sweep to linearise about. By default an
-            extended Kalman filter finds one, which needs a fair m0.
-        sigma_points: Linearise over each state's posterior, and not just at its mean. That costs
-            more, and gives sounder intervals where the functions bend within that Gaussian.
+        A_inputs: Known inputs to the functions A and G, which get each step's row as a second
+            argument. Give an array, or a tuple or dict of arrays, with a leading time axis of
+            length T - 1. A length of T is accepted too, and the last row is then unused.
+        C_inputs: Known inputs to the function C, given like `A_inputs` but with a time axis of
+            length T. They may be NaN where y is missing.
+        angles: The indices of the columns of y that are angles, in radians. Their residuals wrap
+            around the circle.
+        guess: A rough path of the states, of shape (T, nx), about which the first sweep linearises.
+            By default an extended Kalman filter finds the path, which needs a reasonable m0.
+        sigma_points: Whether to linearise over each state's Gaussian posterior, and not just at its
+            mean. That costs more, but gives sounder intervals where the functions bend within the
+            spread of that posterior.
 
     Examples:
         >>> vbs.Model(A=[[1, 1], [0, 1]], G=[[0.5], [1]], C=[[1, 0]], m0=[0, 0], P0=np.eye(2),

@@ -38,7 +38,7 @@ is significant."""
 
 
 class Status(enum.IntEnum):
-    """How a series ended. `Posterior.status` holds these values."""
+    """How the smoothing of a series ended. `Posterior.status` holds one of these values."""
 
     CONVERGED = 0
     """The last sweep changed the noise by at most `tol`."""
@@ -49,15 +49,18 @@ class Status(enum.IntEnum):
     NOT_FINITE = 3
     """The arithmetic overflowed or broke down."""
     INVALID_INPUT = 4
-    """A traced input broke a rule that raises on concrete ones. The outputs are NaN."""
+    """An input was invalid, but could not raise an error because it was traced or was part of a
+    batch. The outputs are NaN."""
     POOR_FIT = 5
     """The sweeps settled, but on states that miss the data, or that have lost the track."""
     DIVERGED = 6
-    """After over 20 sweeps, a nonlinear model's states still moved by a standard deviation."""
+    """The states of a nonlinear model did not settle. After more than 20 sweeps they still moved
+    by over a standard deviation, or they broke down sooner."""
     ON_BOUND = 7
-    """Only from `fit`: the evidence is greatest at the edge of a parameter's range."""
+    """The evidence is greatest at the edge of a parameter's range. Only `fit` gives this status."""
     NOT_IDENTIFIED = 8
-    """y says nothing of some diffuse state or, in `fit`, parameter; or of a combination of them."""
+    """The measurements do not determine some diffuse state, some parameter of `fit`, or some
+    combination of them."""
 
 
 _GENERAL_DIAGNOSES = {
@@ -74,11 +77,11 @@ def describe(status: int) -> str:
 
 
 class States(eqx.Module):
-    """A Gaussian state at each of several times.
+    """The Gaussian distribution of the state at each of several times.
 
     Attributes:
-        mean: At each time.
-        cov: At each time.
+        mean: The mean of the state at each time.
+        cov: The covariance of the state at each time.
     """
 
     mean: Float[Array, "T nx"]
@@ -86,11 +89,14 @@ class States(eqx.Module):
 
     @property
     def std(self) -> Float[Array, "T nx"]:
-        """The standard deviation of each entry."""
+        """The standard deviation of each entry of the state, at each time."""
         return jnp.sqrt(diagonal(self.cov))
 
     def interval(self, level: float = 0.9) -> tuple[Float[Array, "T nx"], Float[Array, "T nx"]]:
-        """The lower and upper ends of a central interval for each entry of the state."""
+        """Return the lower and upper ends of a central interval for each entry of the state.
+
+        `level` is the probability inside the interval.
+        """
         tail = jnp.asarray(tail_probability(level), self.mean.dtype)
         half_width = -ndtri(tail) * self.std
         return self.mean - half_width, self.mean + half_width
@@ -100,12 +106,12 @@ class States(eqx.Module):
 
 
 class StateMoments(eqx.Module):
-    """The result of `moments`.
+    """The filtered and predicted states and the lag-one covariances, as `moments` returns them.
 
     Attributes:
-        filtered: x[k], given y up to and with step k.
-        predicted: x[k], given y before step k. The first is the prior.
-        lag_one: Cov(x[k+1], x[k]), given all of y.
+        filtered: The state x[k], given y up to and including step k.
+        predicted: The state x[k], given y before step k. The first of these is the prior.
+        lag_one: The covariance Cov(x[k+1], x[k]), given all of y.
     """
 
     filtered: States
@@ -114,11 +120,12 @@ class StateMoments(eqx.Module):
 
 
 class LastingPosterior(eqx.Module):
-    """What is known of the Gauss-Markov errors.
+    """The estimates of a model's Gauss-Markov errors, as found in `Posterior.lasting`.
 
     Attributes:
-        mean: Their sum, in each measurement.
-        errors: Each one's size and timescale for each sensor, as stated or as learned.
+        mean: The posterior mean of the sum of the errors, for each step and sensor.
+        errors: A `LastingError` for each error, with its stated or learned size and timescale for
+            each sensor.
     """
 
     mean: Float[Array, "T ny"]
@@ -128,19 +135,20 @@ class LastingPosterior(eqx.Module):
 
 
 class Posterior(States):
-    """The states and the noise, given the measurements.
+    """The posterior of the states and the noise given the measurements, as `smooth` returns it.
 
     Attributes:
-        mean: Of the smoothed states.
-        cov: Of the smoothed states.
-        Q: The process noise at each of the T - 1 transitions.
-        R: The measurement noise at each of the T steps.
-        log_likelihood: Of y, given the learned noise. That noise has seen y, so it favours
-            any flexible noise model. Compare models by `log_evidence`.
-        iterations: The count of sweeps, those of the start included.
-        status: A value of `Status`.
-        observed: Which entries of y were not missing.
-        lasting: The Gauss-Markov errors, if the model has any.
+        mean: The means of the smoothed states.
+        cov: The covariances of the smoothed states.
+        Q: The posterior of the process noise's covariance, at each of the T - 1 transitions.
+        R: The posterior of the measurement noise's covariance, at each of the T steps.
+        log_likelihood: The log-likelihood of y under the learned noise. That noise was fitted to
+            y, so this number favours any flexible noise model. Compare models by `log_evidence`.
+        iterations: The number of sweeps that ran, including those of the initial search for the
+            size of the noise.
+        status: How the smoothing ended, as a value of `Status`.
+        observed: A mask that is True where y was not missing.
+        lasting: The estimates of the Gauss-Markov errors, or None if the model has none.
     """
 
     Q: NoisePosterior
@@ -159,7 +167,10 @@ class Posterior(States):
 
     @property
     def parts(self) -> dict[str, States]:
-        """Of a `structural` model, by name: the level, each season and so on, of one column."""
+        """The components of a `structural` model by name, such as the level and each season.
+
+        Each component is a `States` with one column.
+        """
         return {name: self._sum_of_states(indices) for name, indices in self._parts}
 
     def _sum_of_states(self, indices: tuple[int, ...]) -> States:
@@ -174,9 +185,10 @@ class Posterior(States):
 
     @property
     def diagnosis(self) -> str:
-        """What lies behind the status, by name, and what to try. It is empty after convergence.
+        """A text that says which state, sensor or variance caused the status, and what to try.
 
-        It reads the values of one series, so it cannot be traced.
+        The text is empty after convergence. It is available only for a single series, and outside
+        JAX's transformations.
         """
         if not is_concrete(self) or self.status.ndim:
             raise TypeError("A diagnosis is of one series, outside jit. Index a batch first.")
@@ -196,19 +208,20 @@ class Posterior(States):
 
     @property
     def residuals(self) -> Float[Array, "T ny"]:
-        """The standardised one-step prediction errors: white N(0, 1) if the model is right.
+        """The standardised one-step prediction errors, which are NaN where y is missing.
 
-        NaN where y is missing.
+        If the model is right, they are white and distributed as N(0, 1).
         """
         return jnp.where(self.observed, self._residuals, jnp.nan)
 
     @property
     def whiteness(self) -> Float[Array, ""]:
-        """The p-value of a portmanteau test that the residuals are white, over ten measurements.
+        """The p-value of a portmanteau test, over ten lags, that the residuals are white.
 
-        Below 0.01 the model misses something, most often autocorrelated sensor errors. If it is
-        much, the intervals are too narrow, and the printed posterior says so. The noise of `auto`
-        is trained for the smoothed states, and need not pass.
+        A value below 0.01 means that the model misses something, most often autocorrelated sensor
+        errors. If the autocorrelation is also large, the intervals are too narrow, and the printed
+        posterior says so. `auto` need not pass this test, because its noise is trained to give
+        accurate smoothed states.
         """
         return whiteness(self._residuals, self.observed)
 
@@ -244,7 +257,8 @@ class Posterior(States):
                 for status, count in zip(statuses, counts, strict=True)
             )
             return f"Posterior({series} series of {size}: {endings})"
-        heading = f"{size}: {describe(int(self.status))} after {self.iterations} sweeps"
+        sweeps = f"{self.iterations} {'sweep' if self.iterations == 1 else 'sweeps'}"
+        heading = f"{size}: {describe(int(self.status))} after {sweeps}"
         return "Posterior({})".format("\n  ".join([heading, *self._printed_lines()]))
 
     def _printed_lines(self) -> list[str]:

@@ -164,13 +164,13 @@ def _size_ahead(
 
 
 class Predictive(eqx.Module):
-    """The distribution of future measurements.
+    """The distribution of future measurements, as found in `Forecast.y`.
 
-    It includes the measurements' noise, the heavy tails of that noise, and the doubt about its
-    size.
+    The distribution includes the measurement noise, any heavy tails of that noise, and the
+    uncertainty about the size of that noise.
 
     Attributes:
-        mean: The mean at each step.
+        mean: The mean of the measurements at each step.
     """
 
     mean: Float[Array, "T ny"]
@@ -187,18 +187,22 @@ class Predictive(eqx.Module):
 
     @property
     def cov(self) -> Float[Array, "T ny ny"]:
-        """The covariance at each step. It is infinite under tails of two dof or fewer."""
+        """The covariance of the measurements at each step.
+
+        It is infinite if the noise is Student-t with two degrees of freedom or fewer.
+        """
         return self._state.cov + self._timed_sensor.cov
 
     @property
     def std(self) -> Float[Array, "T ny"]:
-        """The standard deviation of each entry."""
+        """The standard deviation of each measurement at each step."""
         return jnp.sqrt(diagonal(self.cov))
 
     def interval(self, level: float = 0.9) -> tuple[Float[Array, "T ny"], Float[Array, "T ny"]]:
-        """Return the lower and upper ends of a central interval for each entry.
+        """Return the lower and upper ends of a central interval for each measurement.
 
-        The interval allows for the heavy tails, so it is not that of a Gaussian with `std`.
+        `level` is the probability inside the interval. The interval allows for heavy tails, so
+        it differs from that of a Gaussian with the standard deviation `std`.
         """
         sensor = self._timed_sensor
         tail = np.array(tail_probability(level), self.mean.dtype)
@@ -210,7 +214,7 @@ class Predictive(eqx.Module):
 
 
 class Forecast(States):
-    """The states after the last row, and the measurements that they would give.
+    """The forecast of the states and the measurements after the last row of y.
 
     Attributes:
         mean: The mean of the states at each step.
@@ -222,7 +226,10 @@ class Forecast(States):
 
     @property
     def y(self) -> Predictive:
-        """The distribution of the measurements."""
+        """The distribution of the future measurements.
+
+        Reading it raises a `ValueError` if `forecast` lacked something that they depend on.
+        """
         if self._y is None:
             raise ValueError(self._why_not)
         return self._y
