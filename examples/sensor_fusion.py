@@ -1,4 +1,13 @@
-"""A train's place from an accelerometer with a bias, an odometer and GPS, each at its own rate."""
+"""Locate a train with a biased accelerometer, an odometer and GPS, each at its own rate.
+
+The state is the position, the speed, the acceleration and the accelerometer's bias. The last two
+are Gauss-Markov processes. The model is in continuous time, so the readings may come at any time:
+
+    dx = F x dt + L dw
+    y = (acceleration + bias, speed, position) + v
+
+Q and R are constant and diagonal, and both are learned.
+"""
 
 import jax
 import matplotlib.pyplot as plt
@@ -10,9 +19,10 @@ import jaxvbs as vbs
 vbs.configure_cpu()
 jax.config.update("jax_enable_x64", True)
 
+RATES = {"accelerometer": 20, "odometer": 3.1, "GPS": 0.97}  # in Hz
 
-def train(times, Q, R):
-    """The states are the place, the speed, the acceleration and the accelerometer's bias."""
+
+def train_model(times, Q, R):
     return vbs.continuous(
         F=[[0, 1, 0, 0], [0, 0, 1, 0], [0, 0, -0.2, 0], [0, 0, 0, -0.01]],
         L=[[0, 0], [0, 0], [1, 0], [0, 1]],  # jerk, and the drift of the bias
@@ -25,36 +35,52 @@ def train(times, Q, R):
     )
 
 
-# Five minutes of three streams, whose clocks never tick together.
-rates = {"accelerometer": 20, "odometer": 3.1, "GPS": 0.97}
-rng, true_Q, true_R = np.random.default_rng(0), np.diag([0.1, 1e-3]), np.diag([0.1, 0.3, 3]) ** 2
-clocks = [np.arange(rng.random(), 300 * rate) / rate for rate in rates.values()]
-times = np.sort(np.concatenate(clocks))
-x, readings = vbs.simulate(train(times, true_Q, true_R), len(times), jax.random.key(0))
-readings = pd.DataFrame(np.array(readings), times, list(rates))
-streams = [readings.loc[clock, name] for name, clock in zip(rates, clocks, strict=True)]
+def rmse_of_each_state(post, truth):
+    return np.sqrt(np.mean((post.mean - truth) ** 2, axis=0))
 
-# An outer join gives one row for each time, with NaN for the sensors that were silent.
+
+# Simulate five minutes of three streams, whose clocks never tick together.
+rng = np.random.default_rng(0)
+clocks = {}
+for sensor, rate in RATES.items():
+    first_tick = rng.random()
+    clocks[sensor] = np.arange(first_tick, 300 * rate) / rate
+times = np.sort(np.concatenate(list(clocks.values())))
+true_Q = np.diag([0.1, 1e-3])
+true_R = np.diag([0.1, 0.3, 3]) ** 2
+x, readings = vbs.simulate(train_model(times, true_Q, true_R), len(times), jax.random.key(0))
+table = pd.DataFrame(np.array(readings), index=times, columns=list(RATES))
+streams = [table.loc[clock, sensor] for sensor, clock in clocks.items()]
+
+# Merge. An outer join gives one row for each time, with NaN for the sensors that were silent.
 y = pd.concat(streams, axis=1).sort_index()
-Q, R = (vbs.Drifting(np.eye(size), discount=1, structure="diagonal") for size in (2, 3))
-post = vbs.smooth(train(y.index, Q, R), y)
 
-oracle = vbs.smooth(train(y.index, true_Q, true_R), y)
-errors = [np.sqrt(np.mean((found.mean - x) ** 2, axis=0)) for found in (post, oracle)]
-variances = np.diag(post.R.mean[0]) / np.diag(true_R)
+# Smooth. A discount of 1 means constant noise.
+Q = vbs.Drifting(np.eye(2), discount=1, structure="diagonal")
+R = vbs.Drifting(np.eye(3), discount=1, structure="diagonal")
+post = vbs.smooth(train_model(y.index, Q, R), y)
+
+# Check against an oracle, which is told the true Q and R.
+oracle = vbs.smooth(train_model(y.index, true_Q, true_R), y)
+rmse = rmse_of_each_state(post, x)
+oracle_rmse = rmse_of_each_state(oracle, x)
+variance_ratios = np.diag(post.R.mean[0]) / np.diag(true_R)
 print(post)
-print("each state's error over the oracle's:", np.round(errors[0] / errors[1], 3))
-print("each sensor's R over the truth:", np.round(variances, 3))
+print("each state's error over the oracle's:", np.round(rmse / oracle_rmse, 3))
+print("each sensor's R over the truth:", np.round(variance_ratios, 3))
 assert post.converged
-assert np.all(errors[0] < 1.05 * errors[1])
-assert np.all(np.abs(variances - 1) < 0.25)
+assert np.all(rmse < 1.05 * oracle_rmse)
+assert np.all(np.abs(variance_ratios - 1) < 0.25)
 
+# Plot the position (state 0) relative to the truth, and the bias (state 3) as it is.
+true_position = x[:, 0]
+lower, upper = post.interval(0.9)
 _, (top, bottom) = plt.subplots(2, sharex=True, figsize=(7, 4.5), layout="constrained")
-top.plot(times, y["GPS"] - x[:, 0], ".", color="0.6", markersize=3, label="GPS")
+top.plot(times, y["GPS"] - true_position, ".", color="0.6", markersize=3, label="GPS")
 bottom.plot(times, x[:, 3], "k", linewidth=0.8, label="truth")
-for ax, state, origin in ((top, 0, x[:, 0]), (bottom, 3, 0)):
+for ax, state, origin in [(top, 0, true_position), (bottom, 3, 0)]:
     ax.plot(times, post.mean[:, state] - origin, linewidth=1.2, label="smoothed, 90% band")
-    ax.fill_between(times, *(end[:, state] - origin for end in post.interval(0.9)), alpha=0.25)
+    ax.fill_between(times, lower[:, state] - origin, upper[:, state] - origin, alpha=0.25)
     ax.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 0.97))
 top.set(ylabel="error in place (m)")
 bottom.set(ylabel="bias (m/s²)", xlabel="time (s)")
