@@ -1,4 +1,4 @@
-"""Plots on your own Matplotlib axes. Each returns the axes, and makes them if none are given."""
+"""Matplotlib plots. Each draws on the axes that you give, or on new ones, and returns the axes."""
 
 from collections.abc import Mapping, Sequence
 
@@ -42,19 +42,19 @@ def track(
     level: float = 0.9,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw one column of y with its smoothed value, the band of that value, and the outliers.
+    """Draw one column of y over time, with its smoothed value, a credible band and the outliers.
 
     Args:
         model: The model that was smoothed.
-        y: Its measurements.
-        posterior: Its result.
-        column: Which column of y.
-        times: For the horizontal axis. By default the steps.
-        level: The probability of the band.
-        ax: Where to draw. By default on a new figure.
+        y: The measurements that were smoothed.
+        posterior: The result of `smooth`.
+        column: The index of the column of y to draw.
+        times: The times for the horizontal axis. The default is the step numbers.
+        level: The probability of the band around the smoothed value.
+        ax: The axes to draw on. The default is a new figure.
 
     Returns:
-        The axes.
+        The axes that were drawn on.
 
     Examples:
         >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=1)
@@ -90,17 +90,17 @@ def parts(
     level: float = 0.9,
     axes: Sequence[Axes] | None = None,
 ) -> list[Axes]:
-    """Draw each part of a `structural` model with its band, one above another.
+    """Draw each part of a `structural` model with its credible band, one above another.
 
     Args:
-        posterior: The result of smoothing that model.
-        y: The measurements, to draw behind the first part.
-        times: For the horizontal axis. By default the steps.
+        posterior: The result of smoothing a `structural` model.
+        y: The measurements. If given, they are drawn behind the first part.
+        times: The times for the horizontal axis. The default is the step numbers.
         level: The probability of the bands.
-        axes: Where to draw, one for each part. By default on a new figure.
+        axes: The axes to draw on, one for each part. The default is a new figure.
 
     Returns:
-        The axes.
+        A list of the axes, one for each part.
 
     Examples:
         >>> y = np.tile([3.0, -1, -2], 30) + np.random.default_rng(0).normal(10, 0.1, 90)
@@ -137,18 +137,20 @@ def path(
     level: float = 0.9,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw two columns of y as a path in a plane, with its fixes, outliers and some ellipses.
+    """Draw two columns of y as a smoothed path in a plane, with the measurements and outliers.
+
+    Error ellipses are drawn at some evenly spaced steps.
 
     Args:
         model: The model that was smoothed.
-        y: Its measurements.
-        posterior: Its result.
-        columns: The columns of y for the horizontal and the vertical axis.
+        y: The measurements that were smoothed.
+        posterior: The result of `smooth`.
+        columns: The indices of the columns of y for the horizontal and the vertical axis.
         level: The probability of each ellipse.
-        ax: Where to draw. By default on a new figure.
+        ax: The axes to draw on. The default is a new figure.
 
     Returns:
-        The axes.
+        The axes that were drawn on.
 
     Examples:
         >>> y = np.random.default_rng(0).normal(size=(100, 2)).cumsum(axis=0)
@@ -182,18 +184,18 @@ def noise(
 ) -> Axes:
     """Draw the standard deviations of `post.Q` or `post.R` over time, with their intervals.
 
-    For `Volatility`, bars along the bottom show the probability of a jump at each step. A certain
-    one reaches a quarter of the height.
+    For `Volatility`, bars along the bottom show the probability of a jump at each step. A
+    probability of 1 reaches a quarter of the height of the axes.
 
     Args:
-        posterior: `post.Q` or `post.R`.
-        times: For the horizontal axis. By default the steps.
-        names: For the legend, one for each entry.
-        level: The probability of the band.
-        ax: Where to draw. By default on a new figure.
+        posterior: The posterior of the noise: `post.Q` or `post.R`.
+        times: The times for the horizontal axis. The default is the step numbers.
+        names: The labels for the legend, one for each entry of the noise.
+        level: The probability of the intervals.
+        ax: The axes to draw on. The default is a new figure.
 
     Returns:
-        The axes.
+        The axes that were drawn on.
 
     Examples:
         >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=vbs.Drifting(1.0))
@@ -235,15 +237,17 @@ def _draw_jumps(
 def residuals(
     posterior: Posterior, *, names: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Draw the residuals' autocorrelation. If the model is right, most of it lies in the band.
+    """Draw the autocorrelation of the residuals, with the 95% band of white noise.
+
+    If the model is right, most of the points lie in the band.
 
     Args:
         posterior: The result of `smooth`.
-        names: For the legend, one for each entry.
-        ax: Where to draw. By default on a new figure.
+        names: The labels for the legend, one for each column of y.
+        ax: The axes to draw on. The default is a new figure.
 
     Returns:
-        The axes.
+        The axes that were drawn on.
 
     Examples:
         >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=1)
@@ -267,11 +271,11 @@ def tuning(result: Tuning, *, ax: Axes | None = None) -> Axes:
     """Draw the loss at each step of `tune`.
 
     Args:
-        result: What `tune` returned.
-        ax: Where to draw. By default on a new figure.
+        result: The result of `tune`.
+        ax: The axes to draw on. The default is a new figure.
 
     Returns:
-        The axes.
+        The axes that were drawn on.
 
     Examples:
         >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=vbs.Drifting(1.0))
@@ -294,17 +298,18 @@ def study(
 ) -> Axes:
     """Draw each smoother's mean score over the runs, with its confidence interval.
 
-    A metric that is given for each step is drawn over the steps, and a sweep over its parameter.
+    For one study, a metric that has a value at each step is drawn against the step. Several studies
+    are drawn against the parameter that varies between them.
 
     Args:
-        results: What `run_study` returned. For a sweep, one for each value of the parameter.
-        metric: The name of the score. Any further axes of it are averaged.
-        against: A smoother whose score is subtracted from the others', run by run.
-        level: The probability of the intervals.
-        ax: Where to draw. By default on a new figure.
+        results: The result of `run_study`, or a dict from each value of a parameter to its study.
+        metric: The name of the metric. Any axes of its scores that are not drawn are averaged.
+        against: The name of a smoother whose score is subtracted from the others', run by run.
+        level: The confidence level of the intervals.
+        ax: The axes to draw on. The default is a new figure.
 
     Returns:
-        The axes.
+        The axes that were drawn on.
 
     Examples:
         >>> def level(R):

@@ -75,13 +75,15 @@ class _UnsavableError(TypeError):
 
 
 def save(path: str | os.PathLike, value: PyTree) -> None:
-    """Write a model, a posterior or a live filter's state to one file, whole or not at all.
+    """Write a model, a posterior or a live filter's state to one file, atomically.
 
-    Every later release opens it. Of your own functions and noise models only the arrays are kept.
+    Every later release of jaxvbs can open the file. For functions and noise models that you wrote
+    yourself, only their arrays are saved, so pass them to `load` again.
 
     Args:
-        path: Where to write, under exactly that name. It is a NumPy `.npz` archive.
-        value: One of those, or a tuple, list or dict of them and of arrays, numbers and text.
+        path: The file to write, which is a NumPy `.npz` archive. No suffix is added to the name.
+        value: A model, a posterior or a filter's state. It may also be a tuple, list or dict of
+            those, and of arrays, numbers and strings.
 
     Examples:
         >>> import tempfile
@@ -99,15 +101,17 @@ def save(path: str | os.PathLike, value: PyTree) -> None:
 
 
 def load(path: str | os.PathLike, **user_parts: PyTree) -> PyTree:
-    """Read what `save` wrote. It runs no code from the file.
+    """Read a file that `save` wrote. No code from the file is run.
 
     Args:
-        path: The file.
-        **user_parts: What you wrote yourself, again, under its argument's name: the functions `A`,
-            `F`, `G` or `C`, or the noise models `Q` or `R`. Their arrays take the saved values.
+        path: The file to read.
+        **user_parts: The parts of the model that you wrote yourself, each under its argument's
+            name: the functions `A`, `F`, `G` or `C`, or the noise models `Q` or `R`. Their arrays
+            are replaced by the saved values.
 
     Returns:
-        What was saved. Its arrays are JAX's, but for NumPy arrays whose values JAX would change.
+        The saved value. Its arrays are JAX arrays, except that a NumPy array stays in NumPy if JAX
+        would change its values by narrowing them to 32 bits.
 
     Examples:
         >>> import tempfile

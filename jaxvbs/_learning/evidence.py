@@ -39,19 +39,21 @@ _compiled_evidence = jit(log_evidence_of, static=1)
 
 
 def log_evidence(model: Model, y: ArrayLike) -> Float[Array, ""]:
-    """log p(y), with the states, the outlier weights and the learned noise integrated out.
+    """Return log p(y), with the states, the outlier weights and the learned noise integrated out.
 
-    It is the number by which to compare models, and to fit or sample their parameters.
-    `Posterior.log_likelihood` is not, as its noise has seen y. It works under `jit`, `vmap` and
-    `grad`. For a nonlinear model it is that of the linearisation about the smoothed states.
+    Use this log evidence to compare models, and to fit or sample their parameters. Do not use
+    `Posterior.log_likelihood` for that, because its noise was fitted to the same y. For a nonlinear
+    model, the evidence is that of the linearisation about the smoothed states. This function works
+    under `jit`, `vmap` and `grad`.
 
     Args:
-        model: Any but that of `auto`. A noise model of your own needs `from_prior`.
-        y: Shape (T, ny), or (T,) for one sensor. NaN means missing.
+        model: Any model except one from `auto`. A noise model of your own must define `from_prior`.
+        y: The measurements, of shape (T, ny), or (T,) for one sensor. NaN marks a missing value.
 
     Returns:
-        One number. It is NaN if a traced input breaks a rule, or if its search fails. A direct
-        call then warns.
+        The log evidence, as a scalar. It is NaN if an input that JAX is tracing is invalid, or if
+        the search within the computation fails. Outside JAX's transformations, a NaN comes with a
+        warning.
 
     Examples:
         >>> def level(R):

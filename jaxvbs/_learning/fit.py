@@ -34,13 +34,16 @@ class Fit:
     """The result of `fit`. It prints as a table.
 
     Attributes:
-        params: Those of the greatest evidence, shaped like `start`.
-        std: Their standard errors, from the Hessian. NaN on a bound; infinite if not identified.
-        cov: Their covariance, in the order of `jax.flatten_util.ravel_pytree`.
-        model: `build(params)`.
-        log_evidence: At `params`; for a batch, the sum.
-        status: `CONVERGED`, `ON_BOUND`, `NOT_IDENTIFIED`, or `OUT_OF_SWEEPS` if it found no peak.
-        evidences: The best that each start reached. If they differ, there are several peaks.
+        params: The parameters with the greatest evidence, shaped like `start`.
+        std: The standard errors of the parameters, from the Hessian. An entry is NaN if its
+            parameter is on a bound, and infinite if its parameter is not identified.
+        cov: The covariance of the parameters, in the order of `jax.flatten_util.ravel_pytree`.
+        model: The fitted model, `build(params)`.
+        log_evidence: The log evidence at `params`. For a batch, it is the sum over the series.
+        status: How the search ended: `CONVERGED`, `ON_BOUND`, `NOT_IDENTIFIED`, or `OUT_OF_SWEEPS`
+            if no peak was found.
+        evidences: The greatest log evidence reached from each valid start. If these differ, the
+            evidence has several peaks.
     """
 
     params: PyTree
@@ -53,7 +56,7 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        """Whether it found a regular peak, at which every standard error holds."""
+        """Whether the search found a regular peak, at which every standard error is valid."""
         return self.status == Status.CONVERGED
 
     def __repr__(self) -> str:
@@ -96,25 +99,27 @@ def fit(
     steps: int = 100,
     progress: bool | None = None,
 ) -> Fit:
-    """The parameters that maximise `log_evidence(build(params), y)`, with their standard errors.
+    """Find the parameters that maximise `log_evidence(build(params), y)`, with standard errors.
 
-    It runs Optax's L-BFGS, and steps back from parameters that give an invalid model. It cannot be
-    traced; inside `jit`, use `log_evidence` itself.
+    The search uses Optax's L-BFGS, and steps back from parameters that give an invalid model. JAX
+    cannot trace `fit`, so inside `jit` use `log_evidence` itself.
 
     Args:
-        build: A JAX function from the parameters to a model, or to a list with one for each
-            series.
-        start: The first parameters: a number, an array, or a dict or any pytree of them.
-        y: One series, as in `smooth`, or a batch of shape (series, T, ny). A batch shares the
-            parameters, and each of its series has its own learned noise.
-        starts: More starts like `start`. The best result is kept.
-        bounds: The least and the greatest values, each shaped like `start`. None or an infinity
-            leaves a parameter, or all, unbounded on that side.
-        steps: The most steps of L-BFGS, before it restarts from the Hessian, up to five times.
-        progress: Whether to show a count of the evaluations. By default only on long runs.
+        build: A JAX function that takes the parameters and returns a model, or a list with one
+            model for each series.
+        start: The initial parameters: a number, an array, or a dict or other pytree of them.
+        y: The measurements: one series, as in `smooth`, or a batch of shape (series, T, ny). The
+            series of a batch share the parameters, but each has its own learned noise.
+        starts: Further initial parameters, each shaped like `start`. The best result is kept.
+        bounds: A pair of the lower and the upper bounds, each shaped like `start`. None or an
+            infinity leaves a parameter unbounded on that side. None may also stand for a whole
+            side.
+        steps: The maximum number of L-BFGS steps in one round. If a round does not converge, the
+            search restarts with the parameters rescaled by the Hessian, up to five times.
+        progress: Whether to show a count of the evaluations. By default it appears on long runs.
 
     Returns:
-        The estimates, their errors, the model and a status.
+        A `Fit` with the estimates, their standard errors, the fitted model and a status.
 
     Examples:
         >>> def ar1(phi):

@@ -73,8 +73,9 @@ class Tuning(NamedTuple):
     """The result of `tune`.
 
     Attributes:
-        model: The one with the lowest loss. Where each series was given its own, all of those.
-        losses: At each step; NaN where the loss or its gradient was not finite.
+        model: The model with the lowest loss. If each series was given its own model, this holds
+            all of the tuned models.
+        losses: The loss at each tuning step, or NaN where the loss or its gradient was not finite.
     """
 
     model: Any  # a model, or a list of them if `tune` was given one
@@ -99,32 +100,43 @@ def tune(
     block: int | None = None,
     progress: bool | None = None,
 ) -> Tuning:
-    """Learn the discounts, or other leaves of the model, by gradient.
+    """Tune a model's discounts (forgetting factors), or other pytree leaves, by gradient descent.
 
-    The default loss is minus the log predictive density of held-out rows, under `smooth` itself.
-    So a tuned discount is the one with which the smoother does best. Where neither a discount nor
-    a `strength` is learned, it is minus `log_evidence`, for each measured row. That is unless the
-    evidence is missing or no guide: with `block` or `iterations`, under autocorrelated residuals,
-    for `auto`, for a ready model with bounds on its noise, for a noise model without `from_prior`,
-    and where the noise has over six parameters.
+    If a discount or a `strength` is tuned, the default loss is the negative log predictive density
+    of held-out rows, as predicted by `smooth` itself. So a tuned discount is the one with which the
+    smoother predicts best. Otherwise the default loss is the negative `log_evidence`. Both losses
+    are divided by the number of measured rows.
+
+    Rows are also held out wherever the evidence is unavailable, too costly or a poor guide:
+
+    - You give `block` or `iterations`.
+    - The residuals are autocorrelated.
+    - The model comes from `auto`, or has bounds on its noise, as `constant_velocity` has by
+      default.
+    - A noise model does not define `from_prior`.
+    - The noise has more than six parameters.
 
     Args:
-        model: Where to start: one for all series, or one for each, as in `smooth_batch`. The
-            learned leaves of several models all move alike.
-        y: One series, as in `smooth`, or a batch of shape (series, T, ny).
-        loss: Your own function of the posterior, which for a batch has a leading axis.
-        learn: Picks the leaves to learn, as in `lambda m: (m.A, m.R.discount)`. By default the
-            discounts. Discounts, strengths, dof and covariances stay in their valid ranges.
-        optimizer: From Optax; it takes all `steps`. By default a sign descent, which needs
-            no learning rate and stops when it has settled. Line searches are not supported.
-        steps: The most evaluations of the loss and its gradient.
-        iterations: As in `smooth`. `BetaBartlett` needs it.
-        block: Hold out so many measurements in a row. Where that is needed it is 1, or 15 if
-            the residuals are autocorrelated, as neighbours then give a step's error away.
-        progress: Whether to show a progress bar. By default only on long runs.
+        model: The initial model: one for all series, or one for each, as in `smooth_batch`. With
+            several models, the tuned leaves of all of them take the same steps.
+        y: The measurements: one series, as in `smooth`, or a batch of shape (series, T, ny).
+        loss: A function from the posterior to a scalar, to minimise instead of the default loss.
+            For a batch, the posterior has a leading axis of series.
+        learn: A function that picks the leaves to tune, such as `lambda m: (m.A, m.R.discount)`.
+            The default picks the discounts. Discounts, strengths, degrees of freedom and
+            covariances stay in their valid ranges.
+        optimizer: An Optax optimiser, which runs for all `steps`. Line searches are not supported.
+            The default is a sign descent (Rprop), which needs no learning rate and stops when it
+            has settled.
+        steps: The maximum number of evaluations of the loss and its gradient.
+        iterations: A fixed number of sweeps, as in `smooth`. `BetaBartlett` requires one.
+        block: The number of consecutive measurements to hold out together. The default is 1, or
+            15 if the residuals are autocorrelated, because a row's neighbours then reveal its
+            error.
+        progress: Whether to show a progress bar. By default it appears on long runs.
 
     Returns:
-        The model with the lowest loss, and the losses.
+        A `Tuning` with the model that had the lowest loss, and the loss at each step.
 
     Examples:
         >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=vbs.Drifting(1.0, discount=0.8))

@@ -69,25 +69,29 @@ def auto(
     lasting: Lasting = None,
     smoothness: ArrayLike = 1.0,
 ) -> Model:
-    """The model for y when you have none. A trained network sets its noise as `smooth` runs.
+    """Build a model from y alone. A trained network sets its noise as `smooth` runs.
 
     Each column of y gets a position and a velocity, ordered (x, vx, y, vy, …). The columns count
-    as one track, and share what they show of outliers and manoeuvres. The result depends on
-    neither units nor origin. Works under `jit`, `vmap` and `grad`.
+    as one track, so they share their evidence of outliers and manoeuvres. The result does not
+    depend on the units or the origin of y. This function works under `jit`, `vmap` and `grad`.
 
     Args:
-        y: Shape (T, ny) or (T,). NaN means missing.
-        times: Numbers or dates (which count in seconds), in order. They may be uneven or
-            repeated. By default a pandas object's index of dates, or else 0, 1, 2, ….
-        accuracy: What the sensor says of each measurement's error, of shape (T,) or (T, ny).
-            Only the ratios count, as the overall size is learned. NaN means typical.
-        lasting: A Gauss-Markov error that you know of, as `LastingError(std, timescale)`. Slow
-            drift cannot be learned from y, so without this the intervals hold only a guess at it.
-        smoothness: Smooth over about this many times the span that was learned. The learned
-            noise does not change, and the intervals hold only at 1.
+        y: The measurements, of shape (T, ny) or (T,). NaN marks a missing value.
+        times: The time of each row, in order, as numbers or dates. Dates are counted in seconds.
+            Times may be uneven or repeated. The default is the index of y if y is a pandas object
+            indexed by dates, and otherwise 0, 1, 2, ….
+        accuracy: The standard deviation that the sensor states for each measurement, of shape
+            (T,) or (T, ny). Only the ratios matter, because the overall size is learned. NaN
+            stands for a typical accuracy.
+        lasting: A Gauss-Markov (coloured) measurement error that you know of, given as
+            `LastingError(std, timescale)`. A sensor's slow drift cannot be learned from y, so
+            without this argument the intervals include only a guess at its size.
+        smoothness: A factor on the learned span of time over which y is smoothed: 2 smooths over
+            about twice as long. The learned noise does not change, and the intervals are valid
+            only at 1.
 
     Returns:
-        A model to pass to `smooth` with this y.
+        A model to pass to `smooth` with the same y.
 
     Examples:
         >>> y = np.arange(100) + np.random.default_rng(0).normal(size=100)
@@ -114,19 +118,19 @@ def local_level(
     lasting: Lasting = None,
     smoothness: ArrayLike = 1.0,
 ) -> Model:
-    """A random walk for each column of y.
+    """Build a model in which each column of y measures its own random walk.
 
     Args:
-        y: Shape (T, ny) or (T,). NaN means missing.
-        times: As in `auto`.
-        Q: As in `constant_velocity`.
-        R: As in `constant_velocity`.
-        accuracy: As in `auto`.
-        lasting: As in `Model`. `LastingError()` learns one.
-        smoothness: As in `auto`.
+        y: The measurements, of shape (T, ny) or (T,). NaN marks a missing value.
+        times: The time of each row, as in `auto`.
+        Q: The process noise, as in `constant_velocity`.
+        R: The measurement noise, as in `constant_velocity`.
+        accuracy: The stated accuracy of each measurement, as in `auto`.
+        lasting: Gauss-Markov errors in y, as in `Model`. `LastingError()` learns one.
+        smoothness: A factor on the span of the smoothing, as in `auto`.
 
     Returns:
-        A model whose prior comes from y. Its Q is an intensity: variance for each unit of time.
+        A model whose prior is taken from y. Its Q is an intensity: a variance per unit of time.
 
     Examples:
         >>> vbs.local_level([1.0, 3.0, 2.0], times=[0, 1, 5], Q=0.1, R=1.0).G.ravel().tolist()
@@ -145,21 +149,24 @@ def constant_velocity(
     lasting: Lasting = None,
     smoothness: ArrayLike = 1.0,
 ) -> Model:
-    """A position and a velocity for each column of y, ordered (x, vx, y, vy, …).
+    """Build a model with a position and a velocity for each column of y.
+
+    The states are ordered (x, vx, y, vy, …).
 
     Args:
-        y: Shape (T, ny) or (T,). NaN means missing.
-        times: As in `auto`.
-        Q: Replaces the default, which learns one constant intensity for each column, above a floor
-            that allows level shifts. It has the size of the state: q·I is white acceleration of
-            intensity q.
-        R: Replaces the default, which drifts, has heavy tails, and is bounded to guard the signal.
-        accuracy: As in `auto`.
-        lasting: As in `Model`. `LastingError()` learns one.
-        smoothness: As in `auto`.
+        y: The measurements, of shape (T, ny) or (T,). NaN marks a missing value.
+        times: The time of each row, as in `auto`.
+        Q: The process noise, as a noise model or a known array. It has the size of the state, and
+            q·I is white acceleration of intensity q. The default learns one constant intensity for
+            each column, with a lower bound at each step that lets the path follow a level shift.
+        R: The measurement noise, as a noise model or a known array. The default drifts, has heavy
+            tails, and is bounded so that the signal is not taken for noise.
+        accuracy: The stated accuracy of each measurement, as in `auto`.
+        lasting: Gauss-Markov errors in y, as in `Model`. `LastingError()` learns one.
+        smoothness: A factor on the span of the smoothing, as in `auto`.
 
     Returns:
-        A model whose prior comes from y. Its Q is an intensity: variance for each unit of time.
+        A model whose prior is taken from y. Its Q is an intensity: a variance per unit of time.
 
     Examples:
         >>> y = np.arange(100) + np.random.default_rng(0).normal(size=100)
@@ -181,21 +188,23 @@ def damped_velocity(
     lasting: Lasting = None,
     smoothness: ArrayLike = 1.0,
 ) -> Model:
-    """`constant_velocity`, but the velocity decays, as for what wanders rather than travels.
+    """Build a model like `constant_velocity`, but with a velocity that decays towards zero.
+
+    It suits a quantity that wanders rather than travels.
 
     Args:
-        y: Shape (T, ny) or (T,). NaN means missing.
-        times: As in `auto`.
-        timescale: The time in which the velocity falls by a factor e, for all columns or for each.
-            By default it is learned, and may be no decay at all.
-        Q: As in `constant_velocity`.
-        R: As in `constant_velocity`.
-        accuracy: As in `auto`.
-        lasting: As in `Model`. `LastingError()` learns one.
-        smoothness: As in `auto`.
+        y: The measurements, of shape (T, ny) or (T,). NaN marks a missing value.
+        times: The time of each row, as in `auto`.
+        timescale: The time in which the velocity falls by a factor of e: one number, or one for
+            each column. By default it is learned from y, which may show no decay at all.
+        Q: The process noise, as in `constant_velocity`.
+        R: The measurement noise, as in `constant_velocity`.
+        accuracy: The stated accuracy of each measurement, as in `auto`.
+        lasting: Gauss-Markov errors in y, as in `Model`. `LastingError()` learns one.
+        smoothness: A factor on the span of the smoothing, as in `auto`.
 
     Returns:
-        A model whose prior comes from y. Its Q is an intensity: variance for each unit of time.
+        A model whose prior is taken from y. Its Q is an intensity: a variance per unit of time.
 
     Examples:
         >>> model = vbs.damped_velocity([1.0, 3.0, 2.0], timescale=10, Q=np.eye(2), R=1.0)
@@ -226,19 +235,19 @@ def constant_acceleration(
     lasting: Lasting = None,
     smoothness: ArrayLike = 1.0,
 ) -> Model:
-    """A position, a velocity and an acceleration for each column of y.
+    """Build a model with a position, a velocity and an acceleration for each column of y.
 
     Args:
-        y: Shape (T, ny) or (T,). NaN means missing.
-        times: As in `auto`.
-        Q: As in `constant_velocity`.
-        R: As in `constant_velocity`.
-        accuracy: As in `auto`.
-        lasting: As in `Model`. `LastingError()` learns one.
-        smoothness: As in `auto`.
+        y: The measurements, of shape (T, ny) or (T,). NaN marks a missing value.
+        times: The time of each row, as in `auto`.
+        Q: The process noise, as in `constant_velocity`.
+        R: The measurement noise, as in `constant_velocity`.
+        accuracy: The stated accuracy of each measurement, as in `auto`.
+        lasting: Gauss-Markov errors in y, as in `Model`. `LastingError()` learns one.
+        smoothness: A factor on the span of the smoothing, as in `auto`.
 
     Returns:
-        A model whose prior comes from y. Its Q is an intensity: variance for each unit of time.
+        A model whose prior is taken from y. Its Q is an intensity: a variance per unit of time.
 
     Examples:
         >>> vbs.constant_acceleration([1.0, 4.0, 9.0], Q=np.eye(3), R=1.0).A[0].tolist()

@@ -69,34 +69,37 @@ def continuous(
     guess: ArrayLike | None = None,
     sigma_points: bool = False,
 ) -> Model:
-    """A model in continuous time: dx = (F x + B u) dt + L dw, and y = C x + d + v at each time.
+    """Build a model with continuous-time dynamics, which is measured at the given times.
 
-    A matrix F is discretised exactly, once for each call of `smooth`. A function is integrated
-    with adaptive steps, and its noise follows the linearisation. F and L may have a time axis of
-    T - 1, and then hold from one time to the next.
+        dx = (F x + B u) dt + L dw,    y = C x + d + v
+
+    A matrix F is discretised exactly, once for each call of `smooth`. A function F is integrated
+    with adaptive steps, and the noise is propagated through its linearisation. F and L may have a
+    leading time axis of length T - 1. Each entry then holds from one time to the next.
 
     Args:
-        F: The system matrix, or a JAX function F(x) or F(x, u) that gives dx/dt.
-        C: As in `Model`.
-        Q: The intensity of w, which is its covariance for each unit of time. Any noise model.
+        F: The system matrix, or a JAX function F(x) or F(x, u) that returns dx/dt.
+        C: The measurement matrix or function, as in `Model`.
+        Q: The intensity of w, which is its covariance per unit of time: an array or a noise model.
         R: The covariance of v, as in `Model`.
-        m0: As in `Model`.
-        P0: As in `Model`.
-        L: The gain of w. By default the identity.
-        times: As in `auto`. By default 0, 1, 2, ….
-        B: The gain of the inputs of a matrix F. By default the identity.
-        inputs: u, which holds from each time to the next: T - 1 rows, or T with the last unused.
-        d: As in `Model`.
-        diffuse: As in `Model`.
-        lasting: As in `Model`, with timescales in the unit of `times`.
-        C_inputs: As in `Model`.
-        angles: As in `Model`.
-        guess: As in `Model`.
-        sigma_points: As in `Model`.
+        m0: The prior mean of the state, as in `Model`.
+        P0: The prior covariance of the state, as in `Model`.
+        L: The gain of w. The default is the identity.
+        times: The time of each measurement, as in `auto`. The default is 0, 1, 2, ….
+        B: The gain of the inputs, if F is a matrix. The default is the identity.
+        inputs: The known inputs u, each held constant until the next time. Give T - 1 rows, or T
+            rows of which the last is unused.
+        d: A known offset of the measurements, as in `Model`.
+        diffuse: The states that have a flat prior, as in `Model`.
+        lasting: Gauss-Markov errors in y, as in `Model`, with timescales in the unit of `times`.
+        C_inputs: The inputs of a function C, as in `Model`.
+        angles: The columns of y that are angles, as in `Model`.
+        guess: A rough path for the first linearisation, as in `Model`.
+        sigma_points: Whether to linearise by sigma points, as in `Model`.
 
     Returns:
-        A model whose posterior Q is an intensity too. It keeps F and L, also under the names A
-        and G, so `jax.grad` and `tune` reach them.
+        A model whose posterior Q is an intensity too. F and L remain fields of the model, also
+        under the names A and G, so `jax.grad` and `tune` can reach them.
 
     Examples:
         >>> spring = vbs.continuous(F=[[0, 1], [-1, 0]], L=[[0], [1]], Q=1e-4, C=[[1, 0]], R=1e-4,

@@ -85,23 +85,27 @@ def ranges(
     lasting: Lasting = None,
     sigma_points: bool = False,
 ) -> Model:
-    """A target seen by its distances to anchors. The states are (x, vx, y, vy[, z, vz]).
+    """Build a model of a target that is located by its distances to fixed anchors.
 
-    The anchors are at `model.C.anchors`, for `jax.grad` and `tune`.
+    The states are (x, vx, y, vy), or (x, vx, y, vy, z, vz) in three dimensions. The anchors are
+    kept in `model.C.anchors`, where `jax.grad` and `tune` can reach them.
 
     Args:
-        y: Shape (T, anchors). NaN means missing, so a row may hold a single range.
-        anchors: Their places, of shape (anchors, 2) or (anchors, 3).
-        times: As in `auto`.
-        height: The target's known z among 3-D anchors, which leaves x and y to find.
-        turning: Move as in `coordinated_turn`, and not at a constant velocity.
-        Q: Replaces the default, which learns one drifting intensity for all axes.
-        R: Replaces the default, which drifts and has heavy tails for each sensor apart.
-        lasting: As in `Model`.
-        sigma_points: As in `Model`.
+        y: The ranges, of shape (T, anchors). NaN marks a missing value, so a row may hold a
+            single range.
+        anchors: The positions of the anchors, of shape (anchors, 2) or (anchors, 3).
+        times: The time of each row, as in `auto`.
+        height: The target's known z, with 3-D anchors. Only x and y are then estimated.
+        turning: Whether the target moves as in `coordinated_turn`, rather than at a constant
+            velocity. The turn rate is then the last state.
+        Q: The process noise. The default learns one drifting intensity that all axes share.
+        R: The measurement noise. The default drifts and has heavy tails, separately for each
+            column of y.
+        lasting: Gauss-Markov errors in y, as in `Model`.
+        sigma_points: Whether to linearise by sigma points, as in `Model`.
 
     Returns:
-        A nonlinear model, which starts from a rough path found in y.
+        A nonlinear model, which is first linearised about a rough path found from y.
 
     Examples:
         >>> anchors = np.array([[0.0, 0], [10, 0], [0, 10]])
@@ -138,20 +142,23 @@ def range_bearing(
     lasting: Lasting = None,
     sigma_points: bool = False,
 ) -> Model:
-    """A target seen from one place, as by a radar. The states are (x, vx, y, vy).
+    """Build a model of a target whose range and bearing are measured from one place, as by a radar.
+
+    The states are (x, vx, y, vy).
 
     Args:
-        y: Shape (T, 2): the range, and the bearing in radians from the x axis towards the y axis.
-        position: The sensor's x and y.
-        times: As in `auto`.
-        turning: As in `ranges`.
-        Q: As in `ranges`.
-        R: As in `ranges`.
-        lasting: As in `Model`.
-        sigma_points: As in `Model`.
+        y: The measurements, of shape (T, 2): the range, and the bearing in radians from the x axis
+            towards the y axis.
+        position: The sensor's x and y coordinates.
+        times: The time of each row, as in `auto`.
+        turning: Whether the target turns, as in `ranges`.
+        Q: The process noise, as in `ranges`.
+        R: The measurement noise, as in `ranges`.
+        lasting: Gauss-Markov errors in y, as in `Model`.
+        sigma_points: Whether to linearise by sigma points, as in `Model`.
 
     Returns:
-        A nonlinear model, which starts from a rough path found in y.
+        A nonlinear model, which is first linearised about a rough path found from y.
 
     Examples:
         >>> y = np.c_[np.linspace(10, 20, 50), np.full(50, np.pi / 2)]
@@ -176,18 +183,20 @@ def coordinated_turn(
     lasting: Lasting = None,
     sigma_points: bool = False,
 ) -> Model:
-    """A target whose velocity turns at a rate ω that wanders. The states are (x, vx, y, vy, ω).
+    """Build a model of a target whose velocity turns at a rate ω, which takes a random walk.
+
+    The states are (x, vx, y, vy, ω).
 
     Args:
-        y: Shape (T, 2): its measured x and y.
-        times: As in `auto`.
-        Q: As in `ranges`.
-        R: As in `ranges`.
-        lasting: As in `Model`.
-        sigma_points: As in `Model`.
+        y: The measured x and y coordinates, of shape (T, 2).
+        times: The time of each row, as in `auto`.
+        Q: The process noise, as in `ranges`. ω has an intensity of its own.
+        R: The measurement noise. The default drifts, and has heavy tails with one weight per row.
+        lasting: Gauss-Markov errors in y, as in `Model`.
+        sigma_points: Whether to linearise by sigma points, as in `Model`.
 
     Returns:
-        A nonlinear model, which starts from a rough path found in y.
+        A nonlinear model, which is first linearised about a rough path found from y.
 
     Examples:
         >>> angle = np.linspace(0, 3, 50)

@@ -43,32 +43,37 @@ def run_study(
     progress: bool | None = None,
     parallel: Parallel = None,
 ) -> Study:
-    """Simulate `truth` many times, and score each smoother on the same runs.
+    """Run a Monte Carlo study: simulate `truth` many times, and score each smoother on every run.
 
-    Run i is drawn with the key `jax.random.fold_in(jax.random.key(seed), i)`, so results do not
-    depend on the chunks, devices or hosts, and a sweep keeps its random numbers. After
-    `jax.distributed.initialize`, call this on every host: they share the runs, and each returns
-    the whole study.
+    Run i is drawn with the key `jax.random.fold_in(jax.random.key(seed), i)`. So the results do not
+    depend on the chunks, devices or hosts, and studies that vary a parameter under one seed use the
+    same random numbers. After `jax.distributed.initialize`, call this function on every host. The
+    hosts divide the runs between them, and each returns the whole study.
 
-    Your functions run on the device if JAX can trace them, and else on the host, with NumPy arrays.
+    Your functions run on the device if JAX can trace them. Otherwise they run on the host, with
+    NumPy arrays.
 
     Args:
-        truth: A model with known noise, or a function `(key, steps) -> (x, y)`.
-        smoothers: By name: a `Model`, a `Filter`, or a function of y. That may return either of
-            those, as `constant_velocity` does, or anything with `.mean` and `.cov`.
-        steps: The length of each run.
-        runs: How many.
-        seed: Of the simulation.
-        metrics: By name, functions `(x, estimate)` that give a number or an array for each run.
-            Under a built-in measure's name, one takes its place, and None turns it off.
-        iterations: A fixed count of sweeps, for all models or by name. The others converge.
-        store: A folder for finished chunks. The study resumes from it, and may grow its `runs`.
-        chunk_size: As in `smooth_batch`.
-        progress: Whether to show a progress bar. By default only on long runs.
-        parallel: As in `smooth`, for the models.
+        truth: The simulator: a model with known noise, or a function `(key, steps) -> (x, y)`.
+        smoothers: The estimators to score, by name. Each is a `Model`, a `Filter`, or a function
+            of y. A function may return a `Model` (as `constant_velocity` does), a `Filter`, or any
+            estimate with `.mean` and `.cov`.
+        steps: The number of time steps in each run.
+        runs: The number of runs.
+        seed: The random seed of the simulation.
+        metrics: Your own metrics, by name. Each is a function `(x, estimate)` that returns a number
+            or an array for one run. Under the name of a built-in metric, a function replaces that
+            metric, and None turns it off.
+        iterations: A fixed number of sweeps for all models, or a dict of numbers by smoother name.
+            A model with no such number runs to convergence.
+        store: A folder in which finished chunks of runs are kept. A later call resumes from that
+            folder, and may ask for more `runs`.
+        chunk_size: The number of runs that are computed at once, as in `smooth_batch`.
+        progress: Whether to show a progress bar. By default it appears on long runs.
+        parallel: Whether the models are run in parallel over time, as in `smooth`.
 
     Returns:
-        Every run's scores. It prints as a table.
+        A `Study` with the scores of every run. It prints as a table.
 
     Examples:
         >>> def level(R):

@@ -122,14 +122,15 @@ class _ScoresByMetric(dict[str, np.ndarray]):
 
 @dataclasses.dataclass(frozen=True)
 class Study:
-    """Every run's scores: `study["smoother"]["rmse"]` is an array over the runs.
+    """The result of `run_study`, which holds the scores of every run.
 
-    Beside your own metrics there are "rmse", "E_R", "E_Q", "iterations", "status", "nees" and
-    "coverage". One that is not defined for a smoother is NaN.
+    `study["smoother"]["rmse"]` is an array with one score for each run. Besides your own metrics,
+    there are "rmse", "E_R" and "E_Q" (the errors of the learned R and Q), "iterations", "status",
+    "nees" and "coverage". A metric that is not defined for a smoother is NaN.
 
     Attributes:
-        smoothers: Their names.
-        scores: The first five of those measures, as one array.
+        smoothers: The names of the smoothers.
+        scores: The first five built-in metrics, in that order, of shape (runs, smoothers, 5).
     """
 
     smoothers: tuple[str, ...]
@@ -159,19 +160,21 @@ class Study:
         return _ScoresByMetric(measures | others)
 
     def compare(self, a: str, b: str, metric: str = "rmse", level: float = 0.95) -> Mean:
-        """The paired difference: a's score less b's in the same run, averaged over the runs.
+        """Return the paired difference in a metric: smoother a's score minus smoother b's.
+
+        The difference is taken within each run, and then averaged over the runs.
 
         Returns:
-            Its `mean`, and the `lower` and `upper` ends of its confidence interval at this
-            level. Each has the shape of one run's score. A run that is NaN is left out, with
-            a warning.
+            The `mean` difference, and the `lower` and `upper` ends of its confidence interval at
+            `level`. Each has the shape of one run's score. A run whose score is NaN is left out,
+            with a warning.
         """
         return self._summary(a, b, metric, level)
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row for each smoother and run, and a column for each metric.
+        """Return a DataFrame with a row for each smoother and run, and a column for each metric.
 
-        A metric that is an array is given by the mean of its entries.
+        A score that is an array is reduced to the mean of its entries.
         """
         import pandas as pd
 
@@ -183,7 +186,7 @@ class Study:
         return pd.concat(frames, names=["smoother", "run"])
 
     def to_latex(self, *metrics: str) -> str:
-        """The printed table for the `booktabs` package, or its columns for these metrics."""
+        """Return the printed table as `booktabs` LaTeX, for these metrics or by default all."""
         header, *body = self._rows(metrics)
         alignment = "l" + "r" * (len(header) - 1)
         lines = [

@@ -86,23 +86,25 @@ def simulate(
 def simulate(
     model: Model, steps: int, key: PRNGKeyArray, *, parallel: Parallel = None, noise: bool = False
 ) -> tuple[Array, ...]:
-    """Draw the states x and the measurements y of one run.
+    """Draw the true states x and the measurements y of one run of a model.
 
-    Q and R must be stated in full: arrays, `Known`, `Volatility` with both rates, or `StudentT`
-    around one of those with a given dof. So must the size of a Gauss-Markov error. A `Volatility`
-    starts at its nominal value, which is also its typical one. Diffuse states start from m0 and
-    P0, like the others.
+    Q and R must be fully specified. Each may be an array, `Known`, a `Volatility` with both `drift`
+    and `jumps`, or a `StudentT` around one of those with a given `dof`. A Gauss-Markov error must
+    have a given `std`. A `Volatility` starts at its nominal covariance, which is also its typical
+    value. Diffuse states are drawn from m0 and P0, like the other states.
 
     Args:
-        model: What to draw from.
-        steps: The count of rows.
+        model: The model to draw from.
+        steps: The number of time steps, T.
         key: A JAX random key.
-        parallel: As in `smooth`. A function for A is always followed step by step.
-        noise: Also return the covariances that were drawn; with heavy tails, the scale matrices.
+        parallel: Whether to run in parallel over time, as in `smooth`. If A is a function, the
+            steps always run one after another.
+        noise: Whether to also return the covariances Q and R of this run. With heavy tails, these
+            are the scale matrices.
 
     Returns:
-        x of shape (T, nx) and y of shape (T, ny). With `noise`, also Q for each of the T - 1
-        transitions and R for each of the T steps.
+        The states x, of shape (T, nx), and the measurements y, of shape (T, ny). With `noise`, they
+        are followed by Q for each of the T - 1 transitions and R for each of the T steps.
 
     Examples:
         >>> model = vbs.Model(A=1, C=1, m0=0, P0=1, Q=0.1, R=vbs.StudentT(1.0, dof=4))

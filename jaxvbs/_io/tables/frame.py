@@ -44,39 +44,46 @@ def smooth_table(
     missing: float | Sequence[float] = (),
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """Smooth the columns of a table, as the command smooths a file.
+    """Smooth the columns of a pandas table, as the command `jaxvbs smooth` does for a file.
 
     The result has the same index and columns, with the smoothed values in place of the measured
-    ones, and then their standard deviations, their rates and the learned noise. Its
-    `attrs["summary"]` says what was chosen and found. Rows may be in any order.
+    ones. Further columns hold their standard deviations, their rates of change and the learned
+    noise. The result's `attrs["summary"]` says what was chosen and what was found. The rows may be
+    in any order.
 
     Args:
-        data: The measurements. NaN means missing.
-        time: The column of times, a level of the index, a list of a time's parts from the year or
-            the date on, or "none" for evenly spaced rows. By default an index of dates, what the
-            command would take for the time, an index of floats, or the row number. Numbers keep
-            their own unit.
-        columns: What to smooth. By default a place and its height, or x, y, z and a rotation, or
-            else every numeric column that is no counter, id, checksum, score or accuracy.
-        model: `auto`, a ready model such as `constant_velocity`, or your own function
-            `model(y, times=)`. Only kinematic models give rates.
-        tune: Whether to tune the discounts first.
-        accuracy: The column that states each row's accuracy, or a list with one for each smoothed
-            column. Only its ratios count. By default a column named like an accuracy, an HDOP, an
-            Argos class or a confidence; `[]` for none.
-        lasting: As in `auto`. For latitude and longitude, sizes are in metres.
-        smoothness: As in `auto`.
-        by: The columns, or levels of the index, that tell tracks apart. Each is smoothed on its
-            own. One that cannot be is left as it was measured, with a warning.
-        angles: Columns that wrap, besides those named like a heading.
-        missing: Numbers that mean missing, besides the plain codes such as -999.
-        progress: Whether to show a progress bar for many series. By default only on long runs.
+        data: The table of measurements. NaN marks a missing value.
+        time: The source of the times: a column, a level of the index, a list of the columns that
+            hold a time's parts (starting with the year or the date), or "none" for evenly spaced
+            rows. The default is the first of these that exists: an index of dates, a column that
+            the command would take for the time, an index of floats, the row number. Numeric times
+            keep their own unit.
+        columns: The columns to smooth. The default is latitude, longitude and height, or else x, y,
+            z and a rotation. Failing those, it is every numeric column that is not a counter, an
+            id, a checksum, a score or an accuracy.
+        model: The function that builds the model: `auto`, a named model such as
+            `constant_velocity`, or your own function `model(y, times=)`. Only kinematic models
+            give rates of change.
+        tune: Whether to tune the discounts (forgetting factors) before smoothing.
+        accuracy: The column that states each row's accuracy, or a list with one such column for
+            each smoothed column. Only the ratios between rows matter. The default is a column
+            named like an accuracy, an HDOP, an Argos class or a confidence. Pass `[]` to use none.
+        lasting: A Gauss-Markov error in the measurements, as in `auto`. For latitude and longitude,
+            its size is in metres.
+        smoothness: A factor on the span of the smoothing, as in `auto`.
+        by: The columns, or levels of the index, that tell tracks apart. Each track is smoothed on
+            its own. A track that cannot be smoothed is left as it was measured, with a warning.
+        angles: The columns of angles that wrap around. Columns named like a heading are recognised
+            without this argument.
+        missing: The numbers that mark a missing value, in addition to obvious codes such as -999.
+        progress: Whether to show a progress bar over many series. By default it appears on long
+            runs.
 
     Returns:
-        A new table.
+        A new DataFrame with the smoothed values and the further columns.
 
     Raises:
-        ValueError: If the result shows that the time was misread.
+        ValueError: If the result shows that the times were misread.
 
     Examples:
         >>> import pandas as pd

@@ -76,30 +76,35 @@ def structural(
     Q: Noise = None,
     R: Noise = None,
 ) -> Model:
-    """y as a sum of a trend, seasons, an AR part, regressors and noise. Each row is one step.
+    """Build a model of y as the sum of a trend, seasons, an autoregression, regressors and noise.
 
-    All states but the AR part's have a diffuse start. `post.parts` names the result, and
-    `plot.parts` draws it.
+    Each row of y is one time step. All states except those of the autoregressive (AR) part have a
+    diffuse prior. After smoothing, `post.parts` holds each part by name, and `plot.parts` draws
+    them.
 
     Args:
-        y: One column, of shape (T,) or (T, 1). NaN means missing. A pandas index of times must
-            rise in even steps, and be that of any regressors.
-        trend: The count of its states: 0 for none, 1 for a level, 2 for a slope too.
-        seasons: Their periods in steps, which need not be whole. The shortest has an effect for
-            each step if it is whole and at most 60. Any other has up to six harmonics, or as many
-            as you state in a pair (period, harmonics).
-        ar: The order of a stationary autoregression, whose coefficients are then estimated from
-            y at once. Or else its coefficients, which `fit` can estimate with their errors.
-        regressors: Shape (T, k) or (T,). A DataFrame's columns name their coefficients.
+        y: One series, of shape (T,) or (T, 1). NaN marks a missing value. A pandas index of times
+            must rise in even steps, and must match the index of any regressors.
+        trend: The number of trend states: 0 for none, 1 for a level, 2 for a level and a slope.
+        seasons: The periods of the seasons in steps, which need not be whole numbers. The shortest
+            season has one effect for each step if its period is whole and at most 60. Any other
+            is a sum of up to six harmonics, or of as many as you state in a pair
+            (period, harmonics).
+        ar: The order of a stationary autoregression, whose coefficients are then estimated from y
+            as the model is built. You may instead give the coefficients themselves, so that `fit`
+            can estimate them with standard errors.
+        regressors: The explanatory variables, of shape (T, k) or (T,). The columns of a DataFrame
+            give the coefficients their names.
         drifting: The regressors whose coefficients take a random walk, by index or by name, or
-            True for all. The others are fixed.
-        Q: Replaces the default, in which each variance drifts on its own. It has one for each of
-            the level, the slope, the seasons from the shortest, the AR part and the drifting
-            coefficients, in that order.
-        R: Replaces the default, which drifts and has heavy tails, unless the noise is skewed.
+            True for all. The other coefficients are constant.
+        Q: The process noise. It has one variance for each of the level, the slope, the seasons
+            (shortest first), the AR part and the drifting coefficients, in that order. By default
+            each variance is learned, and drifts on its own.
+        R: The measurement noise. The default drifts and has heavy tails. If the noise in y is
+            skewed, the default is instead Gaussian and constant.
 
     Returns:
-        A model whose nominal noise comes from y.
+        A model whose default Q and R take their nominal values (first guesses) from y.
 
     Examples:
         >>> y = np.tile([3.0, -1, -2], 30) + np.random.default_rng(0).normal(10, 0.1, 90)
