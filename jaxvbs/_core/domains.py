@@ -40,21 +40,24 @@ MOST_PRINTED = 4
 
 
 class Domain(abc.ABC):
-    """The values that a parameter may take. Others are refused, and `tune` stays inside."""
+    """The valid values of a parameter, as `NoiseModel.domains` states them.
+
+    Other values are refused, and `tune` stays inside the domain.
+    """
 
     @staticmethod
     def discount() -> "Domain":
-        """(0, 1]. `tune` learns these unless it is told what to learn."""
+        """Return the domain (0, 1] of a forgetting factor. `tune` learns such fields by default."""
         return Discount()
 
     @staticmethod
     def above(bound: float) -> "Domain":
-        """Finite numbers greater than `bound`."""
+        """Return the domain of finite numbers greater than `bound`."""
         return Above(bound)
 
     @staticmethod
     def covariance() -> "Domain":
-        """Symmetric positive definite matrices."""
+        """Return the domain of symmetric positive definite matrices."""
         return Covariance("Add a little to its diagonal.")
 
     @abc.abstractmethod
@@ -166,7 +169,7 @@ class Parametrised(eqx.Module):
     """A module that states the domains of its fields, and is checked against them when built."""
 
     def domains(self) -> Mapping[str, Domain]:
-        """The `Domain` of each field that cannot take any value, by the field's name."""
+        """Return a mapping from the name of each constrained field to its `Domain`."""
         return {}
 
     def __check_init__(self) -> None:

@@ -19,11 +19,13 @@ from .tracing.long_loops import long_scan
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class TimeLoop:
-    """How to loop over time. A noise model that uses `evidence.loop` obeys `smooth(parallel=)`.
+    """Loops over the steps of a series, run either sequentially or in parallel over time.
+
+    A noise model gets one as `evidence.loop`. Loops written with it follow `smooth(parallel=)`.
 
     Attributes:
-        parallel: Whether time is cut into blocks, which all run at once.
-        series: How many series run side by side. With more of them, the blocks are longer.
+        parallel: Whether the series is cut into blocks of time, which all run at once.
+        series: The number of series that run side by side. More series make the blocks longer.
         lazy: Whether the passes after the last sweep are traced only if their results are used.
     """
 
@@ -37,7 +39,7 @@ class TimeLoop:
     def map(self, f: Callable[[PyTree], PyTree], xs: PyTree) -> PyTree:
         """Return `f(x)` for each step's row x of `xs`, stacked, as `lax.map` does.
 
-        Only a parallel loop vectorises f, since on a CPU that makes small products slower.
+        Only a parallel loop vectorises f, since vectorising slows small matrix products on a CPU.
         """
         if self.parallel:
             return jax.vmap(f)(xs)
@@ -57,16 +59,18 @@ class TimeLoop:
         """Return the last carry and the stacked outputs, as `lax.scan` does.
 
         A scan that has a carry can run in parallel only if `carries` or `spans` says how to find
-        that carry ahead of time. Otherwise it takes its steps in turn.
+        that carry ahead of time. Otherwise the scan runs sequentially.
 
         Args:
-            f: From the carry and one step's row of `xs` to the next carry and that step's output.
-            init: The first carry.
+            f: The function of one step. `f(carry, x)` takes the carry and that step's row of `xs`,
+                and returns the next carry and that step's output.
+            init: The initial carry.
             xs: The inputs, with time along their first axis.
-            carries: Returns the carry that each step is handed, for all steps at once. Only a
+            carries: A function that returns the incoming carries of all steps at once. Only a
                 parallel loop calls it.
-            spans: How the carry crosses a block of time.
-            reverse: Whether to start at the last step.
+            spans: The rules that summarise a block of steps and join such summaries, so that the
+                carry can cross a whole block at once. `discounted_sums` builds them for you.
+            reverse: Whether to run backwards from the last step.
         """
         if self.parallel and spans is not None:
             steps = len(jax.tree.leaves(xs)[0])
@@ -85,7 +89,7 @@ class TimeLoop:
         """Return the results of `scan`, for a recursion c ← a c + b in each entry c of the carry.
 
         The factor a and the term b may depend on the step's inputs, but not on the carry. Such a
-        scan can run in parallel with no further help.
+        scan can run in parallel without being given `carries` or `spans`.
         """
         spans = spans_of_sums(f, init, reverse=reverse) if self.parallel else None
         return self.scan(f, init, xs, spans=spans, reverse=reverse)

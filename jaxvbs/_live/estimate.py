@@ -45,10 +45,11 @@ def _slices_of(shapes: Shapes) -> list[slice]:
 
 @jax.tree_util.register_pytree_node_class
 class Estimate:
-    """What is known after one step. After `scan` or `vmap`, each part has their leading axes.
+    """The state and the noise as estimated by one `Filter.step`.
 
-    The parts share one array, as a call from Python pays for each that it returns. Outside a
-    transformation they are NumPy views of it.
+    After `scan` or `vmap`, each attribute has their leading axes. The values are packed into one
+    array, because each array that a call returns to Python costs time. Outside a JAX
+    transformation, the attributes are NumPy views of that array.
     """
 
     __slots__ = ("_layout", "_shapes", "_values")
@@ -78,12 +79,12 @@ class Estimate:
 
     @property
     def mean(self) -> Float[Array, "*batch nx"]:
-        """The mean of the state. With a lag, it is the state of so many steps ago."""
+        """The mean of the state. With a lag, this is the smoothed state of `lag` steps ago."""
         return self._part(_MEAN)
 
     @property
     def cov(self) -> Float[Array, "*batch nx nx"]:
-        """The covariance of that state."""
+        """The covariance of the state, at the same step as `mean`."""
         return self._part(_COV)
 
     @property
@@ -92,17 +93,20 @@ class Estimate:
         return self.cov.diagonal(axis1=-2, axis2=-1) ** 0.5
 
     def interval(self, level: float = 0.9) -> tuple[Array, Array]:
-        """The lower and upper ends of a central interval for each entry of the state."""
+        """Return the lower and upper ends of a central interval for each entry of the state.
+
+        The interval has the probability `level`.
+        """
         return States(self.mean, self.cov).interval(level)
 
     @property
     def Q(self) -> Float[Array, "*batch nw nw"]:
-        """The process noise that the newest step was filtered with, whatever the lag."""
+        """The process noise covariance used in the newest step, whatever the lag."""
         return self._part(_Q)
 
     @property
     def R(self) -> Float[Array, "*batch ny ny"]:
-        """The measurement noise that the newest step was filtered with, whatever the lag."""
+        """The measurement noise covariance used in the newest step, whatever the lag."""
         R = self._part(_R)
         return R if self._layout is None else BlockDiagonal(R, self._layout).array()
 
@@ -113,14 +117,14 @@ class Estimate:
 
     @property
     def outliers(self) -> Bool[Array, "*batch"] | Bool[Array, "*batch ny"]:
-        """Where the weight is below one third."""
+        """The outlier flags: True where `weights` is below one third."""
         return self.weights < OUTLIER_WEIGHT
 
     @property
     def status(self) -> Int[Array, "*batch"]:
-        """`Status.CONVERGED`, or `NOT_FINITE` or `INVALID_INPUT`.
+        """The step's `Status`: `CONVERGED` on success, and else `NOT_FINITE` or `INVALID_INPUT`.
 
-        After either of those the other parts are NaN, and the filter's state is as it was.
+        After a failure the estimated values are NaN, and the filter's state is unchanged.
         """
         return self._part(_STATUS).astype(np.int32)
 

@@ -44,19 +44,22 @@ class _Memory(NamedTuple):
 
 @jax.tree_util.register_pytree_node_class
 class Filter:
-    """Estimates as the measurements arrive, with Q, R and outliers learned on the way.
+    """A Kalman filter for live data, which learns Q and R and detects outliers as it runs.
 
-    It scans, vmaps over targets, and differentiates. A nonlinear model is linearised once for
-    each step, as in an extended or a sigma-point Kalman filter.
+    `step` works under `jax.lax.scan`, `jax.vmap` (for many targets) and `jax.grad`. A nonlinear
+    model is linearised once for each step, as in an extended or a sigma-point Kalman filter.
 
     Args:
-        model: Any model whose noise is known, `Volatility` or `Drifting`. R may be `StudentT`.
-            Or, for no parameter, the count of columns: each then gets a position and a velocity,
-            and a trained network sets the noise. So it does for the model of `auto`.
-        lag: Return the state of so many steps ago, smoothed with all that has come since.
-            Until there are that many, it is the first state.
-        history: A posterior of `model`, to go on from its last state and its noise. The rates
-            of a `Volatility` are learned anew.
+        model: A model whose Q and R are each known, `Volatility` or `Drifting`. R may also be a
+            `StudentT` around one of those. If you have no model, give the number of measured
+            columns instead. Each column then gets a position and a velocity, and a trained network
+            sets the noise. The network is also used for a model from `auto` with no `history`.
+        lag: The delay of fixed-lag smoothing, in steps. Each estimate is of the state `lag` steps
+            ago, given all measurements so far. Until that many steps have passed, the estimate is
+            of the first state.
+        history: The posterior of an earlier series under `model`. The filter continues from its
+            last state and its learned noise. Any `drift` or `jumps` that a `Volatility` had to
+            learn is learned anew.
 
     Examples:
         >>> live = vbs.Filter(vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=1))
@@ -99,7 +102,7 @@ class Filter:
             self._method = ModelFilter.of(model, history, self._timing.period)
 
     def init(self) -> FilterState:
-        """Return the state before the first step."""
+        """Return the filter's initial state, one array to pass to `step`."""
         return _init(self)
 
     def step(
@@ -111,18 +114,19 @@ class Filter:
         A_inputs: PyTree = None,
         C_inputs: PyTree = None,
     ) -> tuple[FilterState, Estimate]:
-        """Move on to one row of measurements.
+        """Predict and update with one row of measurements.
 
         Args:
-            state: From `init` or the last step.
-            y: Shape (ny,). NaN means missing.
-            time: Its time, on the clock of a ready or continuous model: a number or a date.
-            A_inputs: Those of the transition into this step, in the place of the model's; for
-                `continuous`, its inputs. The first step ignores them.
-            C_inputs: This step's, in the place of the model's.
+            state: The filter's state, from `init` or the previous `step`.
+            y: The measurements, of shape (ny,). NaN marks a missing value.
+            time: The time of `y`, as a number or a date on the model's clock. It is required if
+                the model was built with times. A plain `Model` or a `structural` one refuses it.
+            A_inputs: The inputs of the transition into this step. They replace the model's
+                `A_inputs`, or the `inputs` of `continuous`. The first step ignores them.
+            C_inputs: The inputs of this step's measurement. They replace the model's `C_inputs`.
 
         Returns:
-            The next state, and what is now known.
+            The filter's next state, and the `Estimate` after this step.
         """
         if not isinstance(y, (np.ndarray, jax.Array)):
             y = checks.as_numbers("y", y)

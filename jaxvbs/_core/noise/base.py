@@ -30,25 +30,28 @@ sooner on its way down to the rounding errors.
 
 
 class NoiseModel(Parametrised):
-    """A way to learn Q or R. Subclass it to write your own.
+    """The base class of the noise models, which learn Q or R. Subclass it to write your own.
 
-    Fields hold the parameters, as floating-point arrays. What has been learned so far is a
-    *state*, any pytree of floating-point arrays. A sweep smooths with `covariance(state)` and
-    then calls `update`, until the state stops changing. Those two, `shape` and `init` are required.
+    The fields hold the parameters, as floating-point arrays. What has been learned so far is the
+    noise model's *state*, any pytree of floating-point arrays. Each *sweep*, or iteration of the
+    smoother, smooths under `covariance(state)` and then calls `update`. The sweeps repeat until
+    the state stops changing. A subclass must define `shape`, `init`, `covariance` and `update`.
 
-    The argument `evidence` of the methods is a `SmoothedNoise`: what that sweep says about the
-    noise. Despite its name, it is not the evidence p(y).
+    The argument `evidence` of the methods is a `SmoothedNoise`, the posterior of each step's noise
+    in the current sweep. Despite its name, it is not the evidence p(y).
 
-    The sweeps are extrapolated, and stop at an absolute change of `tol`. So every value of the
-    state must be valid, and it must have no units: keep the log of a variance, not the variance.
-    Or else override `encode` and `decode`.
+    The smoother extrapolates the state between sweeps, and stops when the absolute change is at
+    most `tol`. So every value of the state must be valid and free of units: for example, store the
+    log of a variance, not the variance. Otherwise, override `encode` and `decode`.
 
-    Q has as many steps as R here. Its last is never informed, and is dropped from the result.
+    In these methods Q has as many steps as R. The last step of Q is never *informed*, meaning that
+    the measurements say nothing about it, and it is dropped from the result.
 
     Attributes:
-        allows_padding: Set it to True if the model works for any count of steps, and uninformed
-            steps at the end change nothing. Series of many lengths then share a compiled program,
-            and convergence ignores the uninformed steps. A subclass does not inherit the promise.
+        allows_padding: Whether the noise model works for any number of steps, and uninformed steps
+            at the end change nothing. If True, series of many lengths share a compiled program,
+            and the convergence test ignores the uninformed steps. A subclass does not inherit
+            this promise, and must set it again.
     """
 
     allows_padding: ClassVar[bool] = False
@@ -56,15 +59,15 @@ class NoiseModel(Parametrised):
     @property
     @abc.abstractmethod
     def shape(self) -> tuple[int, ...]:
-        """(d, d), or (steps, d, d) if a matrix among the fields has a time axis."""
+        """The covariance's shape: (d, d), or (steps, d, d) if a matrix field has a time axis."""
 
     @abc.abstractmethod
     def init(self, steps: int) -> State:
-        """Return the state before any data."""
+        """Return the initial state for a series of length `steps`."""
 
     @abc.abstractmethod
     def covariance(self, state: State) -> Float[Array, "*T d d"]:
-        """Return the covariance to smooth with, for all steps or for each.
+        """Return the covariance to smooth with: one matrix, or one for each step.
 
         In variational Bayes this is the effective covariance E[Σ⁻¹]⁻¹.
         """
@@ -76,17 +79,23 @@ class NoiseModel(Parametrised):
     def noise_mean(self, state: State) -> Float[Array, "T d"] | None:
         """Return the noise's mean at each step, or None if the mean is zero.
 
-        With a mean, the smoothed noise describes the deviation from that mean.
+        If there is a mean, the smoothed noise describes the deviation from that mean.
         """
         return None
 
     def posterior(self, state: State, evidence: SmoothedNoise) -> NoisePosterior:
-        """Return `post.Q` or `post.R`. By default it is `covariance`, with no uncertainty."""
+        """Return the posterior that `smooth` reports as `Q` or `R`.
+
+        The default is `covariance(state)`, with no uncertainty.
+        """
         certain = NoisePosterior.certain(self.covariance(state), len(evidence.weight))
         return dataclasses.replace(certain, offset=self.noise_mean(state))
 
     def encode(self, state: State) -> State:
-        """Return the state in coordinates where all points are valid, and differences relative."""
+        """Return the state in the coordinates in which the sweeps are extrapolated.
+
+        Every point must be valid there, and differences must be relative.
+        """
         return state
 
     def decode(self, encoded: State) -> State:
@@ -94,41 +103,48 @@ class NoiseModel(Parametrised):
         return encoded
 
     def precondition(self, encoded: State, updated: State, evidence: SmoothedNoise) -> State | None:
-        """Return what to add to the step from `encoded` to `updated`, or None to leave the step.
+        """Return a correction to add to one sweep's change of the state, or None for no correction.
 
-        Use this where a plain sweep falls short. The two states and the result are all encoded.
-        The result only steers a run to convergence, and is asked of Q alone.
+        Use this where a plain sweep moves the state too little. `encoded` and `updated` are the
+        states before and after the sweep. They and the result are in the coordinates of `encode`.
+        The correction is used only for Q, and only to speed up a run to convergence.
         """
         return None
 
     @property
     def size_groups(self) -> tuple[int, ...]:
-        """A label for each entry. The start fits one factor on the covariance for each label.
+        """A group label for each entry of the noise. By default all entries form one group.
 
-        By default all entries share one. With (), the sweeps start from `init`.
+        A run to convergence first searches for each group's *size*, a constant factor on its
+        covariance. An empty tuple skips that search, and the sweeps start from `init`.
         """
         return (0,) * self.shape[-1]
 
     def with_size(self, factors: Float[Array, " d"]) -> "NoiseModel":
-        """Return the model with its nominal variances multiplied by the start's `factors`.
+        """Return the noise model with its nominal variances multiplied by `factors`.
 
-        By default the nominal value is a prior and stays, and only the first state is moved.
+        The factors come from the search that `size_groups` describes. By default the nominal value
+        stays unchanged, as a prior, and the search only sets the initial state.
         """
         return self
 
     def precompute(self, observed: Bool[Array, "T #d"], loop: TimeLoop) -> PyTree:
-        """Return whatever is the same in every sweep. It comes back as `evidence.schedule`."""
+        """Return any values that all sweeps share. They are passed back as `evidence.schedule`."""
         return None
 
     def has_collapsed(self, encoded: State) -> Bool[Array, ""] | bool:
-        """Whether the covariance has shrunk to nothing in some direction, which ends the sweeps."""
+        """Return whether the covariance has shrunk to nothing in some direction.
+
+        True ends the sweeps with `Status.COLLAPSED`.
+        """
         return False
 
     def from_prior(self, take: Take, steps: int) -> NoiseLaw:
-        """Return the noise's law at one value of its parameters, with their prior density.
+        """Return the noise's distribution at one value of its parameters, with their prior density.
 
-        `log_evidence` needs this. `take(n)` gives n unbounded coordinates, which are integrated
-        out. Coordinates of zero should give a typical value.
+        `log_evidence` needs this method. Call `take(n)` for n unbounded coordinates, and compute
+        the parameters from them. `log_evidence` integrates over those coordinates. Coordinates of
+        zero should give typical parameters.
         """
         raise TypeError(
             f"{type(self).__name__} states no prior, so the evidence is not defined. Give it a "

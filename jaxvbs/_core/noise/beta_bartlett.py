@@ -37,16 +37,16 @@ COLLAPSE = 1e-6
 
 
 class BetaBartlett(MatrixNoise):
-    """The paper's inverse Wishart noise, with Beta-Bartlett dynamics.
+    """The inverse Wishart covariance of Ardeshiri et al. (2015), with Beta-Bartlett dynamics.
 
-    With a discount below 1 every sweep shrinks the covariance, so do not run it to convergence:
-    give `smooth` the paper's `iterations=50`, or use `Drifting`.
+    With a discount below 1, every sweep (iteration of the smoother) shrinks the covariance, so do
+    not run to convergence. Give `smooth` that paper's `iterations=50`, or use `Drifting`.
 
     Args:
-        nominal: The prior mean.
-        discount: The forgetting factor, in (0, 1]. The noise is constant at 1.
-        dof: The prior's degrees of freedom, above 2d + 2. By default 2d + 3.
-        structure: "full", "diagonal", or a boolean block pattern.
+        nominal: The prior mean of the covariance, a d × d matrix.
+        discount: The forgetting factor, in (0, 1]. A value of 1 means a constant covariance.
+        dof: The prior's degrees of freedom, which must exceed 2d + 2. The default is 2d + 3.
+        structure: The entries that are learned: "full", "diagonal", or a boolean block pattern.
 
     Examples:
         >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=vbs.BetaBartlett(1.0, discount=0.98))

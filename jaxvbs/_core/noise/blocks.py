@@ -23,13 +23,14 @@ from .smoothed_noise import SmoothedNoise
 
 
 class Blocks(Composite):
-    """Independent noises along the diagonal of Q or R, each with its own model.
+    """A block-diagonal Q or R, whose independent blocks each have their own noise model.
 
-    In the posterior, `weights` and `tail_dof` have a value for each entry if any block has heavy
-    tails. The dof of a Gaussian entry is infinite.
+    If any block has heavy tails, the posterior's `weights` and `tail_dof` have a value for each
+    entry of the noise. The `tail_dof` of a Gaussian entry is infinite.
 
     Args:
-        *parts: Noise models, or arrays for what is known, in the order of the entries.
+        *parts: The blocks, in their order along the diagonal. Each is a noise model, or an array
+            if its covariance is known.
 
     Examples:
         >>> R = vbs.Blocks(vbs.StudentT(vbs.Drifting(np.eye(2))), vbs.Known(0.01))

@@ -112,17 +112,21 @@ class _Schedule(NamedTuple):
 
 
 class Drifting(BoundedNoise):
-    """A covariance that may drift, learned from the steps on both sides of each step.
+    """A covariance that may change slowly, learned from a window on both sides of each step.
 
     Args:
-        nominal: The covariance's shape. Its size is learned, so it may be far off.
-        discount: The forgetting factor, in (0, 1]. A step that is j away counts `discount ** j`,
-            so 0.98 averages about 100 steps, and 1 means constant noise. Gaps do not count.
-        strength: How many steps the nominal shape is worth.
-        structure: "full", "diagonal", a boolean block pattern, or "scale", which keeps the
-            nominal shape and learns one factor for each step. With "scale" the nominal value
-            may vary in time. Each block finds its own size, and counts its own measurements.
-        within: Keep each standard deviation within this factor of the nominal one.
+        nominal: A first guess at the covariance. Its *size*, an overall factor, is learned and may
+            be far off. Its *shape*, the matrix apart from that factor, serves as a prior.
+        discount: The forgetting factor, in (0, 1]. Data j steps away have the weight
+            `discount ** j`, so the default of 0.98 averages about 100 steps, and 1 means constant
+            noise. Gaps in the measurements do not count towards j.
+        strength: The weight of the nominal shape, as an equivalent number of steps of data.
+        structure: The part of the covariance that is learned: "full", "diagonal", a boolean block
+            pattern, or "scale". "scale" keeps the nominal shape, which may then vary in time, and
+            learns one factor for each step. Each block learns its own size, and its window counts
+            only its own measurements.
+        within: A bound on each standard deviation, as a factor above 1. For example, 3 allows a
+            third to three times the nominal one. None sets no bound.
 
     Examples:
         >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=vbs.Drifting(1.0, discount=0.9))

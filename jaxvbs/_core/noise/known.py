@@ -15,13 +15,13 @@ from .structure import Structure, StructureLike, as_structure
 
 
 class Known(NoiseModel):
-    """A covariance that is given. A bare array in its place means the same.
+    """A noise covariance that is given, not learned. A plain array as Q or R means the same.
 
     Args:
-        cov: One matrix, or one for each step. As Q it may be singular.
-        structure: "diagonal" or a boolean block pattern, outside which `cov` counts as zero. It
-            makes many sensors fast where `cov` is traced. The zeros of a concrete `cov` are found
-            without it.
+        cov: The covariance: one matrix, or one for each step. Q may be singular, but R may not.
+        structure: The pattern outside which `cov` counts as zero: "diagonal" or a boolean block
+            pattern. It speeds up a model with many sensors when JAX traces `cov`, as under `jit`.
+            The zeros of a concrete `cov` are found automatically.
 
     Examples:
         >>> vbs.Known([[2.0, 1.0], [1.0, 2.0]]).shape

@@ -50,12 +50,14 @@ class NoiseLaw(eqx.Module):
     """A noise's distribution for one value of its parameters, as `NoiseModel.from_prior` gives it.
 
     Attributes:
-        cov: The covariance or scale matrix, for all steps or for each.
-        log_prior: The prior's log-density at the coordinates that were taken.
-        drifting: Groups of entries. The log of a factor on each takes a random walk from zero.
-        drift: For each group in `drifting`, the variance of one step of its walk.
-        heavy: Groups of entries. Each shares one Student-t weight in a step.
-        dof: For each group in `heavy`, the degrees of freedom.
+        cov: The covariance, or the scale matrix of Student-t noise: one matrix, or one per step.
+        log_prior: The log prior density of the coordinates that `from_prior` got from `take`.
+        drifting: The groups of entries whose covariance drifts, each as a tuple of indices. A
+            group's covariance is multiplied by a factor whose log takes a random walk from zero.
+        drift: The variance of one step of that random walk, for each group in `drifting`.
+        heavy: The groups of entries that have heavy tails, each as a tuple of indices. At each
+            step, the entries of a group share one Student-t weight.
+        dof: The Student-t degrees of freedom, for each group in `heavy`.
     """
 
     cov: Float[Array, "*T d d"]

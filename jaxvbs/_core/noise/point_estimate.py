@@ -20,12 +20,12 @@ from .structure import StructureLike, as_structure
 class PointEstimate(MatrixNoise):
     """One constant covariance, estimated by EM, with no measure of its uncertainty.
 
-    The likelihood may peak at a singular matrix, which EM approaches without end.
-    `Drifting(..., discount=1)` learns constant noise without that fault.
+    The likelihood may peak at a singular matrix, which EM (expectation maximisation) approaches
+    but never reaches. `Drifting(..., discount=1)` learns constant noise without that fault.
 
     Args:
-        initial: Where EM starts.
-        structure: "full", "diagonal", or a boolean block pattern.
+        initial: The covariance from which EM starts.
+        structure: The entries that are learned: "full", "diagonal", or a boolean block pattern.
 
     Examples:
         >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0, R=vbs.PointEstimate(1.0))

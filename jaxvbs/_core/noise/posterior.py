@@ -104,27 +104,33 @@ class LogSize(eqx.Module):
 
 
 class NoisePosterior(eqx.Module):
-    """The posterior of a noise covariance at every step.
+    """The posterior of a d × d noise covariance at every step, as in `Posterior.Q` and `.R`.
+
+    `size_ratio` and the attributes after it are None if the noise model does not report them.
+    Within `Blocks`, they are 0 for the entries of a block that does not.
 
     Attributes:
-        mean: The posterior mean. Where too few steps inform it for a mean to exist, `scale`.
-        effective: The covariance to smooth with, before the weights. At convergence it gave the
-            states. With `iterations=n` it is the update after the n-th sweep, as `mean` is, and
-            the states are those of the update before.
-        dof: The inverse Wishart's degrees of freedom, in the paper's convention: SciPy's `df`
-            is `dof - d - 1`. None for `Known` and `PointEstimate`. Where the entries differ, it
-            is the least of `entry_dof`.
-        weights: Each step's Student-t weight, or each entry's; ones for Gaussian noise.
-        tail_dof: The Student-t degrees of freedom; None for Gaussian noise. With heavy tails
-            the matrices above are scale matrices, which describe the typical step.
-        offset: The noise's mean, if its model has one.
-        size_ratio: Each variance over its nominal one, as a mean over the measured steps. This
-            and the fields below are None for a noise model that has none, and 0 for such a block.
-        on_bound: With `within`, the fraction of the measured steps at which each variance rests on
-            its bound.
-        drift: The `drift` of a `Volatility`, as learned or given. Each entry has that of its block.
-        jumps: The `jumps` of a `Volatility`, likewise.
-        jump_probability: The probability that the size has jumped since the step before.
+        mean: The posterior mean of the covariance. Where there are too few data for that mean to
+            exist, this holds `scale` instead.
+        effective: The covariance that a sweep smooths with, before division by `weights`. At
+            convergence the states were smoothed under it. With `iterations=n`, it and `mean` are
+            the update after the n-th sweep, and the states were smoothed under the update before.
+        dof: The degrees of freedom of the inverse Wishart posterior, in the convention of Ardeshiri
+            et al. (2015): SciPy's `df` is `dof - d - 1`. Where the entries differ, this is the
+            least of `entry_dof`. It is None for `Known` and `PointEstimate`.
+        weights: The Student-t weight of each step, or of each step and entry. An outlier has a
+            small weight, and Gaussian noise has weights of 1.
+        tail_dof: The Student-t degrees of freedom, or None for Gaussian noise. With heavy tails,
+            `mean` and `effective` are Student-t scale matrices, which describe a typical step.
+        offset: The mean of the noise itself at each step, or None if the noise model has none.
+        size_ratio: The ratio of each variance in `effective` to its nominal value, averaged over
+            the measured steps.
+        on_bound: The fraction of the measured steps at which each variance rests on the bound that
+            `within` sets.
+        drift: The `drift` of a `Volatility`, learned or given. Each entry has its block's value.
+        jumps: The `jumps` of a `Volatility`, learned or given. Each entry has its block's value.
+        jump_probability: The probability that the size of a `Volatility` has jumped since the
+            previous step, for each step and entry.
     """
 
     mean: Float[Array, "T d d"]
@@ -169,7 +175,7 @@ class NoisePosterior(eqx.Module):
         effective: Float[Array, "T d d"],
         dof: Float[Array, "T d"] | None,
     ) -> "NoisePosterior":
-        """Return the posterior whose variances each have their own `entry_dof`."""
+        """Return a posterior whose variances each have their own degrees of freedom, `dof`."""
         weights = jnp.ones(len(mean), mean.dtype)
         least_dof = None
         if dof is not None:
@@ -183,19 +189,19 @@ class NoisePosterior(eqx.Module):
 
     @property
     def variances(self) -> Float[Array, "T d"]:
-        """The diagonal of `mean`. For many sensors, it spares building the dense matrices."""
+        """The diagonal of `mean`. With many sensors, reading this builds no dense matrices."""
         return diagonal(self._stored("mean"))
 
     @property
     def entry_dof(self) -> Float[Array, "T d"] | None:
-        """For each variance, the `dof` of its own marginal. It is infinite for a known block."""
+        """The `dof` of each variance's marginal posterior. It is infinite for a known block."""
         if self._dofs is not None or self.dof is None:
             return self._dofs
         return jnp.broadcast_to(self.dof[..., None], self._stored("mean").shape[:-1])
 
     @property
     def scale(self) -> Float[Array, "T d d"] | None:
-        """The inverse Wishart's scale matrix; None for `Known` and `PointEstimate`."""
+        """The inverse Wishart posterior's scale matrix, or None for `Known` and `PointEstimate`."""
         if self.dof is None:
             return None
         return self.mean * _mean_divisor(self.dof, self.mean.shape[-1])[..., None, None]
@@ -228,11 +234,14 @@ class NoisePosterior(eqx.Module):
 
     @property
     def outliers(self) -> Bool[Array, "T *d"]:
-        """The steps, or entries, whose weight is below one third."""
+        """A mask of the steps, or entries, whose Student-t weight is below one third."""
         return self.weights < OUTLIER_WEIGHT
 
     def interval(self, level: float = 0.9) -> tuple[Float[Array, "T d"], Float[Array, "T d"]]:
-        """Return the lower and upper ends of a central interval for each of the `variances`."""
+        """Return the lower and upper ends of a central interval for each of the `variances`.
+
+        The interval has the posterior probability `level`.
+        """
         tail = tail_probability(level)
         variances = self.variances
         dof = self.entry_dof

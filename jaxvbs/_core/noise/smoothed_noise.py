@@ -27,23 +27,25 @@ from ..time_loop import SEQUENTIAL, TimeLoop
 
 
 class SmoothedNoise(NamedTuple):
-    """What one pass of the smoother says about a noise w that was given the covariance Σ.
+    """The posterior of a noise w at each step, from one smoothing pass under the covariance Σ.
 
-    Most noise models need only `moments` and `informed`.
+    `NoiseModel.update` receives this. Most noise models need only `moments` and `informed`.
 
     Attributes:
-        r: Given all measurements, w has the mean Σ r. Entries that were not observed are filled
-            in by their regression on those that were.
-        N: Given all measurements, w has the covariance Σ - Σ N Σ.
-        observed: Which entries were observed. One column stands for all, if they cannot differ.
-        weight: The factor on each step's second moment, which is 1 unless a model around this
-            one changes it.
-        schedule: What the model's `precompute` returned.
-        loop: For loops over time, so that they follow `smooth(parallel=)`.
-        information: Only for `posterior`. For each entry, how many directly seen values would
-            tell as much of its group's size as y does, when the other sizes are unknown too.
-        clipped: The steps whose covariance a model around this one holds at a bound. None if no
-            such model sets bounds.
+        r: The vector that gives the smoothed mean of the noise, E[w | y] = Σ r. Entries of w that
+            were not observed are filled in by their regression on those that were.
+        N: The matrix that gives the smoothed covariance of the noise, Cov(w | y) = Σ - Σ N Σ.
+        observed: A mask of the entries that were observed at each step. If the entries cannot
+            differ in this, a single column stands for all of them.
+        weight: The factor on each step's second moment. It is 1 unless an enclosing noise model
+            changes it.
+        schedule: The value that the noise model's `precompute` returned.
+        loop: The `TimeLoop` to use for loops over time, so that they follow `smooth(parallel=)`.
+        information: An effective sample size for each entry, given only to `NoiseModel.posterior`.
+            So many direct samples of the noise would tell as much as y does about the size of the
+            entry's group (see `NoiseModel.size_groups`), when the other sizes are unknown too.
+        clipped: A mask of the steps at which an enclosing noise model holds the covariance at a
+            bound. It is None if no such model sets bounds.
     """
 
     r: Float[Array, "*T d"]
@@ -57,13 +59,14 @@ class SmoothedNoise(NamedTuple):
 
     @property
     def informed(self) -> Bool[Array, "*T"]:
-        """The steps that the measurements say anything about."""
+        """A mask of the steps whose noise the measurements say anything about."""
         return self.observed.any(axis=-1)
 
     def moments(self, cov: Float[Array, "*T d d"]) -> Float[Array, "T d d"]:
-        """Return each step's E[w wᵀ] times its `weight`, or zero for a step that is not informed.
+        """Return each step's second moment E[w wᵀ | y], multiplied by its `weight`.
 
-        `cov` is the `covariance` with which this sweep smoothed.
+        The result is zero at a step that is not `informed`. `cov` must be the covariance under
+        which this sweep smoothed, which is the noise model's `covariance(state)`.
         """
 
         def moment_of_step(step: tuple[SmoothedNoise, Array]) -> Float[Array, "d d"]:
@@ -74,7 +77,7 @@ class SmoothedNoise(NamedTuple):
         return self.loop.map(moment_of_step, (self, covs))
 
     def moment(self, cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
-        """Return what `moments` does, for the smoothed noise of a single step."""
+        """Return the weighted second moment, as `moments` does, when this holds a single step."""
         cov = symmetric(cov)
         excess = outer_like(cov, self.r, self.r) - symmetric(self.N)
         S = symmetric(cov + dot(cov, excess, cov))
@@ -83,9 +86,10 @@ class SmoothedNoise(NamedTuple):
     def restated(
         self, used: Float[Array, "*T d d"], cov: Float[Array, "*T d d"]
     ) -> "SmoothedNoise":
-        """Return r and N such that `cov` gives the moments that the smoother found with `used`.
+        """Return the same posterior of the noise, with r and N restated for the covariance `cov`.
 
-        With M = cov⁻¹ used, they are M r and (I - M) cov⁻¹ + M N Mᵀ.
+        `used` is the covariance under which the smoother ran. With M = cov⁻¹ used, the new r is
+        M r, and the new N is (I - M) cov⁻¹ + M N Mᵀ.
         """
 
         def restate(step: tuple[Array, Array, Array, Array]) -> tuple[Array, Array]:

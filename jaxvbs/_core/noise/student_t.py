@@ -88,15 +88,17 @@ class _TailState(NamedTuple):
 
 
 class StudentT(Wrapper):
-    """Heavy tails: outliers when it is R, and sudden manoeuvres when it is Q.
+    """Heavy-tailed noise, which allows for outliers as R, and for sudden manoeuvres as Q.
 
-    Each step's covariance is divided by a learned weight, which is small for an outlier.
+    Each step's covariance is a scale matrix divided by a learned weight. An outlier gets a small
+    weight.
 
     Args:
-        noise: The model of the scale matrix, or a known one.
-        dof: The degrees of freedom. Learned if None, which costs little on Gaussian noise.
-        per_sensor: Give each entry its own weight, so that one bad sensor does not discard the
-            row. This is exact for a diagonal scale matrix.
+        noise: The noise model that learns the scale matrix, or an array if that matrix is known.
+        dof: The degrees of freedom of the Student-t distribution. If None, they are learned, which
+            costs little if the noise is in fact Gaussian.
+        per_sensor: Whether each entry gets its own weight, so that one bad sensor does not discard
+            the whole row of measurements. This is exact for a diagonal scale matrix.
 
     Examples:
         >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=vbs.StudentT(1.0, dof=4))

@@ -70,18 +70,22 @@ class _VolatilityState(NamedTuple):
 class Volatility(BoundedNoise):
     """A covariance whose size drifts and jumps, at rates that are learned.
 
-    Each block keeps its nominal shape. The log of its size takes a random walk, and now and then
-    jumps to a new value, which lies within about a factor of ten of the block's typical size.
-    `smooth`, `log_evidence`, `Filter`, `forecast` and `simulate` all use this one model.
+    Each block of the covariance is its nominal value times a factor, the *size*. The log of the
+    size takes a random walk. Now and then the size jumps to a new value, within about a factor of
+    ten of the block's typical size. `smooth`, `log_evidence`, `Filter`, `forecast` and `simulate`
+    all assume these same dynamics.
 
     Args:
-        nominal: The covariance's shape, which may vary in time. Its size may be far off.
-        drift: The standard deviation of one step of the log size. Learned if None.
-        jumps: The probability of a jump in one step. Learned if None. In a model with times,
-            both are those of one unit of time.
-        structure: "scale" for one size, "diagonal" for one in each entry, or a boolean block
-            pattern. Each block learns rates of its own.
-        within: Keep each standard deviation within this factor of the nominal one.
+        nominal: A first guess at the covariance, which may vary in time. Its size may be far off,
+            but the correlations and the ratios of the variances within a block are kept.
+        drift: The standard deviation of the change in the log size over one step, or over one unit
+            of time if the model has times. If None, it is learned.
+        jumps: The probability of a jump in one step, or in one unit of time if the model has
+            times. If None, it is learned.
+        structure: The blocks that each have a size: "scale" for a single block, "diagonal" for one
+            per entry, or a boolean block pattern. Each block learns its own `drift` and `jumps`.
+        within: A bound on each standard deviation, as a factor above 1. For example, 3 allows a
+            third to three times the nominal one. None sets no bound.
 
     Examples:
         >>> model = vbs.Model(A=1, C=1, m0=0, P0=100, Q=0.1, R=vbs.Volatility(1.0))
