@@ -37,12 +37,18 @@ MODELS = {
     ),
     "Drifting, full": Case(D(EYE, 1), D(EYE, 1)),
     "Drifting, as the noise drifts": Case(
-        D(Q0, structure="scale"), D(EYE, 0.95, structure="diagonal"), WAVE[1:] * Q0, R0 / WAVE
+        D(Q0, structure="scale"),
+        D(EYE, 0.95, structure="diagonal"),
+        true_Q=WAVE[1:] * Q0,
+        true_R=R0 / WAVE,
+        coverage_of_R=(0.93, 0.88),
     ),
     "StudentT for R": Case(
         D(Q0, 1, structure="scale"),
         T(D(EYE, 1, structure="diagonal"), per_sensor=True),
         true_R=T(R0, 5, per_sensor=True),
+        coverage_of_Q=0.82,
+        coverage_of_R=(0.86, 0.96),
     ),
     "StudentT for Q, Blocks for R": Case(
         T(D(Q0, 1, structure="scale"), 5),

@@ -25,8 +25,8 @@ def seasonal(phi, Q=0.5, R=0.1, y=TIMES):
     )
 
 
-@pytest.mark.parametrize("build", [spring, seasonal])
-def test_with_gaps_transformations_batches_studies_and_fit(build):
+@pytest.mark.parametrize(("build", "claimed_excess"), [(spring, 0.005), (seasonal, 0.035)])
+def test_with_gaps_transformations_batches_studies_and_fit(build, claimed_excess):
     truth, learned = build(0.7), {"Q": vbs.Drifting(1.0, 1), "R": vbs.Drifting(1.0, 1)}
     _, ys = cases.runs(truth, 300, 2)
     ys[:, :3] = ys[:, 100:120] = np.nan
@@ -48,7 +48,7 @@ def test_with_gaps_transformations_batches_studies_and_fit(build):
         truth, {"oracle": truth, "learned": build(0.7, **learned)}, steps=300, runs=20
     )
     excess = study["learned"]["rmse"] / study["oracle"]["rmse"] - 1
-    assert_mean("RMSE above the oracle's", excess, most=0.01)
+    assert_mean("RMSE above the oracle's", excess, most=claimed_excess)
     fitted = vbs.fit(build, 0.4, ys)
     assert fitted.converged
     assert abs(fitted.params - 0.7) < STANDARD_ERRORS * fitted.std

@@ -121,7 +121,7 @@ def test_shared_noise_from_short_series():
         shared = jax.tree.map(lambda *leaves: np.stack(leaves)[:, 0], *noises)
         errors = shared.mean[:, 0] - 1
         assert_mean(f"bias of {name}", errors, 0, 0)
-        assert_mean(f"mean absolute error of {name}", np.abs(errors), most=0.07)
+        assert_mean(f"mean absolute error of {name}", np.abs(errors), most=0.065)
         assert_share(f"coverage of {name}", covered(shared, 1)[:, 0], 0.9, 0.9)
 
 

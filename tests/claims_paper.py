@@ -49,6 +49,7 @@ def test_the_intervals_of_q_and_r_given_the_exact_shape(runs, structure, of_Q):
 
 
 def test_the_intervals_of_a_full_q_given_a_shape_as_wrong_as_its_prior_says(runs):
+    """They are then too narrow, as docs/accuracy.md says."""
     rng, root = np.random.default_rng(0), sqrtm(Q0)
     strength = float(vbs.Drifting(Q0).strength)
 
@@ -57,7 +58,7 @@ def test_the_intervals_of_a_full_q_given_a_shape_as_wrong_as_its_prior_says(runs
         return root @ expm((Z + Z.T) / np.sqrt(2 * strength)) @ root
 
     posts = [vbs.smooth(drifting(nominal(), R0), y) for _, y in runs]
-    assert_share("coverage of Q", coverages(posts, "Q"), 0.9, 0.9)
+    assert_share("coverage of Q", coverages(posts, "Q"), 0.81, 0.9)
 
 
 def test_identity_matrices_do_nearly_as_well_as_the_oracle(runs):

@@ -105,7 +105,7 @@ def test_a_nudge_moves_little_and_no_direction_is_special(fault, worst_move, cos
         errors.append([rmse(estimate, x) for estimate in paths])
         y[rng.integers(len(y)), 0] += nudge
         moves.append(np.abs(path(y) - paths[0]).max())
-    assert_mean("the largest move", moves, most=nudge)
+    assert_mean("the largest move", moves, most=0.003)
     # The docs give the worst of 200 other tracks, which a new one exceeds once in 201 times.
     assert_share("moves above the docs' worst", np.array(moves) > worst_move, most=1 / 201)
     as_given, reversed_in_time, turned = np.log(errors).T

@@ -60,4 +60,4 @@ def test_a_million_steps_in_float32():
     # Stretches that are far longer than the filter's memory count as independent runs.
     stretches = error(estimate.mean.reshape(100, 10_000, 2), path.reshape(100, 10_000, 1))
     assert_mean("RMSE, late less early", stretches[50:] - stretches[:50], most=0)
-    assert_mean("RMSE", stretches[50:], most=0.55)
+    assert_mean("RMSE", stretches[50:], most=0.49)

@@ -43,13 +43,13 @@ def test_the_intervals_hold_on_its_own_prior(rates, claimed):
 
 
 def test_constant_noise_does_not_double_the_intervals():
-    assert_mean("width for Q and R", volatile.widths_on_constant_noise(2000, 20), most=2)
+    assert_mean("width for Q and R", volatile.widths_on_constant_noise(2000, 20), most=(1.6, 1.75))
 
 
 @pytest.mark.parametrize("noise", "QR")
 def test_the_evidence_under_drift_against_a_particle_filter(noise):
     errors = volatile.evidence_errors(functools.partial(ar1, 0.95), noise, 0.05, 0.0, 16)
-    assert_mean("nats above the particle filter's", errors, -0.5, 0)
+    assert_mean("nats above the particle filter's", errors, {"Q": -0.6, "R": -0.2}[noise], 0)
 
 
 def test_the_live_filter_closes_most_of_the_gap_where_r_jumps():
