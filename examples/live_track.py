@@ -30,7 +30,8 @@ for time, fix in zip(t, y, strict=True):
 position, position_std, learned_scale = np.transpose(estimates)
 
 # Check against the raw fixes.
-print(f"RMSE: raw {np.std(y - truth):.2f}, filtered {np.std(position - truth):.2f}")
+for name, path in (("raw", y), ("filtered", position)):
+    print(f"RMSE, {name}: {np.sqrt(np.mean((path - truth) ** 2)):.2f}")
 
 # Plot the position with its 90% band, and the noise.
 _, (top, bottom) = plt.subplots(2, figsize=(7, 4.5), sharex=True, layout="constrained")

@@ -318,30 +318,32 @@ def study(
         >>> study = vbs.run_study(level(1), smoothers, steps=100, runs=8)
         >>> ax = vbs.plot.study(study, "nees")
     """
-    is_sweep = not isinstance(results, Study)
+    has_parameter = not isinstance(results, Study)
     study_by_parameter = (
         {0.0: results} if isinstance(results, Study) else dict(sorted(results.items()))
     )
     studies = list(study_by_parameter.values())
-    # A single study keeps one axis of its metric, for the steps. A sweep has no room for it.
-    intervals = _score_intervals(studies, metric, against, level, kept_axes=0 if is_sweep else 1)
+    # A single study keeps one axis of its metric, for the steps. Several have no room for it.
+    intervals = _score_intervals(
+        studies, metric, against, level, kept_axes=0 if has_parameter else 1
+    )
     score_label = TITLES.get(metric, metric)
     if against is not None:
         score_label += f", less that of {against}"
 
-    if not is_sweep and all(interval.ndim == 2 for interval in intervals.values()):
+    if not has_parameter and all(interval.ndim == 2 for interval in intervals.values()):
         ax = _labelled_axes(ax, score_label, "")
         _draw_score_rows(ax, intervals)
         if against is not None:
             ax.axvline(0, color="grey", linewidth=0.8)
         return ax
 
-    ax = _labelled_axes(ax, "parameter" if is_sweep else "step", score_label)
+    ax = _labelled_axes(ax, "parameter" if has_parameter else "step", score_label)
     smoothers = list(studies[0].smoothers)
     for name, interval in intervals.items():
         label = drawing.literal_text(name)
         color = f"C{smoothers.index(name)}"  # the same in every figure of the study
-        if is_sweep:
+        if has_parameter:
             mean, lower, upper = interval.T
             errors = [mean - lower, upper - mean]
             parameters = list(study_by_parameter)

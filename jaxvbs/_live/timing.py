@@ -71,7 +71,8 @@ class Timing(eqx.Module):
             return row_number, jnp.where(is_first, 0, self.period)
         if not self.takes_time:
             raise ValueError(
-                "Only ready and continuous models know of time. Pass a function its A_inputs=."
+                "Only ready and continuous models know of time, and a structural one counts steps. "
+                "Leave out time=, and pass a function its A_inputs=."
             )
         time = jnp.asarray(time)
         if time.shape != (2,):

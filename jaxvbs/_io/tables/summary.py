@@ -219,7 +219,7 @@ def _verdict_lines(digests: list[Digest]) -> Iterator[Line]:
     """Yield how the sweeps ended, and how far the intervals hold. The bad verdicts come first."""
     if len(digests) == 1:
         (digest,) = digests
-        yield "Fit", f"{describe(digest.status)} after {digest.sweeps} sweeps"
+        yield "Fit", f"{describe(digest.status)} after {counted(digest.sweeps, 'sweep')}"
         yield "Intervals", str(digest.verdict)
         return
 
