@@ -41,6 +41,7 @@ def test_outliers_and_bursts_go_while_a_leap_stays():
     assert post.R.outliers[np.array([50, 180, 520, 105])].all()
 
 
+@pytest.mark.slow
 def test_a_square_wave_is_no_train_of_bursts():
     truth = 1.0 * (K // 10 % 2)
     assert rmse(smoothed(truth + 0.01 * NOISE).mean[:, 0], truth) < 0.01
@@ -173,6 +174,7 @@ def test_the_commands_one_shape_changes_nothing():
         assert_close(part(post), part(expected), 1e-7)
 
 
+@pytest.mark.slow
 def test_a_flattened_signal_is_called_a_poor_fit():
     y = np.sin(K / 10) + 0.01 * NOISE
     stiff = vbs.Model(A=1.0, C=1.0, m0=0.0, P0=1.0, Q=1e-10, R=vbs.Drifting(1.0))

@@ -150,6 +150,7 @@ def test_a_folder_named_dev_is_no_device(command):
     assert Path("data/dev/a_smoothed.csv").exists()
 
 
+@pytest.mark.slow
 def test_standard_output_appends(expected, tmp_path):
     log = tmp_path / "log"
     log.write_text("before\n")

@@ -94,6 +94,7 @@ class Scaled(eqx.Module):
 
 
 @pytest.mark.parametrize("f", [scaled, Scaled(jnp.ones(()))], ids=["function", "module"])
+@pytest.mark.slow
 def test_a_model_runs_what_its_function_did_when_it_was_built(f, monkeypatch):
     def build(slope):
         monkeypatch.setitem(globals(), "SLOPE", slope)

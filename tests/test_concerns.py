@@ -33,6 +33,7 @@ def looks(capsys):
         ("dropped", r"it covers \S+ m an hour, where \d\d m an hour is usual"),
     ],
 )
+@pytest.mark.slow
 def test_the_one_faulty_animal_is_named(command, capsys, fault, words):
     command(herd(5, a3=fault), "--by", "id")
     (line,) = looks(capsys)

@@ -82,6 +82,7 @@ def test_movebank(command, capsys):
         assert words in summary
 
 
+@pytest.mark.slow
 def test_argos_classes_weigh_the_fixes(command):
     rng, errors = (
         np.random.default_rng(1),

@@ -31,6 +31,7 @@ def batched(y):
 
 
 @pytest.mark.parametrize("run", [batched, jax.jit(batched)], ids=["eager", "jit"])
+@pytest.mark.slow
 def test_a_batch_stays_on_the_device_that_it_was_put_on(run, expected):
     mean = run(jax.device_put(BATCH, jax.devices()[1]))
     assert mean.devices() == {jax.devices()[1]}
@@ -47,6 +48,7 @@ def test_a_batch_under_a_mesh(run, mesh, expected):
     assert_close(odd, expected[:3])
 
 
+@pytest.mark.slow
 def test_vmap_over_sharded_series(mesh, expected):
     y = jax.device_put(BATCH, NamedSharding(mesh, P("runs")))
     mean = jax.vmap(lambda y: vbs.smooth(MODEL, y).mean)(y)

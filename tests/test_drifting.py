@@ -104,6 +104,7 @@ def test_the_order_of_the_sensors_does_not_matter(seed):
     assert_close(post.R.mean[:, ::-1, ::-1], expected.R.mean, 1e-7)
 
 
+@pytest.mark.slow
 def test_blocks_keep_their_zeros():
     pattern = np.array([[1, 0, 1], [0, 1, 0], [1, 0, 1]], bool)
     parts, y = cases.system(3, 2)

@@ -29,6 +29,7 @@ def test_known_noise_against_a_dense_solve():
 
 
 @pytest.mark.parametrize("side", "RQ")
+@pytest.mark.slow
 def test_known_heavy_tails_against_a_grid_filter(side):
     noises = {"Q": 0.3, "R": 1.0}
     model = ar1(0.8, **noises | {side: vbs.StudentT(noises[side], 4)})

@@ -339,6 +339,7 @@ def means(found, cell):
     st.lists(TEXT | SPELLED, min_size=ROWS, max_size=ROWS)
     | st.lists(SPELLED, min_size=ROWS, max_size=ROWS)
 )
+@pytest.mark.slow
 def test_text_comes_back(command, suffix, cells):
     table = pd.DataFrame({"t": K[:ROWS], "x": X[:ROWS], "note": cells})
     command(table.to_csv(index=False, quoting=csv.QUOTE_ALL), "-o", f"out.{suffix}", "--by", "none")
@@ -357,6 +358,7 @@ def test_text_comes_back(command, suffix, cells):
         {k: st.lists(own | st.none(), min_size=ROWS, max_size=ROWS) for k, own in TYPED.items()}
     )
 )
+@pytest.mark.slow
 def test_typed_cells_come_back(command, suffix, columns):
     table = {"t": K[:ROWS], "x": X[:ROWS]} | {
         str(k): pa.array(cells, k) for k, cells in columns.items()

@@ -66,6 +66,7 @@ def test_a_stated_offset_only_widens_the_intervals():
     assert_close(vbs.interpolate(model, TRACK, post, T[5:8]).cov, post.cov[5:8], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_stated_accuracy_gives_relative_weights():
     accuracy = np.where(np.arange(200) % 50 < 20, 100.0, 1.0)
     y = np.where(accuracy[:, None] > 1, PATH[np.arange(200) // 50 * 50] + 100, TRACK)  # a mast

@@ -104,6 +104,7 @@ def test_a_table_converges_to_a_cost_below_the_extended_smoothers():
         assert cost(battery, run, post.mean) < cost(battery, run, extended_smoother(battery, run))
 
 
+@pytest.mark.slow
 def test_a_wrong_branch_is_a_poor_fit():
     pendulum = KINDS["a pendulum"]
     lost, kept = (simulate(pendulum, seed) for seed in (6, 7))

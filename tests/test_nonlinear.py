@@ -92,6 +92,7 @@ def test_against_dense_gauss_newton(run):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_one_pass_against_dynamaxs_extended_smoother(run):
     from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_smoother
 

@@ -63,6 +63,7 @@ def test_dates_count_in_seconds():
     assert_close(smoothed(dated, None).mean, smoothed(Y).mean, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_jump_in_the_noise_is_recovered():
     R = smoothed(PATH + np.repeat([1, 5], 100)[:, None] * (Y - PATH)).R.mean[:, 0, 0]
     assert 0.6 < np.median(R[:40]) < 2

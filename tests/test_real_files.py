@@ -42,6 +42,7 @@ def test_gpx_differs_only_in_its_places_and_heights(command):
     assert next(rest) == next(rest)
 
 
+@pytest.mark.slow
 def test_a_gpx_track_of_one_point_is_reported_and_kept(command, capsys):
     lone = '<trk><trkseg><trkpt lat="1.25" lon="2"><time>2024-01-01T00:00:00Z</time></trkpt>'
     command(walks.gpx(WALK).replace("</gpx>", f"{lone}</trkseg></trk></gpx>"), name="in.gpx")

@@ -19,6 +19,7 @@ THEN = {
 
 
 @pytest.mark.parametrize("program", THEN, ids=["first", "second", "third"])
+@pytest.mark.slow
 def test_its_results_hold(program):
     assert program.numbers() == pytest.approx(THEN[program]["numbers"], rel=1e-8)
     assert program.shapes() == THEN[program]["shapes"]

@@ -18,6 +18,7 @@ FOLDER = FOLDERS[-1]
 
 
 @pytest.mark.parametrize("folder", FOLDERS)
+@pytest.mark.slow
 def test_the_kept_files_give_their_numbers(folder):
     *parts, expected = (
         vbs.load(folder / f"{name}.npz")

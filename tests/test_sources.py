@@ -75,6 +75,7 @@ def test_only_the_coordinates_of_one_thing_go_together(tmp_path, things):
     assert "|".join(groups) == things
 
 
+@pytest.mark.slow
 def test_a_spike_in_one_quantity_spares_the_others(command):
     data = pd.DataFrame({"t": K, "temperature": 20 + NOISE[0] / 10 + 9 * (K == 300)})
     data["voltage"] = (3.7 - K / 9000 + NOISE[1] / 1000).round(2)

@@ -31,6 +31,7 @@ def test_a_burst_of_gross_outliers_does_not_inflate_the_noise():
 
 
 @pytest.mark.parametrize(("dof", "least", "most"), [(4.0, 3, 5.5), (1e6, 20, np.inf)])
+@pytest.mark.slow
 def test_the_dof_is_learned(dof, least, most):
     _, y = vbs.simulate(level(0.01, vbs.StudentT(1.0, dof)), 2000, jax.random.key(0))
     post = vbs.smooth(level(0.01, vbs.StudentT(vbs.Drifting(1.0, discount=1.0))), y)

@@ -185,6 +185,7 @@ def test_a_stray_stamp_is_no_restart(tmp_path):
     assert len(prepared(tmp_path, pd.DataFrame({"t": times, "level": LEVEL}))[0].tracks) == 1
 
 
+@pytest.mark.slow
 def test_a_misread_time_is_never_written(command, capsys):
     assert command(pd.DataFrame({"t": K % 300, "level": LEVEL}), "--by", "none", status=1) is None
     message = capsys.readouterr().err

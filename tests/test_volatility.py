@@ -106,6 +106,7 @@ def test_it_finds_the_jumps_in_any_units_and_from_any_nominal_size():
 @pytest.mark.parametrize(
     "y", [np.full(400, np.nan), np.zeros(400), np.r_[1.0, np.full(399, np.nan)]]
 )
+@pytest.mark.slow
 def test_data_that_say_nothing_of_the_noise_give_finite_results(y):
     post = vbs.smooth(sensor(vbs.Volatility(1.0)), y)
     assert post.converged
