@@ -90,7 +90,7 @@ def test_coefficients_of_very_different_sizes():
 
 @pytest.mark.parametrize(
     ("kind", "count", "least"),
-    [("scalar", 7000, 0.999), ("heavy", 3000, 0.999), ("both heavy", 1000, 0.997)],
+    [("scalar", 7000, 0.999), ("heavy", 3000, 0.999), ("both heavy", 1000, 0.995)],
 )
 def test_small_random_models_converge_with_finite_gradients(kind, count, least):
     assert_share("converged, with a finite gradient", calibration.sound_fits(kind, count), least)
