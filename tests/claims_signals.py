@@ -76,6 +76,8 @@ def test_gaussian_series_against_the_oracle(order, intensity, excess, least, mos
     in_gap = np.isnan(y[0])
     assert_share("coverage", is_inside[:, ~in_gap].mean(axis=1), least, most)
     assert_share("coverage in gaps", is_inside[:, in_gap].mean(axis=1), least, most)
+    for rows in (np.isnan(y), ~np.isnan(y)):
+        assert (errors[rows].std(axis=0) < 1.05 * (best - x)[rows].std(axis=0)).all()
     ours, oracles = ((error**2).mean(axis=1) for error in (errors, best - x))
     lost = (ours - oracles) / oracles.mean(axis=0)
     assert_mean("squared error above the oracle's", lost, most=(1 + excess) ** 2 - 1)
@@ -105,6 +107,7 @@ def test_a_nudge_moves_little_and_no_direction_is_special(fault, worst_move, cos
         errors.append([rmse(estimate, x) for estimate in paths])
         y[rng.integers(len(y)), 0] += nudge
         moves.append(np.abs(path(y) - paths[0]).max())
+    assert max(moves) < 0.5  # a rate alone would let one track move by any amount
     assert_mean("the largest move", moves, most=0.003)
     # The docs give the worst of 200 other tracks, which a new one exceeds once in 201 times.
     assert_share("moves above the docs' worst", np.array(moves) > worst_move, most=1 / 201)

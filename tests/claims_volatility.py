@@ -14,6 +14,13 @@ import jaxvbs as vbs
 pytestmark = pytest.mark.usefixtures("optimised")
 FREE = cart(vbs.Volatility(1.0), vbs.Volatility(1.0))
 EXCESS = dict(zip(volatile.KINDS, [0.001, 0.003, 0.01, 0.022, 0.043, 0.084], strict=True))
+TARGETS = dict(zip(volatile.KINDS, [0.003, 0.008, 0.011, 0.025, 0.08, 0.23], strict=True))
+"""The most by which the RMSE may exceed the oracle's, on the runs that the method was built for."""
+
+
+@pytest.mark.parametrize("kind", TARGETS)
+def test_the_states_meet_their_targets(kind):
+    assert volatile.excess(FREE, volatile.tracks(12)[kind])[0] < TARGETS[kind]
 
 
 @pytest.mark.parametrize("kind", EXCESS)
@@ -49,6 +56,7 @@ def test_constant_noise_does_not_double_the_intervals():
 @pytest.mark.parametrize("noise", "QR")
 def test_the_evidence_under_drift_against_a_particle_filter(noise):
     errors = volatile.evidence_errors(functools.partial(ar1, 0.95), noise, 0.05, 0.0, 16)
+    assert np.abs(errors).max() < 3
     assert_mean("nats above the particle filter's", errors, {"Q": -0.6, "R": -0.2}[noise], 0)
 
 

@@ -21,9 +21,10 @@ STANDARD_ERRORS = stats.norm.isf(FALSE_ALARM / 2)
 
 
 def assert_mean(name, runs, least=-np.inf, most=np.inf):
-    """Check the mean along the first axis, by Student's t.
+    """Check the mean along the first axis, by Student's interval mean ± t s / √n.
 
-    The spread is that of the winsorised runs. Otherwise one wild run would widen the interval by
+    s is the standard deviation of the runs after clipping each `TAIL`, divided by the factor by
+    which that clipping shrinks a normal sample. Unclipped, one wild run would widen the interval by
     more than it moves the mean, and so could never fail the check.
     """
     runs = np.asarray(runs, float)

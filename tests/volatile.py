@@ -126,7 +126,8 @@ def filtered(model, y):
 def gap_closed(model, runs):
     """How much of the gap from the best constant noise to the true noise the live filter closes.
 
-    There is a share for each run, such that their mean is the share of the RMSE over all runs.
+    With b, m and o the RMSEs over all runs of the best constant noise, the model and the oracle,
+    the share is (b - m) / (b - o). Run i gets (b_i² - m_i²) / ((b + m)(b - o)), whose mean that is.
     """
 
     def squared_errors(model_for):
